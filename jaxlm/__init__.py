@@ -1,0 +1,46 @@
+"""Levenberg-Marquardt solvers in JAX: batched with `vmap`, and exactly differentiable."""
+
+from . import plot
+from ._batching.batched import batched
+from ._batching.multistart import best, distinct, sample_starts
+from ._fitting.curve_fit import curve_fit
+from ._fitting.fit import Fit
+from ._linear.cg import CG
+from ._linear.direct import QR, Cholesky
+from ._methods.gradient import GradientLM
+from ._methods.interior import InteriorLM
+from ._methods.line_search import LineSearchLM
+from ._methods.lm import LM
+from ._methods.two_step import TwoStepLM
+from ._problems.complementarity import complementarity
+from ._problems.implicit import implicit
+from ._problems.kkt import kkt
+from ._problems.least_squares import least_squares
+from ._problems.root import root
+from ._solution import History, Solution, Status
+
+__all__ = [
+    "CG",
+    "LM",
+    "QR",
+    "Cholesky",
+    "Fit",
+    "GradientLM",
+    "History",
+    "InteriorLM",
+    "LineSearchLM",
+    "Solution",
+    "Status",
+    "TwoStepLM",
+    "batched",
+    "best",
+    "complementarity",
+    "curve_fit",
+    "distinct",
+    "implicit",
+    "kkt",
+    "least_squares",
+    "plot",
+    "root",
+    "sample_starts",
+]

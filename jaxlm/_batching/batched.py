@@ -1,0 +1,154 @@
+"""`vmap` for batches of any size, on every core or device."""
+
+import itertools
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+from functools import partial
+from numbers import Integral
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from tqdm.auto import tqdm
+
+from .._tracing.functions import Function, is_traced, trace
+from .._tracing.members import wants_wide_blocks
+
+# A chunk is long enough to hide its dispatch and its last, half-empty steps, and short enough to
+# keep memory small and Ctrl-C prompt.
+_CPU_CHUNK, _WIDE_CHUNK, _CHUNK_BYTES = 2**14, 2**20, 2**26
+
+
+def batched(
+    solve: Callable[..., Any],
+    in_axes: Any = 0,
+    *,
+    chunk_size: int | None = None,
+    devices: Sequence[Any] | None = None,
+    progress: bool = False,
+) -> Callable[..., Any]:
+    """Like `jax.vmap(solve, in_axes)`, for NumPy arrays and memory maps of any length.
+
+    The batch streams through one compiled function in chunks, on every CPU core or local device,
+    and the results come back as NumPy arrays. Under `jit`, `grad` or `vmap` there is nothing to
+    stream, and it is plain `jax.vmap`.
+
+    Args:
+        solve: a function of one member.
+        in_axes: as for `jax.vmap`.
+        chunk_size: members in a chunk. By default it is picked from their size.
+        devices: the devices to use. By default, all the local ones.
+        progress: whether to show a progress bar.
+
+    >>> square_roots = jaxlm.batched(lambda c: jaxlm.root(lambda x: x**2 - c, 1.0))
+    >>> print(square_roots(np.linspace(1, 9, 50_000)))
+    Solution of 50000 problems: 50000 SUCCESS
+    """
+    if not callable(solve):
+        raise TypeError(f"`solve` must be a function of one member, got {type(solve).__name__}.")
+    if chunk_size is not None and not (isinstance(chunk_size, Integral) and chunk_size >= 1):
+        raise ValueError(f"`chunk_size` must be a positive integer or None, got {chunk_size!r}.")
+    if devices is not None and not (
+        isinstance(devices, Sequence) and devices and all(d in jax.local_devices(backend=getattr(d, "platform", None)) for d in devices)
+    ):
+        raise ValueError(f"`devices` must be a list from `jax.local_devices()`, got {devices!r}.")
+    in_axes = tuple(in_axes) if isinstance(in_axes, list) else in_axes
+
+    def run(*args: Any) -> Any:
+        if is_traced((args, jax.device_put(0))):
+            return jax.vmap(solve, in_axes)(*args)
+        columns, shared = _split(args, in_axes)
+        total, workers = len(columns[0]), _workers(devices or jax.local_devices())
+        size = int(chunk_size or _chunk_size(columns, len(workers))) if total else 0
+        example = [column[np.zeros(size, int)] for column in columns]
+        function = trace("solve", _solve_chunk, example, (solve, shared))
+        if is_traced(function):  # `solve` closes over a value that is being differentiated.
+            return jax.vmap(solve, in_axes)(*args)
+        return _stream(function, columns, size, workers, progress)
+
+    return run
+
+
+class _Mapped:
+    """Marks where in the arguments a mapped array goes."""
+
+
+def _split(args: tuple[Any, ...], in_axes: Any) -> tuple[list[Any], Any]:
+    """The mapped arrays with their batch axes first, and the arguments without them."""
+    columns = []
+
+    def mark(axis: int, leaf: Any) -> type:
+        if not -np.ndim(leaf) <= axis < np.ndim(leaf):
+            raise ValueError(f"it maps axis {axis} of an argument of shape {np.shape(leaf)}")
+        on_device = isinstance(leaf, jax.Array)
+        columns.append(jnp.moveaxis(leaf, axis, 0) if on_device else np.moveaxis(np.asarray(leaf), axis, 0))
+        return _Mapped
+
+    def take(axis: int | None, tree: Any) -> Any:
+        return tree if axis is None else jax.tree.map(partial(mark, axis), tree)
+
+    try:
+        shared = jax.tree.map(take, in_axes, args, is_leaf=lambda axis: axis is None)
+    except ValueError as error:
+        raise ValueError(f"`in_axes` {in_axes!r} doesn't match the {len(args)} arguments: {error}.") from error
+    if len(lengths := sorted({len(column) for column in columns})) != 1:
+        raise ValueError(f"The mapped arguments must all have one length, got {lengths}. Check `in_axes`.")
+    return columns, shared
+
+
+def _solve_chunk(chunk: list[jax.Array], solve: Callable[..., Any], shared: Any) -> Any:
+    def member(values: list[jax.Array]) -> Any:
+        supply = iter(values)
+        return solve(*jax.tree.map(lambda leaf: next(supply) if leaf is _Mapped else leaf, shared))
+
+    return jax.vmap(member)(chunk)
+
+
+def _workers(devices: Sequence[Any]) -> list[Any]:
+    """A device for each thread. One CPU device stands for all the cores."""
+    if devices[0].platform != "cpu":
+        return [*devices, *devices]  # The second thread copies while the first computes.
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return list(itertools.islice(itertools.cycle(devices), max(len(devices), cores or 1)))
+
+
+def _chunk_size(columns: list[Any], workers: int) -> int:
+    member_bytes = max(1, sum(column[:1].nbytes for column in columns))
+    most = min(_WIDE_CHUNK if wants_wide_blocks() else _CPU_CHUNK, _CHUNK_BYTES // member_bytes)
+    share = -(-len(columns[0]) // workers)
+    return 1 << min((share - 1).bit_length(), max(most, 1).bit_length() - 1)  # few sizes, few compilations
+
+
+_call = jax.jit(Function.__call__)
+
+
+def _stream(function: Function, columns: list[Any], size: int, workers: list[Any], progress: bool) -> Any:
+    total, x64 = len(columns[0]), jax.config.read("jax_enable_x64")
+    results = jax.tree.map(lambda a: np.empty((total, *a.shape[1:]), a.dtype), function.code.output)
+    placed = {device: jax.device_put(function, device) for device in workers}
+
+    def work(start: int, device: Any) -> tuple[int, Any]:
+        count = min(size, total - start)
+        # The last chunk repeats members to keep its shape.
+        rows = slice(start, start + size) if count == size else start + np.arange(size) % count
+        with jax.enable_x64(x64):  # Settings made with `with` don't cross threads.
+            outputs = _call(placed[device], jax.device_put([column[rows] for column in columns], device))
+        for result, output in zip(jax.tree.leaves(results), jax.tree.leaves(outputs), strict=True):
+            result[start : start + count] = np.asarray(output)[:count]
+        return count, device
+
+    starts, pool = iter(range(0, total, max(size, 1))), ThreadPoolExecutor(len(workers))
+    try:
+        with tqdm(total=total, disable=not progress, unit=" solves", unit_scale=True) as bar:
+            running = {pool.submit(work, start, device) for device, start in zip(workers, starts, strict=False)}
+            while running:
+                finished, running = wait(running, timeout=0.1, return_when=FIRST_COMPLETED)
+                for future in finished:
+                    count, device = future.result()
+                    bar.update(count)
+                    running |= {pool.submit(work, start, device) for start in itertools.islice(starts, 1)}
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+    return results

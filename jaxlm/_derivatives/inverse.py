@@ -1,0 +1,127 @@
+"""The pseudo-inverse of the Hessian H = JᵀJ + S, where S = Σ Fᵢ∇²Fᵢ.
+
+Cholesky serves the well-conditioned case. The rest goes through the SVD of J, so that the rank is
+known and the accuracy follows the condition number of J, not its square.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._linear.kernels import fused_sums, matmul, matvec, norm, pairs, positive, symmetric
+from .._linear.residual import Residual
+from .._linear.triangular import cholesky
+from .._tracing.control import rarely, vary
+from .._tracing.scalars import of_scalars, partial_derivative
+
+# Cholesky's error is eps times the condition number of H. Past eps to the first of these powers a
+# solve is refined; past the second, one refinement isn't enough.
+_REFINE_POWER, _SVD_POWER = -0.4, -0.65
+# Singular values of the scaled J below eps to this power are rounding error.
+_RANK_POWER = 0.75
+
+
+class Inverse(NamedTuple):
+    """H⁺ = root·diag(signs)·rootᵀ, for the residual F/scale and the unknowns x/units."""
+
+    root: Array
+    signs: Array  # 0 for each direction of the null space
+    units: Array  # 0 for an unknown that isn't free
+    scale: Array
+    size: Array  # ‖F‖
+    undetermined: Array  # the unknowns that the null space moves
+    second: Array | None  # S
+    delicate: Array  # whether a solve needs refining
+
+    def apply(self, vector: Array) -> Array:
+        return matvec(self.root, self.signs * matvec(self.root.T, vector))
+
+
+def units_of(columns: Array, size: Array, x: Array, free: Array) -> tuple[Array, Array]:
+    """A scale for F, and a unit for each unknown that gives its column of J length one."""
+    scale = positive(size + jnp.sum(jnp.where(free, columns * jnp.abs(x), 0)))
+    units = jnp.where(columns > 0, scale / columns, positive(jnp.abs(x)))
+    return scale, jnp.where(free, units, 0)
+
+
+def invert(residual: Residual, x: Array, free: Array, second_order: bool, eps: float) -> Inverse:
+    norms, cosines = residual.correlations(x)
+    scale, units = units_of(norms[:-1], norms[-1], x, free)
+    both_free = free[:, None] & free[None]
+    hessian, second, noise = jnp.where(both_free, cosines[:-1, :-1], 0), None, 0.0
+    if second_order:
+        second = jnp.where(both_free, _second_order(residual, x, scale, units), 0)
+        hessian = hessian + second
+        # Along a curved set of minima, S vanishes only as far as the gradient has.
+        gradient = jnp.max(jnp.where(free, jnp.abs(cosines[-1, :-1]), 0)) * norms[-1] / scale
+        noise = jnp.clip(100 * gradient, eps**_RANK_POWER, eps**0.4)
+    identity = np.eye(len(x), dtype=x.dtype)
+    root = cholesky(jnp.where(both_free, hessian, identity)).inverse_root()
+    stiffness = jnp.maximum(jnp.sum(hessian * identity, axis=1), 1)
+    condition = jnp.max(stiffness * jnp.sum(jnp.square(root), axis=1))
+    regular = (condition < eps**_SVD_POWER) & (condition * noise < 0.1)
+    finite = jnp.all(jnp.isfinite(hessian))
+
+    def by_svd() -> tuple[Array, Array, Array]:
+        jacobian = jnp.where(free[None], residual.rows(x)[:-1].T / scale * units[None], 0)
+        return _pseudo_inverse(jacobian, second, units, noise, eps)
+
+    usual = (root, jnp.ones_like(x), jnp.zeros(x.shape, bool))
+    root, signs, undetermined = rarely(finite & ~regular, by_svd, usual, x)
+    root, delicate = jnp.where(finite & free[:, None], root, 0), finite & ~(condition < eps**_REFINE_POWER)
+    return Inverse(root, signs, units, scale, norms[-1], undetermined, second, delicate)
+
+
+def _second_order(residual: Residual, x: Array, scale: Array, units: Array) -> Array:
+    weights = residual.fn(x) / scale
+    if residual.plan.fused:
+        function, scalars = of_scalars(lambda x: residual.fn(x), x), list(x)
+        steps = list(vary(units, x))
+        bends = [
+            partial_derivative(partial_derivative(function, i, steps[i]), j, steps[j])(scalars)
+            for i, j in pairs(len(x))
+        ]
+        sums = fused_sums(lambda c: [c[0] * bend for bend in c[1:]], [weights, *bends])
+        return symmetric(sums, len(x)) / scale
+
+    def slope(step: Array) -> Array:
+        return units * residual.pull(x + units * step, weights) / scale
+
+    second = (jax.jacfwd if residual.plan.forward else jax.jacrev)(slope)(vary(jnp.zeros_like(x), x))
+    return (second + second.T) / 2
+
+
+def _pseudo_inverse(
+    jacobian: Array, second: Array | None, units: Array, noise: Array | float, eps: float
+) -> tuple[Array, Array, Array]:
+    size, free = len(units), units > 0
+    held = jnp.diag(jnp.where(free, 0, 1).astype(units.dtype))
+    _, values, rows = jnp.linalg.svd(jnp.concatenate([jacobian, held]), full_matrices=False)
+    basis, null = rows.T, values <= eps**_RANK_POWER * values[0]
+    if second is None:
+        root, signs = basis / jnp.where(null, 1, values)[None], jnp.where(null, 0, jnp.ones_like(values))
+    else:
+        # In the singular basis JᵀJ is exactly diagonal, and scaling removes its conditioning.
+        turned = matmul(rows, matmul(second, basis))
+        null &= jnp.max(jnp.abs(turned), axis=1) <= noise + 100 * eps * jnp.max(jnp.abs(turned))
+        turned = jnp.where(null[:, None] | null[None], 0, turned + jnp.diag(jnp.square(values)))
+        lengths = jnp.maximum(values, jnp.sqrt(jnp.abs(jnp.diagonal(turned))))
+        lengths = jnp.where(null, 1, jnp.maximum(lengths, jnp.max(jnp.abs(turned), axis=1) / values[0].clip(1)))
+        curvatures, vectors = jnp.linalg.eigh(turned / lengths[:, None] / lengths[None])
+        null = jnp.abs(curvatures) <= 10 * size * eps * jnp.max(jnp.abs(curvatures))
+        root = matmul(basis / lengths[None], vectors) / jnp.sqrt(jnp.where(null, 1, jnp.abs(curvatures)))[None]
+        signs = jnp.where(null, 0, jnp.sign(curvatures))
+
+    # Minimum norm is meant in the user's units: project the null space out there.
+    directions = root / positive(norm(root.T))[None]
+    directions = jnp.where(null[None] & (jnp.abs(directions) > eps**0.5), directions, 0)
+    stretch = positive(units / positive(jnp.max(units)))[:, None]
+    order = jnp.argsort(~null)
+    unitary = jnp.linalg.qr((stretch * directions)[:, order])[0]
+    undetermined = jnp.any(directions != 0, axis=1)
+    unitary = jnp.where(null[order][None] & undetermined[:, None], unitary, 0)
+    root = root - matmul(unitary, matmul(unitary.T, stretch * root)) / stretch
+    return jnp.where(null[None], 0, root), signs, undetermined

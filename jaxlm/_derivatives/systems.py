@@ -1,0 +1,127 @@
+"""Solving the linearised optimality conditions.
+
+In scaled variables, with u the change of the residual and v that of the unknowns:
+
+    J·v - u = a        Jᵀ·u + S·v = b
+
+Keeping u apart lets a refinement form J·v - a before Jᵀ multiplies it, which is what keeps the
+condition number from being squared.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._linear.cg import column_norms, conjugate_gradients, iteration_limit
+from .._linear.kernels import matvec, norm, positive
+from .._linear.residual import Residual, VectorMap
+from .._tracing.control import rarely, vary, while_loop
+from .inverse import Inverse, invert, units_of
+
+
+class Scaling(NamedTuple):
+    weights: Array  # of the residuals
+    units: Array  # of the unknowns
+    inverse: Inverse | None
+
+
+def prepare_dense(residual: Residual, x: Array, free: Array, second_order: bool, eps: float) -> Scaling:
+    weights = jnp.ones((), x.dtype)
+    if not second_order and residual.plan.size <= len(x):
+        # Equations that hold can be rescaled at will, so their units needn't cost any digits.
+        rows = jnp.where(free[:, None], residual.unit_rows(x)[1][:-1], 0)
+        weights = 1 / positive(jnp.max(jnp.abs(rows), axis=0))
+    weighted = Residual(lambda x: weights * residual.fn(x), residual.plan)
+    inverse = invert(weighted if weights.ndim else residual, x, free, second_order, eps)
+    return Scaling(weights / inverse.scale, inverse.units, inverse)
+
+
+def prepare_matrix_free(residual: Residual, x: Array, free: Array, second_order: bool, eps: float) -> Scaling:
+    value = residual.fn(x)
+    scale, units = units_of(column_norms(residual.operators(x)[1], value, x), norm(value), x, free)
+    return Scaling(1 / scale, units, None)
+
+
+def _scaled(operators: tuple[VectorMap, VectorMap], scaling: Scaling) -> tuple[VectorMap, VectorMap]:
+    (push, pull), (weights, units, _) = operators, scaling
+    return (
+        lambda v: weights * push(units * v),
+        lambda u: jnp.where(units > 0, units * pull(weights * u), 0),
+    )
+
+
+def solve_dense(residual: Residual, x: Array, scaling: Scaling, a: Array, b: Array) -> tuple[Array, Array]:
+    inverse = scaling.inverse
+    assert inverse is not None
+    if residual.plan.forward and residual.plan.reverse:
+        push, pull = _scaled(residual.operators(x), scaling)
+    else:
+        rows = residual.rows(x)[:-1]
+        push, pull = _scaled((lambda v: matvec(rows.T, v), lambda u: matvec(rows, u)), scaling)
+    v = inverse.apply(b + pull(a))
+
+    def refined() -> Array:
+        bent = 0 if inverse.second is None else matvec(inverse.second, v)
+        return v + inverse.apply(b + pull(a - push(v)) - bent)
+
+    v = rarely(inverse.delicate, refined, v, x)
+    return push(v) - a, v
+
+
+def solve_matrix_free(
+    residual: Residual,
+    x: Array,
+    scaling: Scaling,
+    a: Array,
+    b: Array,
+    second_order: bool,
+    preconditioner: VectorMap | None,
+) -> tuple[Array, Array]:
+    push, pull = _scaled(residual.operators(x), scaling)
+    weights, units, _ = scaling
+    eps, limit = float(jnp.finfo(x.dtype).eps), iteration_limit(len(x))
+    bend = _second_order(residual, x, scaling) if second_order else jnp.zeros_like
+    stretch = positive(units / positive(jnp.max(units)))
+
+    def hessian(v: Array) -> Array:
+        return pull(push(v)) + bend(v)
+
+    def precondition(v: Array) -> Array:
+        if preconditioner is None:
+            return v
+        columns = jnp.where(units > 0, 1 / (weights * positive(units)), 0)
+        return columns * preconditioner(columns * v)
+
+    def null_part(v: Array) -> Array:
+        """The part of v that H annihilates, split off at right angles in the user's units."""
+        # From zero, CG stays in the range of its preconditioner times Jᵀ.
+        seen = conjugate_gradients(lambda v: pull(push(v)), pull(push(v)), lambda v: v / stretch**2, eps, limit)
+        rest = jnp.where(units > 0, v - seen, 0)
+        is_null = (norm(hessian(rest)) <= eps**0.4 * norm(rest)) & (norm(push(rest)) <= eps**0.5 * norm(rest))
+        return jnp.where(is_null, rest, 0)
+
+    b = b - stretch**2 * null_part(b / stretch**2)
+
+    def refine(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        count, v = carry
+        left = b + pull(a - push(v)) - bend(v)
+        return count + 1, v + conjugate_gradients(hessian, left, precondition, eps**0.6, limit)
+
+    _, v = while_loop(lambda carry: carry[0] < 2, refine, (jnp.int32(0), jnp.zeros_like(x)), x)
+    v = v - null_part(v)
+    return push(v) - a, v
+
+
+def _second_order(residual: Residual, x: Array, scaling: Scaling) -> Callable[[Array], Any]:
+    weights, units, _ = scaling
+    value = weights * residual.fn(x)
+
+    def slope(x: Array) -> Array:
+        return units * residual.pull(x, weights * value)
+
+    if residual.plan.forward:
+        return lambda v: jax.jvp(slope, (x,), (vary(units * v, x),))[1]
+    return lambda v: units * jax.vjp(slope, x)[1](vary(v, x))[0]

@@ -1,0 +1,1 @@
+"""The iteration, its stopping tests, and the loops that run it."""

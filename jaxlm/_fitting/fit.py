@@ -1,0 +1,103 @@
+"""What `curve_fit` returns."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from .._solution import Solution
+from .._tracing.functions import is_traced
+from .parameters import Parameters
+
+# From here, more than 80% of one parameter's variance is shared with another.
+_STRONG_CORRELATION = 0.9
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False)
+class Fit:
+    """The result of `curve_fit`. It unpacks as `popt, pcov`, and raises there if one eager fit failed.
+
+    Attributes:
+        params: the parameters, fixed ones included. A dict if `p0` was one.
+        covariance: their covariance, in the order of the model's signature.
+        stderr: their standard errors, like `params`. Infinite for a parameter that the data can't
+            determine, and 0 for a fixed one.
+        rank: how many combinations of the free parameters the data determine.
+        chi_square: twice the cost. For counts, the deviance.
+        dof: the number of points used, minus `rank`.
+        success: whether the solver converged.
+        solution: the solver's `Solution`, whose `x` holds the free parameters.
+
+    >>> fit = jaxlm.curve_fit(lambda x, a, b: a * x + b, [1, 2, 3, 4], [3.1, 4.9, 6.9, 9.1])
+    >>> print(fit.report())
+    parameter         value    std. error
+    a                     2        0.0632
+    b                     1         0.173
+    chi-square 0.04 on 2 degrees of freedom, reduced 0.02
+    strong correlation: a and b, -0.913
+    """
+
+    params: Any
+    covariance: Array
+    stderr: Any
+    rank: Array
+    chi_square: Array
+    dof: Array
+    success: Array
+    solution: Solution
+    _at_bound: Array
+    _parameters: Parameters = field(metadata={"static": True})
+
+    def __iter__(self) -> Iterator[Any]:
+        if not is_traced(self) and np.ndim(self.success) == 0:
+            self.solution.raise_if_failed()
+        return iter((self.params, self.covariance))
+
+    def __getitem__(self, index: int | slice) -> Any:
+        return tuple(self)[index]
+
+    def __repr__(self) -> str:
+        if is_traced(self) or np.ndim(self.success) or not hasattr(self.success, "dtype"):
+            return f"Fit of {', '.join(self._parameters.names)}. {self.solution!r}"
+        return self.report()
+
+    def report(self) -> str:
+        """A table of the values and errors, and anything that calls for care. For a batch, medians."""
+        message, parameters = self.solution.message, self._parameters
+        values, errors = (np.asarray(parameters.as_vector(p)) for p in (self.params, self.stderr))
+        if np.ndim(self.success):
+            good = np.asarray(self.success)
+            if not good.any():
+                return message
+            table = self._table(np.median(values[good], 0), np.median(errors[good], 0), [False] * values.shape[-1])
+            return "\n".join([message, "Medians of the successful fits:", *table])
+
+        lines = [] if self.success else [f"The fit failed. {message}"]
+        lines += self._table(values, errors, np.asarray(self._at_bound))
+        reduced = f", reduced {self.chi_square / self.dof:.4g}" if self.dof > 0 else ""
+        lines.append(f"chi-square {self.chi_square:.4g} on {self.dof} degrees of freedom{reduced}")
+        measured = [i for i, error in enumerate(errors) if 0 < error < np.inf]
+        for i, j in itertools.combinations(measured, 2):
+            correlation = float(self.covariance[i, j]) / errors[i] / errors[j]
+            if abs(correlation) >= _STRONG_CORRELATION:
+                lines.append(f"strong correlation: {parameters.names[i]} and {parameters.names[j]}, {correlation:+.3f}")
+        return "\n".join(lines)
+
+    def _table(self, values: Any, errors: Any, at_bound: Any) -> list[str]:
+        names = self._parameters.names
+        width = max(9, *map(len, names))
+        lines = [f"{'parameter':<{width}}{'value':>14}{'std. error':>14}"]
+        for name, value, error, bounded in zip(names, values, errors, at_bound, strict=True):
+            if name in self._parameters.held:
+                note = "  fixed"
+            elif np.isinf(error):
+                note = "  the data can't determine this"
+            else:
+                note = "  at a bound, which the error ignores" if bounded else ""
+            lines.append(f"{name:<{width}}{value:>14.6g}{error:>14.3g}{note}")
+        return lines

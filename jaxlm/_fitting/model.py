@@ -1,0 +1,91 @@
+"""The residual of a model against its data."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .data import Data
+from .parameters import Parameters
+
+# 2(t - log(1 + t))/t² cancels near t = 0. Inside this radius its series is exact in float64.
+_SERIES_RADIUS, _SERIES_TERMS = 0.05, 12
+
+
+def deviance_residual(mean: Array, counts: Array) -> Array:
+    """The signed root of the Poisson deviance: its least squares is the maximum likelihood."""
+    seen = counts > 0
+    safe = jnp.where(seen, counts, 1)
+    t = jnp.where(seen, (mean - counts) / safe, 1)
+    near = jnp.abs(t) < _SERIES_RADIUS
+    small, large = jnp.where(near, t, 0), jnp.where(near, 1, t)
+    series = jnp.zeros_like(t)
+    for power in reversed(range(_SERIES_TERMS)):
+        series = 2 / (power + 2) - small * series
+    logarithm = jnp.log(jnp.where(seen & ~near, mean / safe, 2))
+    ratio = jnp.where(near, series, 2 * (large - logarithm) / large**2)
+    return jnp.where(seen, t * jnp.sqrt(safe * ratio), _root(2 * mean))
+
+
+def _root(value: Array) -> Array:
+    """A square root whose slope is 0, not NaN, where a model's tail has underflowed to zero."""
+    return jnp.where(value == 0, 0, jnp.sqrt(jnp.where(value == 0, 1, value)))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Misfit:
+    """A pytree, so that two calls with the same `f` share one compilation."""
+
+    f: Callable[..., Any]
+    jac: Callable[..., Any] | None
+    parameters: Parameters = field(metadata={"static": True})
+    poisson: bool = field(metadata={"static": True})
+    has_aux: bool = field(metadata={"static": True})
+
+    def __call__(self, free: Array, data: Data, start: Any) -> Any:
+        prediction, aux = self._predict(free, data, start)
+        residual = self._compare(prediction, data)
+        return (residual, aux) if self.has_aux else residual
+
+    def jacobian(self, free: Array, data: Data, start: Any) -> Array:
+        assert self.jac is not None
+        matrix = jnp.asarray(self.parameters.call(self.jac, data.x, self.parameters.entries(free, start)))
+        shape = (data.y.size, len(self.parameters.names))
+        if matrix.shape != shape:
+            raise ValueError(f"`jac` returned shape {matrix.shape}, but must return {shape}: points by parameters.")
+        prediction = self._predict(free, data, start)[0]
+        _, chain = jax.linearize(lambda prediction: self._compare(prediction, data), prediction)
+        columns = self.parameters.free_part(matrix.T).astype(prediction.dtype)
+        return jax.vmap(lambda column: chain(column.reshape(data.y.shape)).ravel(), out_axes=1)(columns)
+
+    def stabilised(self, free: Array, data: Data, start: Any) -> Array:
+        """2√μ, whose JᵀJ is the Fisher information of Poisson counts."""
+        return data.whiten(2 * _root(self._predict(free, data, start)[0])).ravel().astype(free.dtype)
+
+    def _predict(self, free: Array, data: Data, start: Any) -> tuple[Array, Any]:
+        output = self.parameters.call(self.f, data.x, self.parameters.entries(free, start))
+        prediction, aux = output if self.has_aux else (output, None)
+        if prediction is None:
+            raise ValueError("`f` returned None. It must return the model's value at each point.")
+        prediction = jnp.asarray(prediction)
+        if jnp.iscomplexobj(prediction):
+            raise TypeError("`f` must be real. For complex data, use `least_squares`.")
+        if prediction.ndim and prediction.shape != data.y.shape:
+            raise ValueError(
+                f"`f(xdata, ...)` has shape {prediction.shape}, but `ydata` has shape {data.y.shape}. "
+                "`xdata` and `ydata` must have the same length; for many fits, use `jax.vmap`."
+            )
+        dtype = np.result_type(prediction.dtype, data.y.dtype)
+        return jnp.broadcast_to(prediction.astype(dtype), data.y.shape), aux
+
+    def _compare(self, prediction: Array, data: Data) -> Array:
+        y = data.y.astype(prediction.dtype)
+        if not self.poisson:
+            return data.whiten(prediction - y)
+        # A NaN count must show, though it fails every comparison.
+        return data.whiten(jnp.where(jnp.isnan(y), y, deviance_residual(prediction, y)))

@@ -1,0 +1,1 @@
+"""Jacobians and damped linear solves: factor once, solve many times."""

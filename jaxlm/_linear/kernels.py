@@ -1,0 +1,74 @@
+"""Small numerical kernels, in the forms that XLA compiles well."""
+
+import functools
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+# Up to here, loops across lanes beat LAPACK and matrix products. Measured with benchmarks/sweep.py.
+SMALL_MATRIX = 16
+# LLVM vectorises a reduction across lanes only if it unrolls it whole, and it unrolls about this
+# many terms in all. So a long sum is taken in stages of a few rows.
+_UNROLLED_TERMS = 110
+_MOST_ROWS = 8
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """A product at full precision, which accelerators don't give by default."""
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def matvec(matrix: Array, vector: Array) -> Array:
+    if matrix.shape[1] > SMALL_MATRIX:
+        return matmul(matrix, vector)
+    return functools.reduce(operator.add, (matrix[:, j] * vector[j] for j in range(len(vector))))
+
+
+def positive(value: Array) -> Array:
+    """`value`, with 1 in place of 0, for dividing by."""
+    return jnp.where(value > 0, value, 1)
+
+
+def norm(vector: Array) -> Array:
+    """The 2-norm along the last axis, where the squares may underflow or overflow."""
+    scale = positive(jnp.max(jnp.abs(vector), axis=-1, keepdims=True))
+    return scale[..., 0] * jnp.sqrt(jnp.sum(jnp.square(vector / scale), axis=-1))
+
+
+def fused_sums(terms: Callable[[Sequence[Array]], list[Array]], columns: Sequence[Array]) -> list[Array]:
+    """The sum of each vector in `terms(columns)`, in one pass. `terms` works entry by entry."""
+    length, count = len(columns[0]), len(terms([column[:1] for column in columns]))
+    most = max(2, min(_MOST_ROWS, _UNROLLED_TERMS // count))
+    if length <= most:
+        return _sum_rows(terms(columns))
+    rows = next((r for r in range(most, most // 2, -1) if length % r == 0), most)
+    whole = length - length % rows
+    partial = _sum_rows(terms([column[:whole].reshape(rows, -1) for column in columns]))
+    sums = fused_sums(list, partial)
+    if whole < length:
+        rest = _sum_rows(terms([column[whole:] for column in columns]))
+        sums = [a + b for a, b in zip(sums, rest, strict=True)]
+    return sums
+
+
+def _sum_rows(arrays: list[Array]) -> list[Array]:
+    def add(a: Any, b: Any) -> list[Array]:
+        return [lax.add(x, y) for x, y in zip(a, b, strict=True)]
+
+    return list(lax.reduce(arrays, [np.zeros((), a.dtype) for a in arrays], add, (0,)))
+
+
+def pairs(size: int) -> list[tuple[int, int]]:
+    """The lower triangle of a square, row by row."""
+    return [(i, j) for i in range(size) for j in range(i + 1)]
+
+
+def symmetric(entries: Sequence[Array], size: int) -> Array:
+    """The symmetric matrix with the given lower triangle."""
+    entry = dict(zip(pairs(size), entries, strict=True))
+    square = [entry[max(i, j), min(i, j)] for i in range(size) for j in range(size)]
+    return jnp.stack(square).reshape(size, size)

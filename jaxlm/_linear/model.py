@@ -1,0 +1,67 @@
+"""The linear model of a residual at a point, in a form that has no units.
+
+With c the norms of the columns of J, the model holds Ĵ = J/c and F̂ = F/‖F‖. A scaled step e
+moves x by d = ‖F‖·e/c, and changes ‖F‖² by the fraction 2·cosines·e + e·ĴᵀĴe. Nothing with a
+unit is ever squared, so the model can't underflow.
+"""
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .kernels import positive
+from .residual import Residual
+
+
+class Point(NamedTuple):
+    x: Array
+    norm: Array  # ‖F‖
+    columns: Array  # c
+    cosines: Array  # ĴᵀF̂
+    curvature: Array | None  # ĴᵀĴ, in the linear solver's own form
+
+    @property
+    def finite(self) -> Array:
+        return jnp.all(jnp.isfinite(self.norm + self.columns + self.x))
+
+    @property
+    def gradient(self) -> Array:
+        return self.cosines * self.columns * self.norm
+
+    def unscaled(self, step: Array) -> Array:
+        return step / positive(self.columns) * self.norm
+
+    def scaled(self, move: Array) -> Array:
+        return move * positive(self.columns) / positive(self.norm)
+
+
+def split(x: Array, norms: Array, cosines: Array, curvature: Array | None) -> Point:
+    """A point, from the norms of the columns of [J F]."""
+    return Point(x, norms[-1], norms[:-1], cosines, curvature)
+
+
+class LinearSolver(ABC):
+    """Solves (ĴᵀĴ + diag(damping))·e = v for the unknowns marked `free`."""
+
+    _matrix_free = False
+
+    @abstractmethod
+    def _linearize(self, residual: Residual, x: Array) -> Point: ...
+
+    @abstractmethod
+    def _multiply(self, residual: Residual, point: Point, vector: Array) -> Array:
+        """ĴᵀĴ·vector."""
+
+    @abstractmethod
+    def _factor(self, residual: Residual, point: Point, damping: Array, free: Array) -> Any:
+        """A pytree for `_solve`. Its `pivots` estimate the curvature along each unknown."""
+
+    @abstractmethod
+    def _blank_factor(self, x: Array) -> Any:
+        """Zeros in the shape of a factor."""
+
+    @abstractmethod
+    def _solve(self, residual: Residual, point: Point, factor: Any, vector: Array) -> Array:
+        """`vector` and the result are zero where an unknown isn't free."""

@@ -1,0 +1,140 @@
+"""The flat problem that a method sees, and the damped steps that it can ask for."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._tracing.control import while_loop
+from .kernels import norm, positive
+from .model import LinearSolver, Point
+from .residual import Residual
+
+# The gradient's rounding error is eps·‖F‖. With this many times the matching damping, it moves x
+# along a direction without curvature by a small part of x at most.
+_FLOOR_MARGIN = 16
+# The active set nearly always settles in two or three rounds. A step from one that hasn't is still
+# feasible, and is judged like any other.
+_ACTIVE_SET_ROUNDS = 10
+
+
+class Step(NamedTuple):
+    """A minimiser of the damped model."""
+
+    x: Array  # where it leads
+    scaled: Array  # e
+    damping: Array
+    predicted: Array  # the fraction of ‖F‖² that the undamped model expects it to remove
+    undamped: Array  # whether the damping was too small to matter
+    free: Array
+    factor: Any
+
+
+@dataclass(frozen=True)
+class Problem:
+    residual: Residual
+    solver: LinearSolver
+    x0: Array
+    bounds: tuple[Array, Array] | None
+    eps: float  # of the narrowest type among the unknowns and the residuals
+
+    def evaluate(self, x: Array) -> Point:
+        return self.solver._linearize(self.residual, x)
+
+    def project(self, x: Array) -> Array:
+        return x if self.bounds is None else jnp.clip(x, *self.bounds)
+
+    def free(self, point: Point) -> Array:
+        """The unknowns that affect F, and that the gradient doesn't hold against a bound."""
+        free = point.columns > 0
+        if self.bounds is None:
+            return free
+        held_low = (point.x <= self.bounds[0]) & (point.cosines >= 0)
+        return free & ~held_low & ~((point.x >= self.bounds[1]) & (point.cosines <= 0))
+
+    def sides(self, point: Point) -> Array | None:
+        """-1 or 1 where a bound holds an unknown. Interior methods only come very close to one."""
+        if self.bounds is None:
+            return None
+        reach = jnp.minimum(jnp.abs(point.cosines), self.eps**0.5 * (1 + self.magnitude(point)))
+        lower, upper = self.bounds
+        low = (point.x == lower) | ((point.cosines > 0) & (point.scaled(point.x - lower) < reach))
+        high = (point.x == upper) | ((point.cosines < 0) & (point.scaled(upper - point.x) < reach))
+        return jnp.where(low & ~(high & (point.cosines < 0)), -1, jnp.where(high, 1, 0)).astype(point.x.dtype)
+
+    def magnitude(self, point: Point) -> Array:
+        """The size of the terms of F, as a multiple of ‖F‖. Rounding is eps times this."""
+        return jnp.sum(jnp.abs(point.scaled(jnp.where(point.columns > 0, point.x, 0))))
+
+    def least_damping(self, point: Point) -> Array:
+        margin = _FLOOR_MARGIN * float(jnp.finfo(point.x.dtype).eps)
+        return margin * jnp.clip(1 / self.magnitude(point), margin, 1)
+
+    def step(self, point: Point, damping: Array, bounds: tuple[Array, Array] | None = None) -> Step:
+        """Minimise the model plus ½·e·diag(damping)·e, inside `bounds` if there are any."""
+        least = self.least_damping(point)
+        damping = jnp.clip(damping, least, jnp.finfo(point.x.dtype).max ** 0.5)
+        if bounds is None:
+            free, settled = point.columns > 0, True
+            factor = self.solver._factor(self.residual, point, damping, free)
+            scaled = self._solve(point, factor, free, -point.cosines)
+            x, predicted = point.x + point.unscaled(scaled), _predicted(scaled, point.cosines, damping)
+        else:
+            x, scaled, predicted, free, factor, settled = self._step_in_box(point, damping, *bounds)
+        undamped = jnp.all((damping <= least) | (2 * damping <= factor.pivots) | ~free) & settled
+        return Step(x, scaled, damping, predicted, undamped, free, factor)
+
+    def resolve(self, point: Point, step: Step, slope: Array) -> tuple[Array, Array]:
+        """A step for another right-hand side from the same factor, and the fraction it predicts."""
+        scaled = self._solve(point, step.factor, step.free, -slope)
+        return scaled, _predicted(scaled, slope, step.damping)
+
+    def slope_at(self, point: Point, x: Array) -> Array:
+        """Ĵᵀ·F(x)/‖F‖, with the Jacobian and the norm of `point`."""
+        value = self.residual.fn(x) / positive(point.norm)
+        return self.residual.pull(point.x, value) / positive(point.columns)
+
+    def gradient_norm(self, point: Point) -> Array:
+        return norm(jnp.where(self.free(point), point.cosines * point.columns, 0)) * point.norm
+
+    def _solve(self, point: Point, factor: Any, free: Array, vector: Array) -> Array:
+        return self.solver._solve(self.residual, point, factor, jnp.where(free, vector, 0))
+
+    def _step_in_box(self, point: Point, damping: Array, lower: Array, upper: Array) -> tuple[Any, ...]:
+        """A primal-dual active set: hold what leaves the box, release what is pulled into it."""
+        low, high = point.scaled(lower - point.x), point.scaled(upper - point.x)
+
+        def one_round(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            count, _, side, _, _, _ = carry
+            free = (side == 0) & (point.columns > 0)
+            held = jnp.where(side < 0, low, jnp.where(side > 0, high, 0))
+            factor = self.solver._factor(self.residual, point, damping, free)
+            slope = point.cosines + self.solver._multiply(self.residual, point, held)
+            scaled = jnp.where(free, self._solve(point, factor, free, -slope), held)
+            slope = point.cosines + self.solver._multiply(self.residual, point, scaled)
+            slope = slope + damping * scaled
+            stays = (side * slope <= 0) | (lower == upper)
+            leaves = jnp.where(scaled < low, -1, jnp.where(scaled > high, 1, 0)).astype(side.dtype)
+            moved = jnp.where(side == 0, leaves, jnp.where(stays, side, 0))
+            return count + 1, jnp.all(moved == side), moved, scaled, free, factor
+
+        def going(carry: tuple[Any, ...]) -> Array:
+            return ~carry[1] & (carry[0] < _ACTIVE_SET_ROUNDS)
+
+        at_low, at_high = (low >= 0) & (point.cosines >= 0), (high <= 0) & (point.cosines <= 0)
+        side = jnp.where(at_low, -1, jnp.where(at_high, 1, 0)).astype(point.x.dtype)
+        blank = (jnp.zeros_like(point.x), at_low, self.solver._blank_factor(point.x))
+        start = (jnp.int32(0), jnp.bool_(False), side, *blank)
+        _, settled, side, scaled, free, factor = while_loop(going, one_round, start, point.x)
+        x = jnp.clip(point.x + point.unscaled(scaled), lower, upper)
+        x = jnp.where(side < 0, lower, jnp.where(side > 0, upper, x))  # exactly on the bound
+        scaled = jnp.where(side < 0, low, jnp.where(side > 0, high, jnp.clip(scaled, low, high)))
+        slope = point.cosines + self.solver._multiply(self.residual, point, scaled) + damping * scaled
+        unbalanced = jnp.sum(jnp.where(free & settled, 0, slope * scaled))
+        return x, scaled, _predicted(scaled, point.cosines, damping) - unbalanced, free, factor, settled
+
+
+def _predicted(scaled: Array, slope: Array, damping: Array) -> Array:
+    """-2·slope·e - e·ĴᵀĴe for a step that solves its equations, without the rounding of ĴᵀĴ."""
+    return jnp.sum(scaled * (damping * scaled - slope))

@@ -1,0 +1,62 @@
+"""The default method as `complementarity` and `kkt` run it.
+
+The Fischer-Burmeister residual has local minima that are no solution. They are left by a jump
+along -F, which points toward the solution of a monotone problem.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._linear.kernels import positive
+from .._linear.model import Point
+from .._linear.problem import Problem
+from .._tracing.control import rarely, select
+from .base import Method, Proposal
+from .lm import LM
+
+# Each jump is this much longer than the last, so together they cover six orders of magnitude.
+_KICKS = 6
+_KICK_GROWTH = 10.0
+
+
+class _Memory(NamedTuple):
+    inner: Any
+    kicks: Array
+    kicking: Array
+
+
+@dataclass(frozen=True)
+class EscapingLM(Method):
+    _honours_bounds = True
+    _monotone = False
+
+    def _init(self, problem: Problem, start: Point) -> _Memory:
+        return _Memory(LM()._init(problem, start), jnp.zeros_like(start.norm), jnp.bool_(False))
+
+    def _propose(
+        self, problem: Problem, memory: _Memory, point: Point, moved: Array
+    ) -> tuple[Proposal, _Memory]:
+        proposal, inner = LM()._propose(problem, memory.inner, point, moved)
+        root_eps = problem.eps**0.5
+        far = root_eps * problem.magnitude(point) < 1
+        kicking = (jnp.abs(proposal.predicted) < root_eps) & far & (point.norm > 0) & (memory.kicks < _KICKS)
+
+        def kick() -> Array:
+            reach = _KICK_GROWTH ** (memory.kicks + 1) / positive(jnp.max(inner.steepest))
+            return problem.project(point.x - reach * problem.residual.fn(point.x))
+
+        x = rarely(kicking, kick, proposal.x, point.x)
+        no = jnp.bool_(False)
+        jump = proposal._replace(x=x, undamped=no, exhausted=no, evaluations=proposal.evaluations + 1)
+        return select(kicking, jump, proposal), memory._replace(inner=inner, kicking=kicking)
+
+    def _judge(
+        self, problem: Problem, memory: _Memory, point: Point, proposal: Proposal, trial: Point
+    ) -> tuple[Array, _Memory]:
+        improved, inner = LM()._judge(problem, memory.inner, point, proposal, trial)
+        inner = select(memory.kicking & trial.finite, LM()._init(problem, trial), inner)
+        kicks = memory.kicks + memory.kicking.astype(memory.kicks.dtype)
+        return jnp.where(memory.kicking, trial.finite, improved), _Memory(inner, kicks, memory.kicking)

@@ -1,0 +1,167 @@
+"""The default method."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._linear.kernels import positive
+from .._linear.model import Point
+from .._linear.problem import Problem, Step
+from .._tracing.control import rarely, while_loop
+from .base import Method, Proposal, gain_ratio, reduction
+
+# The constants were chosen on the NIST, Moré-Garbow-Hillstrom and MCPLIB sets, from their own starts
+# and from perturbed ones. Except where noted, results change little over a factor of ten.
+_FIRST_DAMPING = 1e-2
+_LEAST_GAIN = 1e-4  # MINPACK's
+_FASTEST_FALL = 1e-2
+# Each accepted step fades the scales by this. Without fading, a far start damps its unknowns long
+# after their columns have shrunk; at 0.1, unknowns run off onto plateaus.
+_MEMORY = 0.5
+_COLLAPSE = 1e-3
+# Most fits converge within this many steps, and so never pay for a correction.
+_PATIENCE = 6
+# A step is corrected at most this often, while corrections matter, and only if it is long.
+_BENDS, _NEGLIGIBLE_BEND, _LONG_STEP = 3, 1e-8, 1e-3
+_ROUNDING = 8  # of the cost, in eps of its terms
+_SHORT_OF_BOUND = 1e-3
+
+
+class _Memory(NamedTuple):
+    damping: Array
+    growth: Array  # what the next rejection multiplies the damping by
+    steepest: Array  # the norms of the columns, with a short memory
+    sizes: Array  # |x|, with a short memory
+    steps: Array
+    probed: Array  # whether the least damping has been tried since the last real progress
+    shy: Array  # whether landing on a bound has made F or J non-finite
+
+
+@dataclass(frozen=True)
+class LM(Method):
+    """The default: Levenberg-Marquardt with unit-free damping and a correction for curved valleys.
+
+    It has no settings, and promises results, not iterates.
+
+    >>> rosenbrock = lambda x: jnp.array([10 * (x[1] - x[0] ** 2), 1 - x[0]])
+    >>> sol = jaxlm.least_squares(rosenbrock, jnp.array([-1.2, 1.0]), method=jaxlm.LM())
+    >>> print(sol.x.round(4))
+    [1. 1.]
+    """
+
+    _honours_bounds = True
+
+    def _init(self, problem: Problem, start: Point) -> _Memory:
+        one, no = jnp.ones_like(start.norm), jnp.bool_(False)
+        return _Memory(_FIRST_DAMPING * one, 2 * one, start.columns, jnp.abs(start.x), 0 * one, no, no)
+
+    def _propose(
+        self, problem: Problem, memory: _Memory, point: Point, moved: Array
+    ) -> tuple[Proposal, _Memory]:
+        weights = _weights(problem, memory, point)
+        damping = jnp.maximum(memory.damping, problem.least_damping(point) / jnp.max(weights))
+        bounds = _reachable_bounds(problem, memory, point)
+        step = problem.step(point, damping * weights, bounds)
+        bends = (memory.steps >= _PATIENCE) & (jnp.sum(jnp.square(step.scaled)) > _LONG_STEP)
+        bends &= jnp.all(jnp.isfinite(step.x))
+        x, evaluations = rarely(bends, lambda: _bend(problem, point, step, bounds), (step.x, jnp.int32(0)), point.x)
+        proposal = Proposal(x, step.x - point.x, step.predicted, damping, step.undamped, memory.probed, evaluations)
+        return proposal, memory._replace(damping=damping)
+
+    def _judge(
+        self, problem: Problem, memory: _Memory, point: Point, proposal: Proposal, trial: Point
+    ) -> tuple[Array, _Memory]:
+        actual = reduction(point, trial)
+        rounding = _ROUNDING * problem.eps * (1 + problem.magnitude(point))
+        resolved = (proposal.predicted > rounding) | (jnp.abs(actual) > rounding)
+        # Below the rounding of the cost, the slopes at the two ends still tell what was gained.
+        end_slope = trial.cosines * trial.columns / positive(point.columns) * (trial.norm / positive(point.norm))
+        by_slopes = -jnp.sum((point.cosines + end_slope) * point.scaled(trial.x - point.x))
+        gain = gain_ratio(jnp.where(resolved, actual, by_slopes), proposal.predicted)
+        gain = jnp.where(_collapses(problem, point, trial), -jnp.inf, gain)
+        accepted = gain > _LEAST_GAIN
+
+        # Nielsen's update, falling faster when the model is nearly exact.
+        fall = jnp.maximum(1 - (2 * gain - 1) ** 3, jnp.clip(3 * jnp.abs(1 - gain), _FASTEST_FALL, 1 / 3))
+        damping = memory.damping * jnp.where(accepted, fall, memory.growth)
+        # A step may be negligible only because it is damped: find out, by dropping the damping.
+        probes = proposal.negligible
+        progress = accepted & resolved & ~probes
+        shy = memory.shy
+        if problem.bounds is not None:
+            shy |= ~trial.finite & jnp.any((trial.x != point.x) & _on_bound(problem, trial.x))
+        return accepted, _Memory(
+            damping=jnp.where(probes, 0, damping),
+            growth=jnp.where(accepted | probes, 2, 2 * memory.growth),
+            steepest=jnp.where(accepted, jnp.maximum(_MEMORY * memory.steepest, trial.columns), memory.steepest),
+            sizes=jnp.where(accepted, jnp.maximum(_MEMORY * memory.sizes, jnp.abs(trial.x)), memory.sizes),
+            steps=memory.steps + 1,
+            probed=probes | (memory.probed & ~progress),
+            shy=shy,
+        )
+
+
+def _weights(problem: Problem, memory: _Memory, point: Point) -> Array:
+    """How much to damp each unknown, relative to the present norm of its column.
+
+    The scale is the geometric mean of two unit-free ones: the recent norm of the column
+    (Moré's), and the one that treats all relative changes alike.
+    """
+    faded = jnp.minimum(memory.steepest / positive(point.columns), 1 / problem.eps)
+    weights = jnp.where(point.columns > 0, jnp.square(faded), 1)
+    if problem.solver._matrix_free:
+        return weights  # CG iterates in this metric, and uneven shares would slow it.
+    terms = memory.steepest * memory.sizes
+    shares = terms / positive(jnp.max(terms))
+    return weights / jnp.where(shares > 0, jnp.maximum(shares, problem.eps**0.5), 1)
+
+
+def _bend(problem: Problem, point: Point, step: Step, bounds: Any) -> tuple[Array, Array]:
+    """Follow a curved valley, and count the evaluations spent.
+
+    Each correction is a further step from the same factor, for the part of F that the linear model
+    missed. It is kept only if it is shorter than the one before.
+    """
+
+    def length(scaled: Array) -> Array:
+        return jnp.sum(step.damping * jnp.square(scaled))
+
+    def correct(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        count, x, last = carry
+        slope = problem.slope_at(point, x) + step.damping * point.scaled(x - point.x)
+        correction, _ = problem.resolve(point, step, slope)
+        moved, size = x + point.unscaled(correction), length(correction)
+        moved = moved if bounds is None else jnp.clip(moved, *bounds)
+        return count + 1, jnp.where(size <= last, moved, x), jnp.where(size <= last, size, 0)
+
+    whole = length(step.scaled)
+    start = (jnp.int32(0), step.x, whole)
+    count, x, _ = while_loop(lambda c: (c[0] < _BENDS) & (c[2] > _NEGLIGIBLE_BEND * whole), correct, start, point.x)
+    return x, count
+
+
+def _collapses(problem: Problem, point: Point, trial: Point) -> Array:
+    """Whether a step threw an unknown onto a plateau, from which no gradient leads back."""
+    shrink = jnp.minimum(trial.norm / positive(point.norm), 1)
+    lost = trial.columns < _COLLAPSE * shrink * point.columns
+    if problem.bounds is not None:  # A bound may rightly switch other unknowns off.
+        lost &= ~jnp.any(_on_bound(problem, trial.x) & (trial.x != point.x))
+    return jnp.any(lost)
+
+
+def _on_bound(problem: Problem, x: Array) -> Array:
+    assert problem.bounds is not None
+    return (x == problem.bounds[0]) | (x == problem.bounds[1])
+
+
+def _reachable_bounds(problem: Problem, memory: _Memory, point: Point) -> tuple[Array, Array] | None:
+    """The box, or most of the way to it if F has a singularity there, as √x and log x have."""
+    if problem.bounds is None:
+        return None
+    lower, upper = (
+        jnp.where(memory.shy & jnp.isfinite(side), side + _SHORT_OF_BOUND * (point.x - side), side)
+        for side in problem.bounds
+    )
+    return lower, upper

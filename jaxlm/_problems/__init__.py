@@ -1,0 +1,1 @@
+"""The entry points. Each turns pytrees, closures and options into one flat problem."""

@@ -1,0 +1,50 @@
+"""Derivatives for a solution that another solver found."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._derivatives.rule import Found, differentiable
+from .._linear.cg import CG
+from .equations import Equations, pose
+from .formulation import Recipe, flatten, rule_for
+from .inputs import as_start
+from .options import Options, explains_options
+
+
+@explains_options()
+def implicit(fn: Callable[..., Any], x: Any, args: tuple[Any, ...] = (), *, problem: str = "root") -> Any:
+    """Return `x`, with the derivatives that it has as a solution of `fn(x, *args)`.
+
+    `x` is trusted to be a solution, and any derivative that it already carries is dropped. If it
+    or `fn` isn't finite, the derivatives are zero.
+
+    Args:
+        problem: "root" if fn(x, *args) = 0, or "least_squares" if x minimises ‖fn(x, *args)‖².
+
+    >>> square_root = lambda c: jaxlm.implicit(lambda x: x**2 - c, 3.0)
+    >>> print(f"{jax.grad(square_root)(9.0):.4f}")
+    0.1667
+    """
+    if problem not in ("root", "least_squares"):
+        raise ValueError(f'`problem` must be "root" or "least_squares", got {problem!r}.')
+    posed = partial(pose, fn, jax.lax.stop_gradient(as_start(x, "x")), args, needs_root=problem == "root")
+    try:
+        return _attach(*posed(Options()))
+    except MemoryError:
+        return _attach(*posed(Options(linear_solver=CG())))
+
+
+@partial(jax.jit, static_argnums=0)
+def _attach(recipe: Recipe, equations: Equations, x: Any) -> Any:
+    found = differentiable(rule_for(recipe, _accept), *flatten(recipe, equations, x))
+    return recipe.unknowns.unravel(found.x)
+
+
+def _accept(recipe: Recipe, equations: Equations, x: Array) -> Found:
+    usable = jnp.all(jnp.isfinite(x)) & jnp.all(jnp.isfinite(equations.residual(x)))
+    return Found(x, jnp.zeros_like(x), usable, equations.outputs(x), None)

@@ -1,0 +1,139 @@
+"""Checking the user's start, functions and bounds, and bringing them into one form."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._tracing.control import vary, varying_axes
+from .._tracing.functions import Function, is_data, is_traced, trace
+from .._tracing.vectors import Layout, ravel
+
+
+def as_unknowns(name: str, tree: Any) -> Any:
+    """`tree` with floating arrays for leaves. Concrete ones stay on the host."""
+
+    def convert(leaf: Any) -> Any:
+        if not (is_data(leaf) or isinstance(leaf, bool) or hasattr(leaf, "__array__")):
+            raise TypeError(
+                f"`{name}` must hold only numbers and arrays, but has a {type(leaf).__name__}. "
+                "Split a model's arrays from the rest (`nnx.split`, `eqx.partition`)."
+            )
+        leaf = leaf if isinstance(leaf, Array) else np.asarray(leaf)
+        dtype = jax.dtypes.canonicalize_dtype(leaf.dtype if jnp.issubdtype(leaf.dtype, jnp.inexact) else float)
+        if dtype.itemsize < 4:
+            raise TypeError(f"`{name}` is {dtype}, which is too coarse to solve in. Use float32.")
+        return leaf.astype(dtype) if leaf.dtype != dtype or getattr(leaf, "weak_type", False) else leaf
+
+    return jax.tree.map(convert, tree)
+
+
+def as_start(x0: Any, name: str = "x0") -> Any:
+    x0 = as_unknowns(name, x0)
+    if Layout.of(x0).size == 0:
+        raise ValueError(f"`{name}` is empty. Give a starting value for at least one unknown.")
+    return x0
+
+
+def trace_all(x: Any, args: Any, others: Any, **functions: Any) -> tuple[Any, dict[str, Any]]:
+    """Trace each function that is given at x. Returns x as it was traced."""
+    if not isinstance(args, tuple):
+        raise TypeError(
+            f"`args` must be a tuple, got {type(args).__name__}. For one argument, write `args=(value,)`."
+        )
+    x = vary(x, (x, args, others))
+    traced = {n: trace(n, f, x, args) if f is not None or n == "fn" else None for n, f in functions.items()}
+    if varying_axes(traced) - varying_axes(x):  # Inside shard_map, a closure may vary too.
+        return trace_all(x, args, traced, **functions)
+    return x, traced
+
+
+def value_layout(name: str, function: Function, has_aux: bool = False, may_be_empty: bool = False) -> Layout:
+    output = function.code.output
+    if has_aux:
+        if not isinstance(output, tuple | list) or len(output) != 2:
+            raise TypeError(f"With `has_aux=True`, `{name}` must return a pair `(residual, aux)`.")
+        output = output[0]
+    layout = Layout.of(output)
+    if layout.size == 0 and not (may_be_empty and output is not None):
+        found = "None" if output is None else "nothing but empty arrays"
+        raise ValueError(f"`{name}` returned {found}. It must return an array, or a pytree of arrays.")
+    if any(dtype.kind == "b" for _, dtype in layout.leaves):
+        raise TypeError(f"`{name}` returned booleans. Return a difference, such as `a - b`, not a comparison.")
+    return layout
+
+
+def as_bounds(bounds: Any, x0: Any) -> tuple[list[Any], list[Any]] | None:
+    """For each side, one bound for each leaf of `x0`."""
+    if bounds is None:
+        return None
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # SciPy's Bounds, whose scalars are 1-D
+        bounds = tuple(side[0] if np.shape(side) == (1,) else side for side in (bounds.lb, bounds.ub))
+    if not (isinstance(bounds, tuple | list) or getattr(bounds, "ndim", 0)) or len(bounds) != 2:
+        raise ValueError("`bounds` must be a pair `(lower, upper)`, each a scalar or shaped like `x0`.")
+    if any(jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves(x0)):
+        raise TypeError("`bounds` need real unknowns. Split a complex one into its two parts.")
+    lower, upper = _side("lower", bounds[0], x0, -math.inf), _side("upper", bounds[1], x0, math.inf)
+    for pair in zip(lower, upper, strict=True):
+        known = [np.asarray(side) for side in pair if not is_traced(side)]
+        if any(np.isnan(side).any() for side in known):
+            raise ValueError("`bounds` contain NaN. Use -inf or inf for a side without a bound.")
+        if len(known) == 2 and not np.all(is_box(*known)):
+            raise ValueError(
+                f"`bounds` leave no room: lower > upper, or both at one infinity (lower {known[0]}, "
+                f"upper {known[1]}). Give them as `(lower, upper)`."
+            )
+    return lower, upper
+
+
+def flat_bound(side: list[Any], layout: Layout) -> Array:
+    shapes = [shape for shape, _ in layout.leaves]
+    return ravel([jnp.broadcast_to(*pair) for pair in zip(side, shapes, strict=True)], layout.real_dtypes[-1])
+
+
+def is_box(lower: Any, upper: Any) -> Any:
+    return (lower <= upper) & (lower < math.inf) & (upper > -math.inf)
+
+
+def _side(name: str, side: Any, x0: Any, default: float) -> list[Any]:
+    def refuse(reason: str) -> ValueError:
+        return ValueError(
+            f"The {name} side of `bounds` doesn't match `x0`: {reason}. Give a scalar, or a pytree "
+            "with the structure and shapes of `x0`."
+        )
+
+    def spread(bound: Any, tree: Any) -> list[Any]:
+        if isinstance(tree, Array | np.ndarray):
+            bound = default if bound is None else bound
+            try:
+                bound = jnp.asarray(bound, tree.dtype) if is_traced(bound) else np.asarray(bound, tree.dtype)
+                fits = np.broadcast_shapes(bound.shape, tree.shape) == tree.shape
+            except (TypeError, ValueError):
+                fits = False
+            if not fits:
+                raise refuse(f"{bound} is no bound for an array of shape {tree.shape}")
+            return [bound]
+        children, structure = _one_level(tree)
+        listed = isinstance(tree, list | tuple)
+        if listed and (isinstance(bound, list | tuple) or np.ndim(bound) if not isinstance(bound, dict) else False):
+            parts = list(bound)
+        elif bound is None or is_data(bound):
+            parts = [bound] * len(children)
+        else:
+            parts, found = _one_level(bound)
+            if found != structure:
+                raise refuse(f"expected {structure}, got {found}")
+        if len(parts) != len(children):
+            raise refuse(f"expected {len(children)} entries, got {len(parts)}")
+        return [b for pair in zip(parts, children, strict=True) if pair[1] is not None for b in spread(*pair)]
+
+    return spread(side, x0)
+
+
+def _one_level(tree: Any) -> tuple[list[Any], Any]:
+    is_child: Callable[[Any], bool] = lambda node: node is not tree  # noqa: E731
+    return jax.tree.flatten(tree, is_child)

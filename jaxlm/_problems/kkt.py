@@ -1,0 +1,51 @@
+"""KKT systems of variational inequalities and of constrained optimisation."""
+
+from collections.abc import Callable
+from typing import Any
+
+from .._linear.model import LinearSolver
+from .._methods.base import Method
+from .._solution import Solution
+from .options import Jacobian, Options, explains_options
+from .variational import solve_variational
+
+
+@explains_options()
+def kkt(
+    fn: Callable[..., Any],
+    x0: Any,
+    args: tuple[Any, ...] = (),
+    *,
+    eq: Callable[..., Any] | None = None,
+    ineq: Callable[..., Any] | None = None,
+    bounds: Any = None,
+    multipliers0: tuple[Any, Any] | None = None,
+    method: Method | None = None,
+    linear_solver: LinearSolver | None = None,
+    jac: Jacobian = None,
+    xtol: float | None = None,
+    ftol: float | None = None,
+    gtol: float = 0,
+    atol: float = 0,
+    max_steps: int = 1000,
+    has_aux: bool = False,
+    history: bool = False,
+    verbose: bool = False,
+) -> Solution:
+    """Solve fn + ∇eqᵀ·y - ∇ineqᵀ·z = 0, with eq = 0 and 0 ≤ z ⟂ ineq ≥ 0.
+
+    To minimise an objective, pass `fn = jax.grad(objective)`. Unless the problem is convex, a KKT
+    point may be a saddle or a maximum. The other arguments are those of `least_squares`.
+
+    Args:
+        eq: `eq(x, *args)` must be zero. Its multipliers y are returned as `eq_multipliers`.
+        ineq: `ineq(x, *args)` must not be negative. Its multipliers z are `ineq_multipliers`.
+        bounds: simple bounds on x, which hold at every evaluation and need no multipliers.
+        multipliers0: `(y, z)` to start from, such as those of an earlier solution. Either may be None.
+
+    >>> sol = jaxlm.kkt(lambda x: x - 2, jnp.zeros(2), ineq=lambda x: 2 - x.sum())
+    >>> print(sol.x.round(4), f"{sol.ineq_multipliers:.4f}")
+    [1. 1.] 1.0000
+    """
+    options = Options(method, linear_solver, jac, xtol, ftol, gtol, atol, max_steps, has_aux, history, verbose)
+    return solve_variational(fn, x0, args, options, bounds, eq, ineq, multipliers0)

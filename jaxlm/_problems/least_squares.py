@@ -1,0 +1,68 @@
+"""Nonlinear least squares."""
+
+from collections.abc import Callable
+from typing import Any
+
+from .._linear.model import LinearSolver
+from .._methods.base import Method
+from .._solution import Solution
+from .formulation import solve
+from .options import Jacobian, Options, explains_options
+from .equations import pose
+
+
+@explains_options()
+def least_squares(
+    fn: Callable[..., Any],
+    x0: Any,
+    args: tuple[Any, ...] = (),
+    *,
+    bounds: Any = None,
+    loss: str | Callable[..., Any] = "linear",
+    f_scale: Any = 1.0,
+    method: Method | None = None,
+    linear_solver: LinearSolver | None = None,
+    jac: Jacobian = None,
+    xtol: float | None = None,
+    ftol: float | None = None,
+    gtol: float = 0,
+    atol: float = 0,
+    max_steps: int = 1000,
+    has_aux: bool = False,
+    history: bool = False,
+    verbose: bool = False,
+) -> Solution:
+    """Minimise ½‖fn(x, *args)‖².
+
+    The solution is differentiable with respect to `args`, whatever `fn` closes over, `bounds` and
+    `f_scale`. Under `jax.vmap`, the batch runs in blocks of lanes that are refilled as they finish.
+
+    Args:
+        fn: a pure JAX function that returns the residuals, as an array or a pytree.
+        x0: the start, an array or a pytree. The solution has its structure and dtype.
+        args: more arguments for `fn`. Leaves that are neither arrays nor numbers are static.
+        bounds: `(lower, upper)`, each a scalar or a pytree prefix of `x0`.
+        loss: "linear", "soft_l1", "huber", "cauchy", "arctan", or a function ρ(z) with ρ(0) = 0.
+            The cost is ½·f_scale²·Σρ(z), where z = (residual / f_scale)².
+        f_scale: the size of residual at which a robust loss starts to discount.
+        method: `LM()` by default, or `GradientLM()`, `TwoStepLM()`, `LineSearchLM()`, `InteriorLM()`.
+        linear_solver: `Cholesky()`, `QR()` or `CG()`. By default it is picked by shape.
+        jac: "fwd", "rev", or a function `jac(x, *args)`. By default the mode is picked by shape.
+        xtol: stop when an undamped step would change every unknown by less than this fraction.
+        ftol: stop when an undamped step would lower the cost by less than this fraction. Both
+            default to a few times the dtype's precision, and 0 turns a test off.
+        gtol: stop when the gradient's 2-norm is this small.
+        atol: stop when the residual's 2-norm is this small.
+        max_steps: the most trial steps, rejected ones included.
+        has_aux: whether `fn` returns `(residual, aux)`.
+        history: whether to record every step in `Solution.history`.
+        verbose: whether to print a line for every step.
+
+    >>> t = jnp.linspace(0, 4, 9)
+    >>> decay = lambda p, y: p[0] * jnp.exp(-p[1] * t) - y
+    >>> sol = jaxlm.least_squares(decay, jnp.ones(2), (2 * jnp.exp(-0.7 * t),))
+    >>> print(sol.success, sol.x.round(3))
+    True [2.  0.7]
+    """
+    options = Options(method, linear_solver, jac, xtol, ftol, gtol, atol, max_steps, has_aux, history, verbose)
+    return solve(*pose(fn, x0, args, options, needs_root=False, bounds=bounds, loss=loss, f_scale=f_scale))

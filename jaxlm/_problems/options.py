@@ -1,0 +1,170 @@
+"""The keywords that every entry point shares: their checks and their defaults."""
+
+import difflib
+import functools
+import inspect
+import math
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import numpy as np
+
+from .._engine.iteration import Settings
+from .._engine.stopping import Goal
+from .._linear.cg import CG
+from .._linear.direct import Cholesky
+from .._linear.model import LinearSolver
+from .._linear.residual import Plan
+from .._methods.base import Method
+from .._methods.lm import LM
+from .._tracing.functions import Code, is_traced
+
+P = ParamSpec("P")
+T = TypeVar("T")
+Jacobian = str | Callable[..., Any] | None
+
+# The tests are on a step that is not taken, so they are the accuracy of the result.
+_XTOL_EPS, _FTOL_EPS = 16, 4
+# CG needs no more iterations than there are residuals, so it wins on large, very wide problems.
+_WIDE_UNKNOWNS, _WIDE_RATIO = 2000, 10
+# The Jacobian, its scaled copy and a factorisation's workspace are alive together.
+_COPIES = 3
+
+_OTHER_NAMES = {
+    "`max_steps`": ("maxfev", "max_nfev", "maxiter", "max_iter", "max_iters"),
+    "`xtol` and `ftol`": ("tol", "rtol"),
+    "`linear_solver`": ("tr_solver", "tr_options", "jac_sparsity"),
+    "`sol.raise_if_failed()`": ("throw",),
+    "`history=True` or `verbose=True`": ("callback",),
+    "nothing: the scaling is automatic": ("x_scale", "diag", "factor"),
+    "nothing: Jacobians are exact": ("diff_step", "epsfcn"),
+}
+
+
+def explains_options(
+    other_names: Mapping[str, tuple[str, ...]] | None = None,
+) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """Answer an unknown keyword with the one that was meant."""
+    table = {**_OTHER_NAMES, **(other_names or {})}
+    equivalent = {theirs: ours for ours, names in table.items() for theirs in names}
+
+    def decorate(function: Callable[P, T]) -> Callable[P, T]:
+        known = list(inspect.signature(function).parameters)
+
+        @functools.wraps(function)
+        def checked(*args: P.args, **kwargs: P.kwargs) -> T:
+            for name in kwargs:
+                if name not in known:
+                    close = difflib.get_close_matches(name, known, 1)
+                    remedy = equivalent.get(name) or (f"`{close[0]}`" if close else f"one of {', '.join(known)}")
+                    raise TypeError(f"{function.__name__} has no option `{name}`. Use {remedy}.")
+            return function(*args, **kwargs)
+
+        return checked
+
+    return decorate
+
+
+@dataclass(frozen=True)
+class Options:
+    method: Method | None = None
+    linear_solver: LinearSolver | None = None
+    jac: Jacobian = None
+    xtol: float | None = None
+    ftol: float | None = None
+    gtol: float = 0
+    atol: float = 0
+    max_steps: int = 1000
+    has_aux: bool = False
+    history: bool = False
+    verbose: bool = False
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.method, Method | None):
+            raise TypeError(
+                f"`method` must be None or an instance such as `jaxlm.LM()`, got {self.method!r}. "
+                "The default, `method=None`, handles bounds too."
+            )
+        if not isinstance(self.linear_solver, LinearSolver | None):
+            raise TypeError(
+                "`linear_solver` must be None, `jaxlm.Cholesky()`, `jaxlm.QR()` or `jaxlm.CG()`, "
+                f"got {self.linear_solver!r}."
+            )
+        if not (self.jac is None or callable(self.jac) or (isinstance(self.jac, str) and self.jac in ("fwd", "rev"))):
+            raise ValueError(
+                f'`jac` must be None, "fwd", "rev" or a function, got {self.jac!r}. Leave it out '
+                "for an exact Jacobian."
+            )
+        for name in ("xtol", "ftol", "gtol", "atol", "max_steps"):
+            value = getattr(self, name)
+            if value is not None or name not in ("xtol", "ftol"):
+                object.__setattr__(self, name, _static_number(name, value))
+        for name in ("has_aux", "history", "verbose"):
+            if is_traced(value := getattr(self, name)) or value not in (True, False):
+                raise TypeError(f"`{name}` must be True or False, got {value!r}.")
+
+    def settings(self, needs_root: bool, bounded: bool, eps: float) -> Settings:
+        method = self.method or LM()
+        if bounded and not method._honours_bounds:
+            raise ValueError(
+                f"{type(method).__name__} can't honour bounds or inequalities. Use `method=None`, "
+                "`jaxlm.LM()` or `jaxlm.InteriorLM()`."
+            )
+        xtol = _XTOL_EPS * eps if self.xtol is None else self.xtol
+        ftol = _FTOL_EPS * eps if self.ftol is None else self.ftol
+        goal = Goal(needs_root, xtol, ftol, self.gtol, self.atol, self.max_steps)
+        return Settings(method, goal, bool(self.history), bool(self.verbose))
+
+    def solver(self, unknowns: int, size: int, itemsize: int) -> LinearSolver:
+        """The linear solver. A preconditioner is left out: it is traced, and travels as data."""
+        solver = self.linear_solver
+        if solver is None:
+            solver = CG() if unknowns > max(_WIDE_UNKNOWNS, _WIDE_RATIO * size) else Cholesky()
+        if isinstance(solver, CG):
+            return replace(solver, preconditioner=None)
+        needed = _COPIES * itemsize * unknowns * (size + unknowns)
+        if needed > 2**30 and needed > (available := _device_memory()):
+            raise MemoryError(
+                f"The dense Jacobian is {size} × {unknowns} ({itemsize * size * unknowns / 1e9:.1f} "
+                f"GB), and solving with it needs {needed / 1e9:.1f} GB of the device's "
+                f"{available / 1e9:.1f} GB. Use `linear_solver=jaxlm.CG()`, which never forms it."
+            )
+        return solver
+
+
+def plan_for(codes: list[Code], unknowns: int, size: int, jac: Jacobian = None) -> Plan:
+    """How to differentiate a residual that is made of `codes`."""
+    primitives = frozenset().union(*(code.primitives for code in codes))
+    forward = "custom_vjp_call" not in primitives
+    reverse = "while" not in primitives or not forward
+    if jac == "fwd" and not forward:
+        raise ValueError('`jac="fwd"` needs forward mode, but `fn` uses a `custom_vjp`. Use `jac=None`.')
+    length = sum(code.length for code in codes) if all(code.straight for code in codes) else None
+    wide = reverse and unknowns > max(2 * size, 8)
+    mode = jac if isinstance(jac, str) else "rev" if wide or not forward else "fwd"
+    return Plan(unknowns, size, length, forward, reverse, mode)
+
+
+def _static_number(name: str, value: Any) -> Any:
+    if is_traced(value):
+        raise TypeError(f"`{name}` is traced, but it must be a Python number. Make it static under jit.")
+    array = np.asarray(value)
+    if array.ndim or array.dtype.kind not in "iuf":
+        raise TypeError(f"`{name}` must be a number, got {value!r}.")
+    if name == "max_steps":
+        if not 0 <= array < 2**31 - 1 or array != int(array):
+            raise ValueError(f"`max_steps` must be a whole number from 0 to 2³¹, got {value!r}.")
+        return int(array)
+    if not 0 <= array < math.inf:
+        raise ValueError(f"`{name}` must be finite and not negative, got {value!r}. Use 0 to turn the test off.")
+    return float(array)
+
+
+def _device_memory() -> float:
+    limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+    if limit is None and hasattr(os, "sysconf"):
+        limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    return limit or 2**36

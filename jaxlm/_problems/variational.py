@@ -1,0 +1,151 @@
+"""The formulation behind `complementarity` and `kkt`.
+
+A KKT system is a complementarity problem in ω = (x, y, z), with the function (L, eq, ineq) and the
+bound z ≥ 0. Its Fischer-Burmeister form Φ(ω) = 0 is solved inside those bounds.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._engine.iteration import Result
+from .._linear.kernels import norm
+from .._methods.escaping import EscapingLM
+from .._methods.interior import InteriorLM
+from .._methods.lm import LM
+from .._solution import Solution
+from .._tracing.control import vary
+from .._tracing.functions import Function
+from .._tracing.vectors import Layout, ravel
+from .fischer_burmeister import in_box
+from .formulation import STATIC, Formulation, Outputs, UserMap, recipe_for, solve
+from .inputs import as_bounds, as_start, trace_all, value_layout
+from .options import Options
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Variational(Formulation):
+    eq: Function | None
+    ineq: Function | None
+    unknowns: Layout = field(metadata=STATIC)  # of (x, y, z)
+
+    @property
+    def size(self) -> int:
+        return self.unknowns.size
+
+    def function(self, omega: Array) -> Array:
+        user = self.user
+        x, multipliers = omega[: user.unknowns.size], omega[user.unknowns.size :]
+        if not multipliers.size:
+            return user(x)
+
+        def constraints(x: Array) -> tuple[Array, ...]:
+            tree = user.unknowns.unravel(x)
+            return tuple(ravel(f and f(tree), x.dtype) for f in (self.eq, self.ineq))
+
+        (eq, ineq), pull = jax.vjp(constraints, x)
+        (force,) = pull(vary((multipliers[: len(eq)], -multipliers[len(eq) :]), x)) 
+        return jnp.concatenate([user(x) + force, eq, ineq])
+
+    def residual(self, x: Array) -> Array:
+        value = self.function(x)
+        return value if self.bounds is None else -in_box(x, value, *self.bounds)
+
+    def conditions(self, x: Array, free: Array) -> Array:
+        return jnp.where(free, self.without_jac().function(x), 0)
+
+    def outputs(self, x: Array) -> Outputs:
+        value = self.without_jac().residual(x)
+        parts = self.unknowns.unravel(value)
+        aux = self.user.with_aux(x[: self.user.unknowns.size])[1]
+        return Outputs(jnp.sum(jnp.square(value)) / 2, parts if self.eq or self.ineq else parts[0], aux)
+
+    def sides(self, result: Result) -> Array:
+        if self.bounds is None:
+            return jnp.zeros_like(result.x)
+        x, value, (lower, upper) = result.x, self.function(result.x), self.bounds
+        low, high = x - lower < value, (upper - x < -value) | (lower == upper)
+        return jnp.where(low, -1, jnp.where(high, 1, 0)).astype(x.dtype)
+
+    def optimality(self, result: Result) -> Array:
+        x, value = result.x, self.function(result.x)
+        return norm(value if self.bounds is None else jnp.clip(value, x - self.bounds[1], x - self.bounds[0]))
+
+
+def solve_variational(
+    fn: Callable[..., Any],
+    x0: Any,
+    args: tuple[Any, ...],
+    options: Options,
+    bounds: Any,
+    eq: Callable[..., Any] | None = None,
+    ineq: Callable[..., Any] | None = None,
+    multipliers0: Any = None,
+) -> Solution:
+    x0 = as_start(x0)
+    bounds = as_bounds(bounds, x0)
+    jac = options.jac if callable(options.jac) else None
+    x0, traced = trace_all(x0, args, (bounds, multipliers0), fn=fn, jac=jac, eq=eq, ineq=ineq)
+    user = UserMap.of(x0, traced["fn"], traced["jac"], options)
+    _check_square(user)
+    if multipliers0 is None:
+        multipliers0 = (None, None)
+    if not isinstance(multipliers0, tuple | list) or len(multipliers0) != 2:
+        raise TypeError("`multipliers0` must be a pair `(eq_multipliers, ineq_multipliers)`; either may be None.")
+    dtype, inside = user.unknowns.real_dtypes[-1], float(isinstance(options.method, InteriorLM))
+    y = _multipliers("eq", traced["eq"], multipliers0[0], 0.0, dtype)
+    z = _multipliers("ineq", traced["ineq"], multipliers0[1], inside, dtype)
+    if user.preconditioner is not None and Layout.of((y, z)).size:
+        raise ValueError("`preconditioner` acts on x alone, so it can't serve `eq` or `ineq`. Leave it out.")
+    if bounds is not None or Layout.of(z).size:
+        lower, upper = bounds or as_bounds((None, None), x0) or ([], [])
+        floors = [-math.inf] * len(jax.tree.leaves(y)) + [0.0] * len(jax.tree.leaves(z))
+        bounds = ([*lower, *floors], [*upper, *[math.inf] * len(floors)])
+
+    if options.method in (None, LM()):
+        options = replace(options, method=EscapingLM())
+    omega = (x0, y, z)
+    problem = Variational(user, bounds, traced["eq"], traced["ineq"], Layout.of(omega))
+    sol = solve(recipe_for(problem, omega, options, needs_root=True), problem, omega)
+    history = sol.history and sol.history._replace(x=sol.history.x[0])
+    return replace(sol, x=sol.x[0], eq_multipliers=sol.x[1], ineq_multipliers=sol.x[2], history=history)
+
+
+def _check_square(user: UserMap) -> None:
+    unknowns, values = user.unknowns, user.values
+    if any(dtype.kind == "c" for _, dtype in (*unknowns.leaves, *values.leaves)):
+        raise TypeError("Complementarity and KKT problems must be real. Split `x0` and `fn` into real parts.")
+    shapes = [[shape for shape, _ in layout.leaves] for layout in (unknowns, values)]
+    flat = 1 in map(len, shapes) and all(len(shape) <= 1 for side in shapes for shape in side)
+    same = shapes[0] == shapes[1] and (
+        values.structure == unknowns.structure or "{" not in f"{values.structure}{unknowns.structure}"
+    )
+    if not (same or (flat and values.size == unknowns.size)):
+        raise ValueError(
+            f"`fn` must return a pytree shaped like `x0`, {unknowns.structure} with shapes {shapes[0]}, "
+            f"but returned {values.structure} with shapes {shapes[1]}. To minimise an objective, pass its `jax.grad`."
+        )
+
+
+def _multipliers(name: str, function: Function | None, start: Any, default: float, dtype: Any) -> Any:
+    if function is None:
+        if jax.tree.leaves(start):
+            raise ValueError(f"`multipliers0` has values for `{name}`, but there is no `{name}`. Use None.")
+        return None
+    layout = value_layout(name, function, may_be_empty=True)
+    if any(dtype.kind == "c" for _, dtype in layout.leaves):
+        raise TypeError(f"`{name}` must be real. Return its real and imaginary parts.")
+    if start is None:
+        return layout.structure.unflatten(np.full(shape, default, dtype) for shape, _ in layout.leaves)
+    try:
+        pairs = zip(layout.structure.flatten_up_to(start), layout.leaves, strict=True)
+        return layout.structure.unflatten(jnp.broadcast_to(jnp.asarray(v, dtype), shape) for v, (shape, _) in pairs)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"The `{name}` part of `multipliers0` must be shaped like the output of `{name}`.") from error

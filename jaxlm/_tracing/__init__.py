@@ -1,0 +1,1 @@
+"""Turning user code into flat, traced functions, and mapping them over lanes."""

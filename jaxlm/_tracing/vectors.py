@@ -1,0 +1,53 @@
+"""Pytrees as flat real vectors.
+
+`ravel_pytree` would promote real leaves to complex ones; here a complex number is two reals.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+def ravel(tree: Any, dtype: Any) -> Array:
+    parts = []
+    for leaf in jax.tree.leaves(tree):
+        parts += [leaf.real, leaf.imag] if jnp.iscomplexobj(leaf) else [leaf]
+    parts = [jnp.ravel(part).astype(dtype) for part in parts]
+    return jnp.concatenate(parts) if parts else jnp.zeros(0, dtype)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The structure, shapes and dtypes of a pytree. Hashable."""
+
+    structure: Any
+    leaves: tuple[tuple[tuple[int, ...], Any], ...]
+
+    @classmethod
+    def of(cls, tree: Any) -> "Layout":
+        leaves, structure = jax.tree.flatten(tree)
+        return cls(structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
+
+    @property
+    def size(self) -> int:
+        return sum(math.prod(shape) * (1 + (dtype.kind == "c")) for shape, dtype in self.leaves)
+
+    @property
+    def real_dtypes(self) -> list[Any]:
+        """The precisions of the floating leaves, narrowest first."""
+        floating = [dtype for _, dtype in self.leaves if jnp.issubdtype(dtype, jnp.inexact)]
+        return sorted({jnp.finfo(dtype).dtype for dtype in floating}, key=lambda d: d.itemsize)
+
+    def unravel(self, vector: Array) -> Any:
+        leaves, start = [], 0
+        for shape, dtype in self.leaves:
+            size = math.prod(shape)
+            leaf, start = vector[start : start + size], start + size
+            if dtype.kind == "c":
+                leaf, start = jax.lax.complex(leaf, vector[start : start + size]), start + size
+            leaves.append(leaf.reshape(shape).astype(dtype))
+        return jax.tree.unflatten(self.structure, leaves)
