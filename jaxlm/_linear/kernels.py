@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 # Up to here, loops across lanes beat LAPACK and matrix products. Measured with benchmarks/sweep.py.
-SMALL_MATRIX = 16
+SMALL_MATRIX = 8
 # LLVM vectorises a reduction across lanes only if it unrolls it whole, and it unrolls about this
 # many terms in all. So a long sum is taken in stages of a few rows.
 _UNROLLED_TERMS = 110
@@ -37,6 +37,25 @@ def norm(vector: Array) -> Array:
     """The 2-norm along the last axis, where the squares may underflow or overflow."""
     scale = positive(jnp.max(jnp.abs(vector), axis=-1, keepdims=True))
     return scale[..., 0] * jnp.sqrt(jnp.sum(jnp.square(vector / scale), axis=-1))
+
+
+def in_one_kernel(function: Callable[[list[Array]], list[Array]], values: list[Array]) -> list[Array]:
+    """`function(values)`, entry by entry, for as many outputs as inputs.
+
+    On a CPU, XLA gives each output a kernel of its own, except those of a reduction. So this
+    reduces two copies of the values, with a combiner that applies `function` exactly once in
+    whatever order it is called.
+    """
+    empty, raw, done = (np.asarray(stage, values[0].dtype) for stage in range(3))
+
+    def combine(left: Any, right: Any) -> list[Array]:
+        applied = [done, *function(list(right[1:]))]
+        skip, apply = right[0] == empty, right[0] == raw
+        return [lax.select(skip, a, lax.select(apply, new, b)) for a, b, new in zip(left, right, applied, strict=True)]
+
+    stages = [jnp.full_like(values[0], raw), *values]
+    copies = [lax.broadcast(value, (2,)) for value in stages]
+    return list(lax.reduce(copies, [empty] * len(copies), combine, (0,)))[1:]
 
 
 def fused_sums(terms: Callable[[Sequence[Array]], list[Array]], columns: Sequence[Array]) -> list[Array]:

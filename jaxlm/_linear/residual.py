@@ -11,7 +11,7 @@ from jax import Array
 from .._tracing.control import vary
 from .._tracing.members import Footprint
 from .._tracing.scalars import of_scalars, partial_derivative
-from .kernels import fused_sums, matmul, matvec, norm, pairs, positive, symmetric
+from .kernels import fused_sums, in_one_kernel, matmul, matvec, norm, pairs, positive, symmetric
 
 VectorMap = Callable[[Array], Array]
 
@@ -72,6 +72,7 @@ class Residual:
             one = vary(jnp.ones((), x.dtype), x)
             columns = [partial_derivative(function, j, one)(scalars) for j in range(len(x))]
             columns.append(function(scalars))
+            columns = in_one_kernel(list, columns)  # stored, so that the sums stay short enough to vectorise
             # Scale before squaring: in float32 the square of a value in SI units can underflow.
             scales = positive(jnp.stack(fused_sums(lambda c: list(map(jnp.abs, c)), columns)))
             inverse = list(1 / scales)

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from .._tracing.control import vary
-from .kernels import SMALL_MATRIX, matvec
+from .kernels import SMALL_MATRIX, in_one_kernel, matvec, pairs
 
 
 class Triangular(NamedTuple):
@@ -44,20 +44,24 @@ def cholesky(matrix: Array) -> Triangular:
     if size > SMALL_MATRIX:
         lower = lax.linalg.cholesky(matrix, symmetrize_input=False)
         return Triangular(lower, jnp.square(jnp.diagonal(lower)))
-    index = np.arange(size, dtype=np.int32)
+    places = pairs(size)
 
-    def eliminate(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        # Gaussian elimination, with each column of L⁻¹ stored where the zeros would go.
-        j, work = carry
-        row = lax.dynamic_index_in_dim(work, j, keepdims=False, allow_negative_indices=False)
-        pivot = lax.dynamic_index_in_dim(row, j, keepdims=False, allow_negative_indices=False)
-        multipliers = jnp.where(index > j, row / pivot, 0)[:, None]
-        replaced = (index[:, None] > j) & (index[None] == j)
-        return j + 1, jnp.where(replaced, -multipliers, work - multipliers * row[None])
+    def eliminate(entries: list[Array]) -> list[Array]:
+        # Gaussian elimination on scalars, with L⁻¹ stored where the zeros would go.
+        work = dict(zip(places, entries, strict=True))
+        for j in range(size - 1):
+            reciprocal = lax.reciprocal(work[j, j])
+            row = [work[max(j, k), min(j, k)] for k in range(size)]
+            for i in range(j + 1, size):
+                multiplier = lax.neg(lax.mul(row[i], reciprocal))
+                for k in range(i + 1):
+                    work[i, k] = multiplier if k == j else lax.add(work[i, k], lax.mul(multiplier, row[k]))
+        return list(work.values())
 
-    _, work = lax.while_loop(lambda carry: carry[0] < size - 1, eliminate, (jnp.int32(0), matrix))
-    inverse = jnp.where(np.tri(size, k=-1, dtype=bool), work, np.eye(size, dtype=matrix.dtype))
-    return Triangular(inverse, work.reshape(-1)[:: size + 1])
+    work = dict(zip(places, in_one_kernel(eliminate, [matrix[place] for place in places]), strict=True))
+    unit = np.eye(size, dtype=matrix.dtype)
+    inverse = jnp.stack([work[i, j] if j < i else unit[i, j] for i in range(size) for j in range(size)])
+    return Triangular(inverse.reshape(size, size), jnp.stack([work[j, j] for j in range(size)]))
 
 
 def from_qr(stacked: Array) -> Triangular:

@@ -12,7 +12,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jax.extend.core import Literal
 
 from .replay import bind, body_of, replay
 
@@ -83,17 +85,23 @@ class Lanes:
         outputs = self._run(closed, leaves, live)
         return jax.tree.unflatten(jax.tree.structure(output), map(self.spread, outputs))
 
-    def _run(self, closed: Any, inputs: Sequence[Any], live: Array) -> list[Any]:
+    def _run(self, closed: Any, inputs: Sequence[Any], live: Array, seen: Any = None) -> list[Any]:
+        seen = {} if seen is None else seen
+
         def rule(eqn: Any, inputs: list[Any]) -> Sequence[Any]:
-            if not any(map(_is_laned, inputs)):
-                return bind(eqn, inputs)
             if body := body_of(eqn):
-                return self._run(body, inputs, live)
-            if eqn.primitive.name == "cond":
+                return self._run(body, inputs, live, seen)
+            laned = any(map(_is_laned, inputs))
+            if laned and eqn.primitive.name == "cond":
                 return self._branch(eqn.params["branches"], inputs, live)
-            if eqn.primitive.name == "while":
+            if laned and eqn.primitive.name == "while":
                 return self._loop(eqn.params, inputs, live)
-            return [Laned(output) for output in self._apply(eqn, inputs)]
+            # Columns of J repeat the residual. XLA rewrites the copies differently before it would
+            # merge them, and then computes each `exp` twice.
+            key = _signature(eqn, inputs)
+            if key not in seen:
+                seen[key] = (inputs, list(map(Laned, self._apply(eqn, inputs))) if laned else bind(eqn, inputs))
+            return seen[key][1]
 
         return replay(closed.jaxpr, closed.consts, inputs, rule)
 
@@ -155,6 +163,15 @@ class Lanes:
             return unwrap([self.where(mask, a, b) for a, b in zip(new, wrap(carry), strict=True)])
 
         return wrap(lax.while_loop(lambda carry: going(carry).any(), advance, unwrap(start)))
+
+
+def _signature(eqn: Any, inputs: Sequence[Any]) -> Any:
+    """Equal for two equations that must give the same result."""
+    if eqn.effects:
+        return object()
+    pairs = zip(eqn.invars, inputs, strict=True)
+    operands = ((np.asarray(v).tobytes(), a.aval) if isinstance(a, Literal) and not a.aval.shape else id(v) for a, v in pairs)
+    return eqn.primitive, tuple(eqn.params.items()), *operands
 
 
 def _depends(closed: Any, marked: Sequence[bool]) -> bool:

@@ -16,7 +16,7 @@ from .sharding import on_each_shard
 
 # On a CPU a block must stay in cache. Counts are odd multiples of 8: with a power of two, the rows
 # of a block fall in the same cache sets. Accelerators need far more work in each kernel.
-_CPU_LANES, _CPU_BLOCK_BYTES = 72, 2**20
+_CPU_LANES, _CPU_BLOCK_BYTES = 136, 2**20
 _WIDE_LANES, _WIDE_BLOCK_BYTES = 2**16, 2**30
 
 
