@@ -5,6 +5,7 @@ from enum import IntEnum
 from typing import Any, NamedTuple
 
 import jax
+import jax.core
 import numpy as np
 from jax import Array
 

@@ -93,29 +93,25 @@ def distinct(solutions: Results, tol: float | None = None) -> tuple[Results, np.
         raise TypeError("`distinct` needs concrete solutions. Call it outside `jit`, or use `best`.")
     dtypes = Layout.of(sol.x).real_dtypes
     eps = float(jnp.finfo(dtypes[0]).eps)
-    tol = eps ** (1 / 3) if tol is None else tol
+    tol = float(eps ** (1 / 3) if tol is None else tol)
     if not 0 <= tol < np.inf:
         raise ValueError(f"`tol` must be finite and not negative, got {tol!r}.")
     left = np.argsort(sol.cost, kind="stable")
     left = left[np.asarray(sol.success)[left]]
     points = np.asarray(jax.vmap(lambda x: ravel(x, dtypes[-1]))(sol.x))
     firsts, counts = [], []
-    slack = _slack(np.abs(points[left]), tol, eps) if left.size else 0
+    sizes = np.abs(points[left]) if left.size else np.zeros((1, 1))
+    slack = tol * np.median(sizes, axis=0) + eps ** (2 / 3) * sizes.max()  # what passes for zero
     while left.size:
         point = points[left[0]]
         same = np.all(np.abs(points[left] - point) <= tol * np.abs(point) + slack, axis=1)
         firsts.append(left[0])
         counts.append(same.sum())
         left = left[~same]
+    if sizes.max() < 100 * eps and 2 * len(counts) > sum(counts):
+        # Tiny values that don't repeat are the rounding errors of one root at the origin.
+        firsts, counts = firsts[:1], [sum(counts)]
     return jax.tree.map(lambda a: a[np.array(firsts, int)], members), np.array(counts, int)
-
-
-def _slack(sizes: np.ndarray, tol: float, eps: float) -> np.ndarray:
-    """How far from zero an unknown may be, and still be zero."""
-    largest = sizes.max()
-    if largest < 100 * eps and sizes.max(axis=1).min() < 1e-3 * largest:
-        return 2 * largest  # Every member is the origin, plus rounding errors of any size.
-    return tol * np.median(sizes, axis=0) + eps ** (2 / 3) * largest
 
 
 def _in_one_row(solutions: Any) -> tuple[Any, Solution]:

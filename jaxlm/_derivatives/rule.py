@@ -69,6 +69,7 @@ def _differentiate(rule: Rule, primals: tuple[System, Array], tangents: Any) -> 
     if not any(map(moves, directions)):
         return found, changes
     mask = partial(masked, found.usable)
+    zero = masked(jnp.bool_(False), next(filter(moves, directions)).real.sum().astype(found.x.dtype))
 
     def push(function: Callable[..., Array], x_change: Array | None, *fixed: Array) -> Array:
         """The change of `function(system, x, *fixed)` as the inputs move, and x by `x_change`."""
@@ -77,7 +78,7 @@ def _differentiate(rule: Rule, primals: tuple[System, Array], tangents: Any) -> 
         return jax.jvp(*perturbed(of_leaves, [*leaves, found.x, *fixed], [*directions, *rest]))[1]
 
     try:
-        x_change = _solution_change(rule, structure.unflatten(leaves), found, push)
+        x_change = _solution_change(rule, structure.unflatten(leaves), found, push, zero)
         floats = [leaf for leaf in jax.tree.leaves(found.outputs) if _is_float(leaf)]
         output_changes = _output_changes(rule, Layout.of(floats), push, x_change)
     except (TypeError, ValueError, NotImplementedError) as error:
@@ -93,7 +94,7 @@ def _differentiate(rule: Rule, primals: tuple[System, Array], tangents: Any) -> 
     return found, changes._replace(x=mask(x_change), outputs=outputs)
 
 
-def _solution_change(rule: Rule, system: System, found: Found, push: Callable[..., Array]) -> Array:
+def _solution_change(rule: Rule, system: System, found: Found, push: Callable[..., Array], zero: Array) -> Array:
     x, free = found.x, found.side == 0
     leaves, structure = jax.tree.flatten(system)
     plan, footprint = rule.plan, rule.plan.footprint(x.dtype.itemsize, rule.matrix_free)
@@ -105,11 +106,11 @@ def _solution_change(rule: Rule, system: System, found: Found, push: Callable[..
         how = systems.prepare_matrix_free if rule.matrix_free else systems.prepare_dense
         return how(residual_of(system, free), x, free, rule.second_order, rule.eps)
 
-    def solve(system: System, x: Array, free: Array, *rest: Any) -> tuple[Array, Array]:
+    def solve(system: System, x: Array, free: Array, scaling: systems.Scaling, a: Array, b: Array) -> tuple[Array, Array]:
         residual = residual_of(system, free)
         if rule.matrix_free:
-            return systems.solve_matrix_free(residual, x, *rest, rule.second_order, system.preconditioner())
-        return systems.solve_dense(residual, x, *rest)
+            return systems.solve_matrix_free(residual, x, scaling, a, b, rule.second_order, system.preconditioner())
+        return systems.solve_dense(residual, x, scaling, a, b)
 
     frozen = lax.stop_gradient((system, x, free))
     scaling = blockwise(prepare, footprint, *frozen)
@@ -140,6 +141,7 @@ def _solution_change(rule: Rule, system: System, found: Found, push: Callable[..
         held = vary(jnp.where(free, 0, held), x)
     a = -push(scaled, held, free, weights)
     b = -push(slope, held, free, weights, units, value) if rule.second_order else jnp.zeros_like(x)
+    a, b = a + zero, b + zero  # JAX transposes a linear solve only if every part of it is a tangent.
     _, v = lax.custom_linear_solve(
         multiply, vary((a, b), x), lambda _, rhs: blockwise(solve, footprint, *frozen, scaling, *rhs), symmetric=True
     )

@@ -9,6 +9,7 @@ condition number from being squared.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -62,13 +63,20 @@ def solve_dense(residual: Residual, x: Array, scaling: Scaling, a: Array, b: Arr
         rows = residual.rows(x)[:-1]
         push, pull = _scaled((lambda v: matvec(rows.T, v), lambda u: matvec(rows, u)), scaling)
     v = inverse.apply(b + pull(a))
+    first = (push(v) - a, v)
 
-    def refined() -> Array:
-        bent = 0 if inverse.second is None else matvec(inverse.second, v)
-        return v + inverse.apply(b + pull(a - push(v)) - bent)
+    def refined() -> tuple[Array, Array]:
+        bend = jnp.zeros_like if inverse.second is None else partial(matvec, inverse.second)
+        return _refine(push, pull, bend, inverse.apply, b, *first)
 
-    v = rarely(inverse.delicate, refined, v, x)
-    return push(v) - a, v
+    return rarely(inverse.delicate, refined, first, x)
+
+
+def _refine(
+    push: VectorMap, pull: VectorMap, bend: VectorMap, invert: VectorMap, b: Array, u: Array, v: Array
+) -> tuple[Array, Array]:
+    change = invert(b - pull(u) - bend(v))
+    return u + push(change), v + change
 
 
 def solve_matrix_free(
@@ -105,14 +113,14 @@ def solve_matrix_free(
 
     b = b - stretch**2 * null_part(b / stretch**2)
 
-    def refine(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        count, v = carry
-        left = b + pull(a - push(v)) - bend(v)
-        return count + 1, v + conjugate_gradients(hessian, left, precondition, eps**0.6, limit)
+    def invert(left: Array) -> Array:
+        return conjugate_gradients(hessian, left, precondition, eps**0.6, limit)
 
-    _, v = while_loop(lambda carry: carry[0] < 2, refine, (jnp.int32(0), jnp.zeros_like(x)), x)
-    v = v - null_part(v)
-    return push(v) - a, v
+    def refine(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        return carry[0] + 1, *_refine(push, pull, bend, invert, b, *carry[1:])
+
+    _, u, v = while_loop(lambda carry: carry[0] < 2, refine, (jnp.int32(0), -a, jnp.zeros_like(x)), x)
+    return u, v - null_part(v)
 
 
 def _second_order(residual: Residual, x: Array, scaling: Scaling) -> Callable[[Array], Any]:

@@ -50,7 +50,7 @@ def blank(problem: Problem, settings: Settings) -> State:
     point = Point(x, zero, x, x, curvature)
     return State(
         point,
-        Proposal(x, x, zero, zero, no, no, count, no),
+        Proposal(x, x, zero, zero, no, no, count, no, no),
         zeros_like(settings.method._init(problem, point)),
         stopping.Evidence(x, zero, no),
         Result(x, zero, zero, count, count, count, None if problem.bounds is None else x),

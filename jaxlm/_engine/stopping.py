@@ -10,11 +10,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._linear.kernels import positive
+from .._linear.cg import column_norms
+from .._linear.kernels import matvec, positive
 from .._linear.model import Point
 from .._linear.problem import Problem
 from .._methods.base import Proposal
 from .._solution import Status
+from .._tracing.control import rarely
 
 RUNNING = -1
 # A residual within this many eps of the largest terms that it has had is rounding error.
@@ -76,7 +78,10 @@ def verdict(
     small_gradient = problem.gradient_norm(point) <= goal.gtol if goal.gtol > 0 else jnp.bool_(False)
     if goal.needs_root:
         solved |= small_gradient & (point.norm <= goal.gtol)
-        solved |= stops & relative & (evidence.near_root | _is_rounding(problem, point, evidence))
+        if relative:
+            sure = stops & evidence.near_root & proposal.regular
+            likely = stops & (evidence.near_root | (point.norm <= _ROUNDING * eps * evidence.peak))
+            solved |= rarely(likely & ~sure & ~solved, lambda: _each_is_small(problem, goal, point), sure, point.x)
         gave_up = small_gradient & (steps > 0) & (proposal.predicted < 0.01)
         stops |= gave_up
         failure = jnp.where(stationary | gave_up, Status.NOT_A_ROOT.value, Status.STALLED.value)
@@ -105,13 +110,19 @@ def _is_flat(problem: Problem, point: Point, evidence: Evidence, tolerance: floa
     return jnp.all((slopes <= tolerance) | ~problem.free(point))
 
 
-def _is_rounding(problem: Problem, point: Point, evidence: Evidence) -> Array:
-    """Whether F is rounding error: beside its largest terms so far, and beside its present ones.
+def _each_is_small(problem: Problem, goal: Goal, point: Point) -> Array:
+    """Whether every equation is small beside its own present terms.
 
-    The second test is looser, as terms cancel in J too at a multiple root. It stops a far start
-    from making any residual look small.
+    Otherwise a far start, or another equation in larger units, could make any residual look like
+    rounding error. The test is loose, since at a multiple root the terms of J cancel too.
     """
-    root_eps = problem.eps**0.5
-    sizes = jnp.maximum(jnp.abs(point.x), root_eps * jnp.abs(problem.project(problem.x0)))
-    present = 4 * root_eps * problem.magnitude(point._replace(x=sizes)) >= 1
-    return present & (point.norm <= _ROUNDING * problem.eps * evidence.peak)
+    root_eps, residual, x = problem.eps**0.5, problem.residual, point.x
+    share = jnp.where(point.columns > 0, point.unscaled(problem.magnitude(point)), 0)
+    sizes = jnp.maximum(jnp.abs(x), root_eps * jnp.maximum(jnp.abs(problem.project(problem.x0)), share))
+    value = residual.fn(x)
+    if problem.solver._matrix_free:
+        push, _ = residual.operators(x)
+        terms = column_norms(lambda probe: push(sizes * probe), x, value)
+    else:
+        terms = matvec(jnp.abs(residual.rows(x)[:-1]).T, sizes)
+    return jnp.all(jnp.abs(value) <= 4 * max(root_eps, goal.xtol) * terms)

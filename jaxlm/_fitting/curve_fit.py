@@ -14,8 +14,9 @@ from .._methods.base import Method
 from .._problems.equations import Equations, pose
 from .._problems.formulation import Recipe, flatten, solve
 from .._problems.options import Jacobian, Options, explains_options
-from .._solution import Status
+from .._solution import is_usable
 from .._tracing.functions import Function, trace
+from .._tracing.sharding import compiled
 from .covariance import uncertainty
 from .data import as_data, data_dtype
 from .fit import Fit
@@ -98,20 +99,19 @@ def curve_fit(
     )
     stabilised = trace("f", jax.tree_util.Partial(Misfit.stabilised, misfit), x0, args) if poisson else None
     absolute = poisson or bool(absolute_sigma)
-    return _fit(recipe, parameters, absolute, equations, x0, start, stabilised, data.points)
+    return _fit((recipe, parameters, absolute), equations, x0, start, stabilised, data.points)
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
+@compiled
 def _fit(
-    recipe: Recipe,
-    parameters: Parameters,
-    absolute: bool,
+    static: tuple[Recipe, Parameters, bool],
     equations: Equations,
     x0: Array,
     start: Array,
     stabilised: Function | None,
     points: Any,
 ) -> Fit:
+    recipe, parameters, absolute = static
     solution = solve(recipe, equations, x0)
     equations, x = flatten(recipe, equations, solution.x)
     usable = is_usable(solution.status)

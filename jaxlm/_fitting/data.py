@@ -38,7 +38,7 @@ def _numbers(*values: Any) -> Any:
 
 def _as_array(value: Any) -> Any:
     if isinstance(value, np.ma.MaskedArray):
-        return value.astype(np.result_type(value, 1.0)).filled(np.nan)
+        return np.ma.filled(value.astype(np.result_type(value, 1.0)), np.nan)
     return value if isinstance(value, Array) else _numbers(value).asarray(value)
 
 

@@ -27,6 +27,7 @@ class Step(NamedTuple):
     damping: Array
     predicted: Array  # the fraction of ‖F‖² that the undamped model expects it to remove
     undamped: Array  # whether the damping was too small to matter
+    regular: Array  # whether, besides, the factor shows curvature in every direction
     free: Array
     factor: Any
 
@@ -82,8 +83,10 @@ class Problem:
             x, predicted = point.x + point.unscaled(scaled), _predicted(scaled, point.cosines, damping)
         else:
             x, scaled, predicted, free, factor, settled = self._step_in_box(point, damping, *bounds)
-        undamped = jnp.all((damping <= least) | (2 * damping <= factor.pivots) | ~free) & settled
-        return Step(x, scaled, damping, predicted, undamped, free, factor)
+        curved = (2 * damping <= factor.pivots) | ~free
+        undamped = jnp.all(curved | (damping <= least)) & settled
+        regular = jnp.all(curved) & settled & (not self.solver._matrix_free)
+        return Step(x, scaled, damping, predicted, undamped, regular, free, factor)
 
     def resolve(self, point: Point, step: Step, slope: Array) -> tuple[Array, Array]:
         """A step for another right-hand side from the same factor, and the fraction it predicts."""

@@ -1,6 +1,6 @@
 """A residual on flat vectors, and the ways to its Jacobian."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -77,7 +77,7 @@ class Residual:
             scales = positive(jnp.stack(fused_sums(lambda c: list(map(jnp.abs, c)), columns)))
             inverse = list(1 / scales)
 
-            def products(columns):
+            def products(columns: Sequence[Array]) -> list[Array]:
                 scaled = [column * factor for column, factor in zip(columns, inverse, strict=True)]
                 return [scaled[i] * scaled[j] for i, j in pairs(size)]
 

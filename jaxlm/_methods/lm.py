@@ -67,7 +67,7 @@ class LM(Method):
         bends = (memory.steps >= _PATIENCE) & (jnp.sum(jnp.square(step.scaled)) > _LONG_STEP)
         bends &= jnp.all(jnp.isfinite(step.x))
         x, evaluations = rarely(bends, lambda: _bend(problem, point, step, bounds), (step.x, jnp.int32(0)), point.x)
-        proposal = Proposal(x, step.x - point.x, step.predicted, damping, step.undamped, memory.probed, evaluations)
+        proposal = Proposal(x, step.x - point.x, step.predicted, damping, step.undamped, memory.probed, evaluations, step.regular)
         return proposal, memory._replace(damping=damping)
 
     def _judge(

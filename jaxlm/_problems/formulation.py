@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,13 +17,16 @@ from .._linear.model import LinearSolver
 from .._linear.problem import Problem
 from .._linear.residual import Plan, Residual, VectorMap
 from .._solution import Solution, Status, is_usable
+from .._tracing.checkpoints import without_checkpoints
 from .._tracing.control import vary
 from .._tracing.functions import Code, Function, trace
+from .._tracing.sharding import compiled
 from .._tracing.vectors import Layout, ravel
 from .inputs import flat_bound, is_box, value_layout
 from .jacobians import check_jacobian, with_jacobian
 from .options import Options, plan_for
 
+F = TypeVar("F", bound="Formulation")
 STATIC = {"static": True}
 
 
@@ -44,6 +47,8 @@ class UserMap:
         unknowns, values = Layout.of(x0), value_layout("fn", fn, options.has_aux)
         if jac is not None:
             check_jacobian(jac, unknowns, values)
+        if not isinstance(options.linear_solver, CG) and options.jac != "rev":
+            fn = without_checkpoints(fn)
         preconditioner = getattr(options.linear_solver, "preconditioner", None)
         if preconditioner is not None:
             preconditioner = trace("preconditioner", preconditioner, x0)
@@ -144,7 +149,7 @@ def recipe_for(formulation: Formulation, x0: Any, options: Options, needs_root: 
     return Recipe(unknowns, settings, solver, plan, derivative_plan, eps)
 
 
-def flatten(recipe: Recipe, formulation: Formulation, x0: Any) -> tuple[Formulation, Array]:
+def flatten(recipe: Recipe, formulation: F, x0: Any) -> tuple[F, Array]:
     if formulation.bounds is not None:
         bounds = tuple(flat_bound(side, recipe.unknowns) for side in formulation.bounds)
         formulation = replace(formulation, bounds=bounds)
@@ -156,7 +161,7 @@ def rule_for(recipe: Recipe, find: Any) -> Rule:
     return Rule(partial(find, recipe), recipe.derivative_plan, second_order, recipe.solver._matrix_free, recipe.eps)
 
 
-@partial(jax.jit, static_argnums=0)
+@compiled
 def solve(recipe: Recipe, formulation: Formulation, x0: Any) -> Solution:
     found = differentiable(rule_for(recipe, _find), *flatten(recipe, formulation, x0))
     result, optimality, history = found.extras

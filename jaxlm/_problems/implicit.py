@@ -10,6 +10,7 @@ from jax import Array
 
 from .._derivatives.rule import Found, differentiable
 from .._linear.cg import CG
+from .._tracing.sharding import compiled
 from .equations import Equations, pose
 from .formulation import Recipe, flatten, rule_for
 from .inputs import as_start
@@ -39,7 +40,7 @@ def implicit(fn: Callable[..., Any], x: Any, args: tuple[Any, ...] = (), *, prob
         return _attach(*posed(Options(linear_solver=CG())))
 
 
-@partial(jax.jit, static_argnums=0)
+@compiled
 def _attach(recipe: Recipe, equations: Equations, x: Any) -> Any:
     found = differentiable(rule_for(recipe, _accept), *flatten(recipe, equations, x))
     return recipe.unknowns.unravel(found.x)

@@ -6,9 +6,9 @@ from typing import Any
 from .._linear.model import LinearSolver
 from .._methods.base import Method
 from .._solution import Solution
+from .equations import pose
 from .formulation import solve
 from .options import Jacobian, Options, explains_options
-from .equations import pose
 
 
 @explains_options()

@@ -48,7 +48,7 @@ class Variational(Formulation):
 
         def constraints(x: Array) -> tuple[Array, ...]:
             tree = user.unknowns.unravel(x)
-            return tuple(ravel(f and f(tree), x.dtype) for f in (self.eq, self.ineq))
+            return vary(tuple(ravel(f and f(tree), x.dtype) for f in (self.eq, self.ineq)), x)
 
         (eq, ineq), pull = jax.vjp(constraints, x)
         (force,) = pull(vary((multipliers[: len(eq)], -multipliers[len(eq) :]), x)) 

@@ -12,6 +12,7 @@ from threading import Lock
 from typing import Any
 
 import jax
+import jax.core
 import numpy as np
 
 from .replay import equations, is_straight, opaque, replay
@@ -72,7 +73,7 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def trace(name: str, fn: Callable[..., Any], x: Any, args: tuple[Any, ...] = ()) -> Function:
+def trace(name: str, fn: Any, x: Any, args: tuple[Any, ...] = ()) -> Function:
     """Trace `fn(x, *args)`, or reuse the trace of an earlier call with the same signature."""
     if not callable(fn):
         raise TypeError(f"`{name}` must be a function, got {type(fn).__name__}.")

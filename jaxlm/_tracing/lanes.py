@@ -170,7 +170,7 @@ def _signature(eqn: Any, inputs: Sequence[Any]) -> Any:
     if eqn.effects:
         return object()
     pairs = zip(eqn.invars, inputs, strict=True)
-    operands = ((np.asarray(v).tobytes(), a.aval) if isinstance(a, Literal) and not a.aval.shape else id(v) for a, v in pairs)
+    operands = ((np.asarray(v).tobytes(), a.aval) if isinstance(a, Literal) and not np.ndim(v) else id(v) for a, v in pairs)
     return eqn.primitive, tuple(eqn.params.items()), *operands
 
 

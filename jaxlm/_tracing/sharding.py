@@ -6,12 +6,33 @@ batch onto every device, so each device gets a loop of its own.
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
+import jax.core
 import jax.numpy as jnp
 from jax import Array
 from jax.sharding import PartitionSpec
+
+T = TypeVar("T")
+
+
+def compiled(function: Callable[..., T]) -> Callable[..., T]:
+    """`jax.jit` with a static first argument, under the mesh of the inputs if none is set.
+
+    JAX can't batch over an explicitly sharded axis without that mesh.
+    """
+    jitted = jax.jit(function, static_argnums=0)
+
+    def call(static: Any, *args: Any) -> T:
+        traced = (leaf for leaf in jax.tree.leaves(args) if isinstance(leaf, jax.core.Tracer))
+        mesh = next((m for leaf in traced if (m := jax.typeof(leaf).sharding.mesh).explicit_axes), None)
+        if mesh is None or not jax.sharding.get_abstract_mesh().empty:
+            return jitted(static, *args)
+        with jax.sharding.use_abstract_mesh(mesh):
+            return jitted(static, *args)
+
+    return call
 
 
 def on_each_shard(

@@ -23,8 +23,7 @@ def test_four_devices():
         mesh = jax.make_mesh((4,), ("batch",), axis_types=(kind,))
         sharded = jax.device_put(squares, NamedSharding(mesh, P("batch")))
         for function, expected in [(root, squares**0.5), (jax.grad(root), 0.5 / squares**0.5)]:
-            with jax.set_mesh(mesh):
-                compiled = jax.jit(jax.vmap(function)).lower(sharded).compile()
+            compiled = jax.jit(jax.vmap(function)).lower(sharded).compile()
             close(compiled(sharded), expected)
             assert not compiled(sharded).is_fully_replicated
             assert "all-gather" not in compiled.as_text() and "all-reduce" not in compiled.as_text()

@@ -1,5 +1,7 @@
 """A member of a batch gets the answer that it would get alone."""
 
+import re
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -112,5 +114,5 @@ def test_solves_and_gradients_lower_for_accelerators(entry):
         function = jax.jit(jax.vmap(jax.value_and_grad(lambda y: ENTRIES[entry](y).sum())))
         exported = jax.export.export(function, platforms=["cuda", "tpu"])(jnp.ones((4, 9)))
     text = exported.mlir_module()
-    products = [line for line in text.splitlines() if "dot_general" in line]
-    assert "callback" not in text and all("HIGHEST" in line for line in products)
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert not re.search(r"custom_call @\w*callback", text) and all("HIGHEST" in line for line in products)

@@ -68,7 +68,7 @@ def test_fn_is_evaluated_only_in_the_box_and_the_start_is_never_beaten_by_worse(
     sol = jax.vmap(lambda x0: jaxlm.least_squares(fn, x0, bounds=bounds, method=method, max_steps=40))(starts)
     jax.effects_barrier()
     assert len(seen) > 30 and np.all((bounds[0] <= np.array(seen)) & (np.array(seen) <= bounds[1]))
-    assert np.all(sol.cost <= [np.sum(bent(x) ** 2) / 2 for x in np.clip(starts, *bounds)])
+    assert np.all(np.asarray(sol.cost) <= [np.sum(bent(x) ** 2) / 2 for x in np.clip(starts, *bounds)])
 
 
 def test_a_solution_on_a_bound_with_infinite_slope_is_approached():

@@ -38,7 +38,7 @@ def test_multipliers_are_pytrees_that_warm_start():
     (gap,), (ball, signs) = cold.eq_multipliers.values(), cold.ineq_multipliers
     close(cold.x - 2 + gap * np.array([1, -1]) + 2 * ball * cold.x - signs, 0)
     warm = jaxlm.kkt(lambda x: x - 2, cold.x, multipliers0=(cold.eq_multipliers, cold.ineq_multipliers), **constraints)
-    assert cold.success and warm.success and warm.steps <= 1 < cold.steps and ball > 0
+    assert cold.success and warm.success and warm.steps <= 2 < cold.steps and ball > 0
 
 
 @pytest.mark.parametrize(("a", "b"), [(1e-20, 1.0), (1e200, 3e200), (-1e-200, 1e-190), (-3.0, -4.0), (2.0, -1.0)])

@@ -18,7 +18,7 @@ WOBBLE = np.array([0.1, -0.1, -0.1, 0.1])
 
 
 def model(x, a, k, c):
-    return a * jnp.exp(-k * x) + c
+    return a * jnp.exp(-k * jnp.asarray(x)) + c
 
 
 def slopes(x, a, k, c):
@@ -42,7 +42,7 @@ CALLS = {
     "sigma": {"sigma": 0.05 + X / 20},
     "covariance": {"sigma": CORRELATED, "absolute_sigma": True},
     "bounds": {"bounds": (0, [3, 1, 2])},
-    "Bounds": {"bounds": scipy.optimize.Bounds(0, 2)},
+    "Bounds": {"bounds": scipy.optimize.Bounds(0, 2), "p0": [1, 1, 1]},
     "omit": {"ydata": HOLED, "nan_policy": "omit", "sigma": 0.05 + X / 20},
     "omit x": {"xdata": X + 0 * HOLED, "nan_policy": "omit", "sigma": CORRELATED},
     "jac": {"jac": slopes, "sigma": CORRELATED},

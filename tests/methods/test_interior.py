@@ -61,6 +61,6 @@ def test_the_order_is_at_least_one_plus_q(q):
 
 def test_a_box_is_approached_from_inside():
     fn = lambda p: p[0] * U + p[1] - 2 * U
-    solve = lambda low: jaxlm.least_squares(fn, jnp.array([0.0, 0.0]), bounds=([-9, low], 9), method=jaxlm.InteriorLM())
+    solve = lambda low: jaxlm.least_squares(fn, jnp.array([2.0, 5.0]), bounds=([-9, low], 9), method=jaxlm.InteriorLM())
     solved(solve(3.0), [1, 3], 1e-6)
     close(jax.jacfwd(lambda low: solve(low).x)(3.0), [-1 / 3, 1])

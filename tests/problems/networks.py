@@ -50,13 +50,16 @@ def e_coli(seed=0):
     """Steady-state equations in log concentrations; a start; and the two things they must zero.
 
     The kinetics are reversible mass action. Exchange and biomass reactions don't conserve mass, so
-    they are left out. The moiety totals are those of unit concentrations.
+    they are left out. The rate constants come from random chemical potentials, as
+    thermodynamics demands. The moiety totals are those of unit concentrations.
     """
     model = json.loads(data_file("biochem", "e_coli_core.json").read_text())
     internal = [not name.startswith(("EX_", "BIOMASS")) for name in model["reactions"]]
     network = np.array(model["S"])[:, internal]
     consumed, produced = np.maximum(-network, 0), np.maximum(network, 0)
-    forward, backward = np.random.default_rng(seed).uniform(-1, 1, (2, network.shape[1]))
+    rng = np.random.default_rng(seed)
+    forward = rng.uniform(-1, 1, network.shape[1])
+    backward = forward + rng.uniform(-1, 1, len(network)) @ network
     moieties, changes = scipy.linalg.null_space(network.T).T, scipy.linalg.orth(network).T
 
     def rates(x):

@@ -1,0 +1,63 @@
+"""Timing, and printing tables."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from typing import Any, NamedTuple
+
+import jax
+
+
+class Timed(NamedTuple):
+    seconds: float
+    compile_seconds: float
+    scratch_bytes: int
+    output: Any
+
+
+def best_times(*calls, budget=1.5):
+    """The shortest time of each call. They take turns, so that all meet the same interference."""
+    times = [[] for _ in calls]
+    while unfinished := [i for i, spent in enumerate(times) if sum(spent) < budget and len(spent) < 200 or len(spent) < 2]:
+        for i in unfinished:
+            began = time.perf_counter()
+            jax.block_until_ready(calls[i]())
+            times[i].append(time.perf_counter() - began)
+    return [min(spent) for spent in times]
+
+
+def race(functions, *args, budget=1.5):
+    """Compile each function, tracing included, and time them on the same arguments."""
+    args, compiled, compile_times, outputs = jax.device_put(args), [], [], {}
+    for function in functions:
+        began = time.perf_counter()
+        compiled.append(jax.jit(function).lower(*args).compile())
+        compile_times.append(time.perf_counter() - began)
+
+    def runner(i):
+        def run():
+            outputs[i] = compiled[i](*args)
+            return outputs[i]
+
+        return run
+
+    times = best_times(*map(runner, range(len(compiled))), budget=budget)
+    scratch = [getattr(c.memory_analysis(), "temp_size_in_bytes", 0) for c in compiled]
+    return list(map(Timed, times, compile_times, scratch, outputs.values()))
+
+
+def in_subprocess(module, function, *args, cores=None):
+    """Call a function in a fresh interpreter, which may be confined to some cores."""
+    confine = f"os.sched_setaffinity(0, {sorted(os.sched_getaffinity(0))[:cores]})" if cores else ""
+    code = f"import os, json\n{confine}\nimport {module} as m\nprint(json.dumps(m.{function}(*{args!r})))"
+    output = subprocess.run([sys.executable, "-c", code], check=True, stdout=subprocess.PIPE, text=True).stdout
+    return json.loads(output.splitlines()[-1])
+
+
+def table(title, header, rows):
+    """Print a Markdown table, a row at a time."""
+    print(f"\n## {title}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}")
+    for row in rows:
+        print("|", " | ".join(f"{c:.3g}" if isinstance(c, float) else str(c) for c in row), "|", flush=True)

@@ -1,0 +1,108 @@
+"""How speed and memory scale: against C, over cores, in a stream, and in the size of a problem."""
+
+import ctypes
+import resource
+import subprocess
+import tempfile
+import threading
+import time
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxlm
+from tests.problems import mgh, workloads
+
+from .measure import best_times, in_subprocess, race, table
+
+_SPOT = workloads.spots(1).fn
+
+
+def _fit_spot(x0, pixels):
+    return jaxlm.least_squares(_SPOT, x0, (pixels,))
+
+
+def _centre(x0, pixels):
+    return _fit_spot(x0, pixels).x
+
+
+def against_c():
+    _, x0, data = workloads.spots(16_384)
+    evaluations, found = round(float(jax.vmap(_fit_spot)(x0, data).njev.mean())), np.empty_like(x0)
+    with tempfile.TemporaryDirectory() as folder:
+        flags = "-O3 -march=native -mprefer-vector-width=512 -ffast-math -fopenmp-simd -fPIC -c".split()
+        subprocess.run(["cc", *flags, Path(__file__).with_name("spots.c"), "-o", "spots.o"], check=True, cwd=folder)
+        # Linked without -ffast-math, which would change the rounding mode of the whole process.
+        subprocess.run("cc -shared spots.o -o spots.so -lmvec -lm".split(), check=True, cwd=folder)
+        library = ctypes.CDLL(f"{folder}/spots.so")
+    pointers = [ctypes.c_void_p(a.ctypes.data) for a in (x0, data, found)]
+    ours, inputs = jax.jit(jax.vmap(_centre)), jax.device_put((x0, data))
+    times = best_times(lambda: ours(*inputs), lambda: library.fit_spots(ctypes.c_long(len(x0)), evaluations, *pointers))
+    gap = float(np.abs(ours(*inputs) - found).max())
+    return [evaluations, *(round(len(x0) / t / 1e3) for t in times), times[0] / times[1], gap]
+
+
+def ceiling():
+    header = ["evaluations", "jaxlm, thousand/s", "C, thousand/s", "time over C", "largest difference in x"]
+    table("Spots on one core", header, [in_subprocess(__name__, "against_c", cores=1)])
+
+
+def batched_rate():
+    _, x0, data = workloads.spots(2**18)
+    run = jaxlm.batched(_centre)
+    return len(x0) / best_times(lambda: run(x0, data), budget=10)[0] / 1e3
+
+
+def _anonymous_bytes():
+    """Resident memory without mapped files, whose pages the system can drop at will."""
+    status = dict(line.split(":") for line in Path("/proc/self/status").read_text().splitlines())
+    return 1024 * int(status["RssAnon"].split()[0])
+
+
+def stream(millions):
+    _, x0, data = workloads.spots(10**5)
+    run = jaxlm.batched(_centre)
+    run(x0, data)
+    with tempfile.TemporaryDirectory() as folder:
+        maps = []
+        for i, array in enumerate((x0, data)):
+            with open(f"{folder}/{i}", "wb") as file:
+                for _ in range(10 * millions):
+                    array.tofile(file)
+            maps.append(np.memmap(f"{folder}/{i}", float, "r").reshape(-1, array.shape[1]))
+        samples, finished = [_anonymous_bytes()], threading.Event()
+
+        def watch():
+            while not finished.wait(0.05):
+                samples.append(_anonymous_bytes())
+
+        threading.Thread(target=watch).start()
+        began = time.perf_counter()
+        result = run(*maps)
+        rate = len(result) / (time.perf_counter() - began)
+        finished.set()
+    return [millions, round(rate / 1e3), round((max(samples) - samples[0] - result.nbytes) / 1e6)]
+
+
+def cores():
+    one, two = (in_subprocess(__name__, "batched_rate", cores=count) for count in (1, 2))
+    table("batched on spots", ["one core, thousand/s", "two cores, thousand/s", "ratio"], [[round(one), round(two), two / one]])
+    header = ["million spots", "thousand/s", "MB allocated beyond inputs and outputs"]
+    table("Streaming from a memory map", header, (in_subprocess(__name__, "stream", m) for m in (1, 10)))
+
+
+def broyden(size):
+    def total(source):
+        sol = jaxlm.root(mgh.broyden_tridiagonal, -jnp.ones(size), (source,), linear_solver=jaxlm.CG())
+        return sol.x.sum(), sol.steps
+
+    alone, both = race([total, jax.grad(total, has_aux=True)], 1.0)
+    steps, peak = int(alone.output[1]), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return [size, steps, 1e3 * alone.seconds / steps, both.seconds, round(peak / 1e3)]
+
+
+def matrix_free():
+    header = ["unknowns", "steps", "ms a step", "s with the gradient", "peak MB of the process"]
+    table("Broyden's tridiagonal system with CG", header, (in_subprocess(__name__, "broyden", n) for n in (10**5, 10**6)))

@@ -1,0 +1,85 @@
+"""The public API is permanent, and imports point one way."""
+
+import ast
+import dataclasses
+import inspect
+
+import pytest
+
+import jaxlm
+
+from ..common import ROOT
+
+COMMON = (
+    "method=None, linear_solver=None, jac=None, xtol=None, ftol=None, gtol=0, atol=0, "
+    "max_steps=1000, has_aux=False, history=False, verbose=False"
+)
+SIGNATURES = {
+    "least_squares": f"fn, x0, args=(), *, bounds=None, loss='linear', f_scale=1.0, {COMMON}",
+    "root": f"fn, x0, args=(), *, bounds=None, {COMMON}",
+    "complementarity": f"fn, x0, args=(), *, bounds=(0.0, inf), {COMMON}",
+    "kkt": f"fn, x0, args=(), *, eq=None, ineq=None, bounds=None, multipliers0=None, {COMMON}",
+    "curve_fit": (
+        "f, xdata, ydata, p0=None, sigma=None, absolute_sigma=False, *, bounds=None, fixed=None, "
+        f"nan_policy=None, loss='linear', f_scale=1.0, estimator='least_squares', {COMMON}"
+    ),
+    "implicit": "fn, x, args=(), *, problem='root'",
+    "batched": "solve, in_axes=0, *, chunk_size=None, devices=None, progress=False",
+    "sample_starts": "key, bounds, count",
+    "best": "solutions",
+    "distinct": "solutions, tol=None",
+    "LM": "",
+    "GradientLM": "eta=0.01, factor=5.0, mu0=1.0, mu_min=1e-16",
+    "TwoStepLM": "alpha=1.0, mu0=1.0, mu_min=1e-08, p0=0.0001, p1=0.25, p2=0.75, grow=4.0, shrink=0.25, corrections=1",
+    "LineSearchLM": "mu=0.01, rho=0.8, shrink=0.5, sigma=(0.005, 0.005, 0.005), slack=0.1",
+    "InteriorLM": "mu=1.0, q=0.5, beta=0.25, shrink=0.5, theta=0.95, memory=5",
+    "Cholesky": "",
+    "QR": "",
+    "CG": "max_iters=None, preconditioner=None",
+    "History": "x, cost, grad_norm, damping, accepted",
+}
+LAYERS = "_tracing _solution _linear _methods _engine _derivatives _problems _fitting _batching plot".split()
+
+
+def plain_signature(function):
+    parameters = inspect.signature(function).parameters.values()
+    return str(inspect.Signature([p.replace(annotation=p.empty) for p in parameters]))[1:-1]
+
+
+def public(names):
+    return [name for name in names if not name.startswith("_")]
+
+
+def test_only_these_names_are_public():
+    assert set(public(dir(jaxlm))) == set(jaxlm.__all__) == {*SIGNATURES, "Solution", "Status", "Fit", "plot"}
+    assert public(dir(jaxlm.plot)) == ["fit", "history"]
+
+
+@pytest.mark.parametrize("name", SIGNATURES)
+def test_signature(name):
+    assert plain_signature(getattr(jaxlm, name)) == SIGNATURES[name]
+
+
+def test_results_and_plots():
+    fields = lambda cls: " ".join(public(field.name for field in dataclasses.fields(cls)))
+    assert fields(jaxlm.Solution) == (
+        "x cost residual aux status success optimality steps nfev njev history eq_multipliers ineq_multipliers"
+    )
+    assert fields(jaxlm.Fit) == "params covariance stderr rank chi_square dof success solution"
+    names = "SUCCESS MAX_STEPS STALLED NOT_A_ROOT NONFINITE INVALID_INPUT".split()
+    assert [jaxlm.Status[name] for name in names] == list(range(6))
+    assert plain_signature(jaxlm.plot.fit) == "result, f, xdata, ydata, sigma=None, *, level=0.95"
+    assert plain_signature(jaxlm.plot.history) == "result"
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_point_down_and_never_into_private_jax(layer):
+    package = ROOT / "jaxlm"
+    files = [*package.glob(f"{layer}/*.py"), *package.glob(f"{layer}.py")]
+    assert files
+    for path in files:
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom):
+                first = (node.module or node.names[0].name).split(".")[0]
+                assert node.level or "._" not in node.module, path
+                assert not node.level or first not in LAYERS[LAYERS.index(layer) + 1 :], path
