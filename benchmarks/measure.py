@@ -20,7 +20,11 @@ class Timed(NamedTuple):
 def best_times(*calls, budget=1.5):
     """The shortest time of each call. They take turns, so that all meet the same interference."""
     times = [[] for _ in calls]
-    while unfinished := [i for i, spent in enumerate(times) if sum(spent) < budget and len(spent) < 200 or len(spent) < 2]:
+    while unfinished := [
+        i
+        for i, spent in enumerate(times)
+        if sum(spent) < budget and len(spent) < 200 or len(spent) < 2
+    ]:
         for i in unfinished:
             began = time.perf_counter()
             jax.block_until_ready(calls[i]())
@@ -52,7 +56,9 @@ def in_subprocess(module, function, *args, cores=None):
     """Call a function in a fresh interpreter, which may be confined to some cores."""
     confine = f"os.sched_setaffinity(0, {sorted(os.sched_getaffinity(0))[:cores]})" if cores else ""
     code = f"import os, json\n{confine}\nimport {module} as m\nprint(json.dumps(m.{function}(*{args!r})))"
-    output = subprocess.run([sys.executable, "-c", code], check=True, stdout=subprocess.PIPE, text=True).stdout
+    output = subprocess.run(
+        [sys.executable, "-c", code], check=True, stdout=subprocess.PIPE, text=True
+    ).stdout
     return json.loads(output.splitlines()[-1])
 
 
@@ -60,4 +66,9 @@ def table(title, header, rows):
     """Print a Markdown table, a row at a time."""
     print(f"\n## {title}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}")
     for row in rows:
-        print("|", " | ".join(f"{c:.3g}" if isinstance(c, float) else str(c) for c in row), "|", flush=True)
+        print(
+            "|",
+            " | ".join(f"{c:.3g}" if isinstance(c, float) else str(c) for c in row),
+            "|",
+            flush=True,
+        )

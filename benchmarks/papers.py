@@ -18,23 +18,51 @@ def gradient_lm():
             printed = bergou.PRINTED[name, size]
             # Gradients near rounding level can't agree to the printed digits.
             same = np.allclose(row[:3], printed[:3], rtol=0.02, atol=(1e-20, 1e-9, 1e-9))
-            pairs = [f"{ours:.3e} / {theirs:.3e}" for ours, theirs in zip(row[:3], printed[:3], strict=True)]
-            yield name, size, *pairs, f"{row.order:.2f} / {printed.order}", converged, "" if same else "differs"
+            pairs = [
+                f"{ours:.3e} / {theirs:.3e}"
+                for ours, theirs in zip(row[:3], printed[:3], strict=True)
+            ]
+            yield (
+                name,
+                size,
+                *pairs,
+                f"{row.order:.2f} / {printed.order}",
+                converged,
+                "" if same else "differs",
+            )
 
-    header = ["problem", "n", "cost", "previous gradient", "last gradient", "order", "converged", ""]
+    header = [
+        "problem",
+        "n",
+        "cost",
+        "previous gradient",
+        "last gradient",
+        "order",
+        "converged",
+        "",
+    ]
     table("GradientLM / Tables 3 and 4", header, rows())
 
     def tally(keys):
         orders = np.array([reruns[key][0].order if reruns[key][1] else 0 for key in keys])
-        return int(np.sum(orders >= 1.8)), int(np.sum((orders >= 1.1) & (orders < 1.8))), int(np.sum(orders < 1.1))
+        return (
+            int(np.sum(orders >= 1.8)),
+            int(np.sum((orders >= 1.1) & (orders < 1.8))),
+            int(np.sum(orders < 1.1)),
+        )
 
-    counts = [["zero", tally(bergou.ZERO_RESIDUAL), (18, 8, 2)], ["non-zero", tally(bergou.NONZERO_RESIDUAL), (5, 7, 7)]]
+    counts = [
+        ["zero", tally(bergou.ZERO_RESIDUAL), (18, 8, 2)],
+        ["non-zero", tally(bergou.NONZERO_RESIDUAL), (5, 7, 7)],
+    ]
     table("Quadratic, superlinear and linear runs", ["residual", "ours", "Tables 1 and 2"], counts)
 
 
 def e_coli():
     equations, start, _ = networks.e_coli()
-    sols = {k: jaxlm.root(equations, start, method=jaxlm.TwoStepLM(corrections=k)) for k in range(3)}
+    sols = {
+        k: jaxlm.root(equations, start, method=jaxlm.TwoStepLM(corrections=k)) for k in range(3)
+    }
     rows = ([k, sol.success, sol.njev, sol.nfev] for k, sol in sols.items())
     table("TwoStepLM on E. coli core", ["corrections", "success", "Jacobians", "residuals"], rows)
 
@@ -46,9 +74,16 @@ def interior_lm():
             gradient = jax.grad(lambda x, fn=fn: fn(x) @ fn(x))
             sol = jaxlm.kkt(gradient, x0, method=jaxlm.InteriorLM(), history=True)
             # The paper stops on ‖Sg‖ ≤ 1e-8, or on a change of Ψ that is no larger.
-            cost, slope = (np.asarray(a)[np.asarray(sol.history.accepted)] for a in sol.history[1:3])
+            cost, slope = (
+                np.asarray(a)[np.asarray(sol.history.accepted)] for a in sol.history[1:3]
+            )
             stops = np.flatnonzero((slope[1:] <= 1e-8) | (np.abs(np.diff(cost)) <= 1e-8))
-            yield name, stops[0] + 1 if stops.size else "none", printed, float(fn(sol.x) @ fn(sol.x))
+            yield (
+                name,
+                stops[0] + 1 if stops.size else "none",
+                printed,
+                float(fn(sol.x) @ fn(sol.x)),
+            )
 
     table("InteriorLM on ∇f = 0", ["function", "iterations", "Table 4.1", "final f"], rows())
 
@@ -58,16 +93,32 @@ def mcplib():
         runs = solved = false = 0
         for make in mcp.PROBLEMS.values():
             problem = make()
-            large = {"linear_solver": jaxlm.CG()} if method and len(problem.starts[0]) > 1000 else {}
+            large = (
+                {"linear_solver": jaxlm.CG()} if method and len(problem.starts[0]) > 1000 else {}
+            )
             for start in problem.starts:
-                sol = jaxlm.complementarity(problem.fn, np.array(start, float), bounds=problem.bounds, method=method, **large)
+                sol = jaxlm.complementarity(
+                    problem.fn,
+                    np.array(start, float),
+                    bounds=problem.bounds,
+                    method=method,
+                    **large,
+                )
                 right = problem.natural_residual(sol.x) < 1e-6
-                runs, solved, false = runs + 1, solved + right, false + (bool(sol.success) and not right)
+                runs, solved, false = (
+                    runs + 1,
+                    solved + right,
+                    false + (bool(sol.success) and not right),
+                )
             jax.clear_caches()
         return name, runs, solved, false
 
     methods = {"default": None, "InteriorLM": jaxlm.InteriorLM()}
-    table("MCPLIB", ["method", "runs", "solved", "false successes"], map(tally, methods, methods.values()))
+    table(
+        "MCPLIB",
+        ["method", "runs", "solved", "false successes"],
+        map(tally, methods, methods.values()),
+    )
 
 
 if __name__ == "__main__":

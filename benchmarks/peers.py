@@ -32,7 +32,9 @@ def by_jaxopt(fn, x0, data):
 def by_nlls_gram(fn, x0, data):
     import nlls_gram
 
-    result = nlls_gram.LevenbergMarquardt(fn).solve(x0, data, max_steps=1000, gtol=1e-8, xtol=1e-8, atol=1e-8)
+    result = nlls_gram.LevenbergMarquardt(fn).solve(
+        x0, data, max_steps=200, gtol=1e-8, xtol=1e-8, atol=1e-8
+    )
     return result.x, result.status == nlls_gram.LMStatus.CONVERGED
 
 

@@ -41,7 +41,11 @@ def contenders(fn):
         sol = optimistix.least_squares(lambda x, _: fn(x), method, x0, max_steps=1000, throw=False)
         return sol.value, sol.stats["num_steps"], sol.result == optimistix.RESULTS.successful
 
-    solvers = {"jaxlm": ours, "SciPy lm": partial(by_scipy, "lm"), "SciPy trf": partial(by_scipy, "trf")}
+    solvers = {
+        "jaxlm": ours,
+        "SciPy lm": partial(by_scipy, "lm"),
+        "SciPy trf": partial(by_scipy, "trf"),
+    }
     return solvers | {"optimistix": by_optimistix}, residual, jacobian
 
 
@@ -57,7 +61,12 @@ def main(plot="reliability.png"):
             for x0 in data.starts:
                 (x, jacobians, _), (tight, more, _) = solve(x0, False), solve(x0, True)
                 right = nist.digits(x, data.certified) >= 4
-                totals[name][:4] += [right, int(jacobians), nist.digits(tight, data.certified) >= 6, int(more)]
+                totals[name][:4] += [
+                    right,
+                    int(jacobians),
+                    nist.digits(tight, data.certified) >= 6,
+                    int(more),
+                ]
                 effort[name].append(int(jacobians) if right else np.inf)
         jax.clear_caches()
     for problem in mgh.PROBLEMS.values():
@@ -73,15 +82,29 @@ def main(plot="reliability.png"):
                 totals[name][4:] += [right, bool(claimed) and not right and not stationary]
                 effort[name].append(int(jacobians) if right else np.inf)
         jax.clear_caches()
-    header = ["solver", "NIST, 4 digits", "Jacobians", "NIST tight, 6 digits", "Jacobians", "MGH", "MGH false successes"]
-    table("Of 54 NIST runs and 105 MGH runs", header, ([name, *row] for name, row in totals.items()))
+    header = [
+        "solver",
+        "NIST, 4 digits",
+        "Jacobians",
+        "NIST tight, 6 digits",
+        "Jacobians",
+        "MGH",
+        "MGH false successes",
+    ]
+    table(
+        "Of 54 NIST runs and 105 MGH runs", header, ([name, *row] for name, row in totals.items())
+    )
 
     fewest, factors = np.min(list(effort.values()), axis=0), np.geomspace(1, 100, 200)
     figure, axes = plt.subplots(figsize=(6, 3.5), layout="constrained")
     for name, counts in effort.items():
         shares = [np.mean(np.isfinite(counts) & (counts <= factor * fewest)) for factor in factors]
         axes.semilogx(factors, shares, label=name)
-    axes.set(xlabel="Jacobians, over the fewest that any solver needed", ylabel="share of runs solved", ylim=(0, 1))
+    axes.set(
+        xlabel="Jacobians, over the fewest that any solver needed",
+        ylabel="share of runs solved",
+        ylim=(0, 1),
+    )
     axes.legend()
     figure.savefig(plot, dpi=90)
 

@@ -32,20 +32,35 @@ def against_c():
     _, x0, data = workloads.spots(16_384)
     evaluations, found = round(float(jax.vmap(_fit_spot)(x0, data).njev.mean())), np.empty_like(x0)
     with tempfile.TemporaryDirectory() as folder:
-        flags = "-O3 -march=native -mprefer-vector-width=512 -ffast-math -fopenmp-simd -fPIC -c".split()
-        subprocess.run(["cc", *flags, Path(__file__).with_name("spots.c"), "-o", "spots.o"], check=True, cwd=folder)
+        flags = (
+            "-O3 -march=native -mprefer-vector-width=512 -ffast-math -fopenmp-simd -fPIC -c".split()
+        )
+        subprocess.run(
+            ["cc", *flags, Path(__file__).with_name("spots.c"), "-o", "spots.o"],
+            check=True,
+            cwd=folder,
+        )
         # Linked without -ffast-math, which would change the rounding mode of the whole process.
         subprocess.run("cc -shared spots.o -o spots.so -lmvec -lm".split(), check=True, cwd=folder)
         library = ctypes.CDLL(f"{folder}/spots.so")
     pointers = [ctypes.c_void_p(a.ctypes.data) for a in (x0, data, found)]
     ours, inputs = jax.jit(jax.vmap(_centre)), jax.device_put((x0, data))
-    times = best_times(lambda: ours(*inputs), lambda: library.fit_spots(ctypes.c_long(len(x0)), evaluations, *pointers))
+    times = best_times(
+        lambda: ours(*inputs),
+        lambda: library.fit_spots(ctypes.c_long(len(x0)), evaluations, *pointers),
+    )
     gap = float(np.abs(ours(*inputs) - found).max())
     return [evaluations, *(round(len(x0) / t / 1e3) for t in times), times[0] / times[1], gap]
 
 
 def ceiling():
-    header = ["evaluations", "jaxlm, thousand/s", "C, thousand/s", "time over C", "largest difference in x"]
+    header = [
+        "evaluations",
+        "jaxlm, thousand/s",
+        "C, thousand/s",
+        "time over C",
+        "largest difference in x",
+    ]
     table("Spots on one core", header, [in_subprocess(__name__, "against_c", cores=1)])
 
 
@@ -88,14 +103,24 @@ def stream(millions):
 
 def cores():
     one, two = (in_subprocess(__name__, "batched_rate", cores=count) for count in (1, 2))
-    table("batched on spots", ["one core, thousand/s", "two cores, thousand/s", "ratio"], [[round(one), round(two), two / one]])
+    table(
+        "batched on spots",
+        ["one core, thousand/s", "two cores, thousand/s", "ratio"],
+        [[round(one), round(two), two / one]],
+    )
     header = ["million spots", "thousand/s", "MB allocated beyond inputs and outputs"]
-    table("Streaming from a memory map", header, (in_subprocess(__name__, "stream", m) for m in (1, 10)))
+    table(
+        "Streaming from a memory map",
+        header,
+        (in_subprocess(__name__, "stream", m) for m in (1, 10)),
+    )
 
 
 def broyden(size):
     def total(source):
-        sol = jaxlm.root(mgh.broyden_tridiagonal, -jnp.ones(size), (source,), linear_solver=jaxlm.CG())
+        sol = jaxlm.root(
+            mgh.broyden_tridiagonal, -jnp.ones(size), (source,), linear_solver=jaxlm.CG()
+        )
         return sol.x.sum(), sol.steps
 
     alone, both = race([total, jax.grad(total, has_aux=True)], 1.0)
@@ -105,4 +130,8 @@ def broyden(size):
 
 def matrix_free():
     header = ["unknowns", "steps", "ms a step", "s with the gradient", "peak MB of the process"]
-    table("Broyden's tridiagonal system with CG", header, (in_subprocess(__name__, "broyden", n) for n in (10**5, 10**6)))
+    table(
+        "Broyden's tridiagonal system with CG",
+        header,
+        (in_subprocess(__name__, "broyden", n) for n in (10**5, 10**6)),
+    )

@@ -21,14 +21,20 @@ def main():
         "sweep": lambda: sweep.sweep(right),
     }
     if jax.default_backend() == "cpu" and platform.system() == "Linux":
-        sections |= {"ceiling": scaling.ceiling, "cores": scaling.cores, "matrix_free": scaling.matrix_free}
+        sections |= {
+            "ceiling": scaling.ceiling,
+            "cores": scaling.cores,
+            "matrix_free": scaling.matrix_free,
+        }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}; all by default")
     parser.add_argument("--plot", default="speed.png", help="where to save the plot")
     options = parser.parse_args()
     if unknown := set(options.sections) - set(sections):
         parser.error(f"no section {', '.join(unknown)} on this device")
-    print(f"JAX {jax.__version__}, Python {platform.python_version()}, {jax.devices()[0].device_kind}, {os.cpu_count()} cores")
+    print(
+        f"JAX {jax.__version__}, Python {platform.python_version()}, {jax.devices()[0].device_kind}, {os.cpu_count()} cores"
+    )
     jnp.linalg.qr(jnp.eye(2))  # Start the compiler and LAPACK, so that no contender pays for it.
     for name in options.sections or sections:
         sections[name]()

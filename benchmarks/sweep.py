@@ -37,11 +37,27 @@ def sweep(axes):
     for point in POINTS:
         fn, x0, data = problem(*point)
         ours, theirs = race([mapped(by_jaxlm, fn), mapped(by_optimistix, fn)], x0, data, budget=0.3)
-        costs = [np.sum(mapped(lambda fn, x, y: fn(x, y), fn)(run.output[0], data) ** 2) for run in (ours, theirs)]
+        costs = [
+            np.sum(mapped(lambda fn, x, y: fn(x, y), fn)(run.output[0], data) ** 2)
+            for run in (ours, theirs)
+        ]
         sound = bool(ours.output[1].all() and costs[0] <= costs[1] * (1 + 1e-9) + 1e-20)
-        rows.append([*point, 1e6 * ours.seconds / len(x0), theirs.seconds / ours.seconds, "yes" if sound else "no"])
-    table("The sweep", ["n", "m", "batch", "µs a solve", "speed-up over optimistix", "cost no worse"], rows)
-    axes.barh(["{} × {}, batch {}".format(*point) for point in POINTS], [row[4] for row in rows], log=True)
+        rows.append(
+            [
+                *point,
+                1e6 * ours.seconds / len(x0),
+                theirs.seconds / ours.seconds,
+                "yes" if sound else "no",
+            ]
+        )
+    table(
+        "The sweep",
+        ["n", "m", "batch", "µs a solve", "speed-up over optimistix", "cost no worse"],
+        rows,
+    )
+    axes.barh(
+        ["{} × {}, batch {}".format(*point) for point in POINTS], [row[4] for row in rows], log=True
+    )
     axes.axvline(1, color="black")
     axes.invert_yaxis()
     axes.set(title="Unknowns × residuals", xlabel="times faster than optimistix")

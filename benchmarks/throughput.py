@@ -34,9 +34,15 @@ def solves(axes):
     rows, others, speedups = [], [], {}
     for name, (fn, x0, data) in available():
         count, narrow = len(x0), workloads.WORKLOADS[name](len(x0), np.float32)
-        ours, theirs, *rest = race([mapped(s, fn) for s in (by_jaxlm, by_optimistix, *OTHERS.values())], x0, data)
+        ours, theirs, *rest = race(
+            [mapped(s, fn) for s in (by_jaxlm, by_optimistix, *OTHERS.values())], x0, data
+        )
         (single,) = race([mapped(by_jaxlm, narrow.fn)], narrow.x0, narrow.data)
-        doubled = jax.jit(mapped(by_jaxlm, fn)).lower(np.tile(x0, (4, 1)), np.concatenate([data] * 4)).compile()
+        doubled = (
+            jax.jit(mapped(by_jaxlm, fn))
+            .lower(np.tile(x0, (4, 1)), np.concatenate([data] * 4))
+            .compile()
+        )
 
         def cost(run, fn=fn, data=data):
             return f"{np.mean(np.sum(jax.vmap(fn)(run.output[0].astype(float), data) ** 2, 1)) / 2:.10g}"
@@ -45,7 +51,11 @@ def solves(axes):
             return int(np.sum(~run.output[1]))
 
         speedups[name] = theirs.seconds / ours.seconds
-        scratch = (ours.scratch_bytes, doubled.memory_analysis().temp_size_in_bytes, theirs.scratch_bytes)
+        scratch = (
+            ours.scratch_bytes,
+            doubled.memory_analysis().temp_size_in_bytes,
+            theirs.scratch_bytes,
+        )
         rows.append(
             [
                 name,
@@ -58,12 +68,30 @@ def solves(axes):
             ]
         )
         beside = [f"{run.seconds / ours.seconds:.1f} ({cost(run)})" for run in rest]
-        others.append([name, *beside, f"{ours.seconds / single.seconds:.2f} ({cost(single)}, {failed(single)} failed)"])
-    header = ["workload", "thousand solves/s", "speed-up", "mean cost", "failed", "compile s", "scratch MB (at 4× the batch)"]
+        others.append(
+            [
+                name,
+                *beside,
+                f"{ours.seconds / single.seconds:.2f} ({cost(single)}, {failed(single)} failed)",
+            ]
+        )
+    header = [
+        "workload",
+        "thousand solves/s",
+        "speed-up",
+        "mean cost",
+        "failed",
+        "compile s",
+        "scratch MB (at 4× the batch)",
+    ]
     table("jaxlm / optimistix, float64", header, rows)
     small = [value for name, value in speedups.items() if name != "dense"]
     print(f"\nGeometric mean without dense: {np.exp(np.mean(np.log(small))):.1f}")
-    table("Other speed-ups (and mean costs)", ["workload", *(f"over {n}" for n in OTHERS), "of our float32 over our float64"], others)
+    table(
+        "Other speed-ups (and mean costs)",
+        ["workload", *(f"over {n}" for n in OTHERS), "of our float32 over our float64"],
+        others,
+    )
     axes.bar_label(axes.bar(list(speedups), list(speedups.values())), fmt="%.1f×")
     axes.set(title="Batched solves", ylabel="times faster than optimistix")
 
@@ -77,17 +105,27 @@ def gradients():
 
     def rows():
         for name, (fn, x0, data) in available("spots", "decay", "voxels"):
-            contenders = [mapped(by_jaxlm, fn), with_gradient(by_jaxlm, fn), with_gradient(by_optimistix, fn)]
+            contenders = [
+                mapped(by_jaxlm, fn),
+                with_gradient(by_jaxlm, fn),
+                with_gradient(by_optimistix, fn),
+            ]
             alone, ours, theirs = race(contenders, x0, data)
             yield name, ours.seconds / alone.seconds, theirs.seconds / ours.seconds
 
-    table("Value and gradient", ["workload", "time over the solve alone", "speed-up over optimistix"], rows())
+    table(
+        "Value and gradient",
+        ["workload", "time over the solve alone", "speed-up over optimistix"],
+        rows(),
+    )
 
     def backward(steps):
         # A Jacobian that is too steep makes the solve crawl, so that it uses every step.
         def solve(c):
             options = {"jac": lambda x, c: 1e4 * x, "max_steps": steps}
-            sol = jaxlm.root(lambda x, c: x**2 - c, 1.0, (c,), method=jaxlm.LineSearchLM(), **options)
+            sol = jaxlm.root(
+                lambda x, c: x**2 - c, 1.0, (c,), method=jaxlm.LineSearchLM(), **options
+            )
             return sol.x, sol.steps
 
         x, pull, taken = jax.vjp(jax.vmap(solve), jnp.linspace(2, 3, COUNT), has_aux=True)
@@ -101,14 +139,23 @@ def gradients():
 def constraints():
     fn, x0, data = workloads.spots(COUNT)
     boxes = [(0, [1000, 4, 4, 3, 100]), ([0, 0, 0, 0, 10], [1000, 4, 4, 3, 100])]
-    runs = race([workloads.solve_all(jaxlm.least_squares, fn, bounds=b) for b in (None, *boxes)], x0, data)
+    runs = race(
+        [workloads.solve_all(jaxlm.least_squares, fn, bounds=b) for b in (None, *boxes)], x0, data
+    )
     ratios = [run.seconds / runs[0].seconds for run in runs[1:]]
-    table("Spots with bounds", ["bounds", "time over none"], zip(["not active", "active in half the fits"], ratios, strict=True))
+    table(
+        "Spots with bounds",
+        ["bounds", "time over none"],
+        zip(["not active", "active in half the fits"], ratios, strict=True),
+    )
 
     fn, x0, costs = mcp.markets(COUNT)
     theirs = mapped(by_optimistix, lambda x, c: fischer_burmeister(x, fn(x, c)))
     ours, theirs = race([workloads.solve_all(jaxlm.complementarity, fn), theirs], x0, costs)
-    errors = [np.abs(np.minimum(x, jax.vmap(fn)(x, costs))).max(axis=1) for x in (ours.output.x, theirs.output[0])]
+    errors = [
+        np.abs(np.minimum(x, jax.vmap(fn)(x, costs))).max(axis=1)
+        for x in (ours.output.x, theirs.output[0])
+    ]
     row = [theirs.seconds / ours.seconds, *(int(np.sum(error < 1e-6)) for error in errors)]
     table("Cournot markets", ["speed-up over optimistix", "solved", "solved by optimistix"], [row])
 
@@ -116,9 +163,13 @@ def constraints():
 def fitting():
     fn, x0, data = workloads.spots(COUNT)
     grid, on_host = workloads.SPOT_GRID, partial(workloads.spot_model, xp=np)
-    fit = jax.vmap(lambda p0, y: jaxlm.curve_fit(lambda g, *p: workloads.spot_model(g, *p), grid, y, p0))
+    fit = jax.vmap(
+        lambda p0, y: jaxlm.curve_fit(lambda g, *p: workloads.spot_model(g, *p), grid, y, p0)
+    )
     plain, ours = race([workloads.solve_all(jaxlm.least_squares, fn), fit], x0, data)
-    (loop,) = best_times(lambda: [scipy.optimize.curve_fit(on_host, grid, data[i], x0[i]) for i in range(1000)])
+    (loop,) = best_times(
+        lambda: [scipy.optimize.curve_fit(on_host, grid, data[i], x0[i]) for i in range(1000)]
+    )
     row = [loop / 1000 * COUNT / ours.seconds, ours.seconds / plain.seconds]
     table("curve_fit on spots", ["speed-up over a SciPy loop", "time over least_squares"], [row])
 
@@ -127,4 +178,8 @@ def fitting():
         lambda: scipy.optimize.least_squares(lambda p: on_host(grid, *p) - data[0], x0[0]),
         budget=5,
     )
-    table("One warm solve, without jit", ["ms", "scipy.optimize.least_squares, ms"], [[1e3 * t for t in times]])
+    table(
+        "One warm solve, without jit",
+        ["ms", "scipy.optimize.least_squares, ms"],
+        [[1e3 * t for t in times]],
+    )

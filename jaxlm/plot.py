@@ -37,11 +37,16 @@ def fit(
     _check_single(result.success)
     x, y = _np.asarray(xdata, float), _np.asarray(ydata, float)
     if x.ndim != 1 or x.shape != y.shape:
-        raise ValueError(f"A plot needs one predictor as long as `ydata`, got {x.shape} and {y.shape}.")
+        raise ValueError(
+            f"A plot needs one predictor as long as `ydata`, got {x.shape} and {y.shape}."
+        )
     if not 0 < level < 1:
         raise ValueError(f"`level` must be between 0 and 1, got {level!r}.")
     parameters = result._parameters
-    values, grid = parameters.as_vector(result.params), _np.linspace(_np.nanmin(x), _np.nanmax(x), 400)
+    values, grid = (
+        parameters.as_vector(result.params),
+        _np.linspace(_np.nanmin(x), _np.nanmax(x), 400),
+    )
 
     def model(values: _jax.Array, x: _np.ndarray) -> _jax.Array:
         output = parameters.call(f, _jax.numpy.asarray(x), values)
@@ -59,7 +64,9 @@ def fit(
             slopes = _np.asarray(_jax.jacrev(model)(values, grid))
         variance = _np.einsum("pi,ij,pj->p", slopes, result.covariance, slopes)
         half = _statistics.NormalDist().inv_cdf((1 + level) / 2) * _np.sqrt(variance.clip(0))
-        top.fill_between(grid, curve - half, curve + half, color="C1", alpha=0.3, label=f"{100 * level:g}% band")
+        top.fill_between(
+            grid, curve - half, curve + half, color="C1", alpha=0.3, label=f"{100 * level:g}% band"
+        )
     top.set_ylabel("y")
     top.legend()
     bottom.axhline(0, color="C1")
@@ -79,7 +86,9 @@ def history(result: _solution.Solution | _fit.Fit) -> _typing.Any:
     if solution.history is None:
         raise ValueError("This solution has no history. Solve with `history=True`.")
     steps = _np.arange(int(solution.steps) + 1)
-    cost, gradient, damping, accepted = (_np.asarray(column)[steps] for column in solution.history[1:])
+    cost, gradient, damping, accepted = (
+        _np.asarray(column)[steps] for column in solution.history[1:]
+    )
     figure, (top, bottom) = _axes(height_ratios=(2, 1))
     top.plot(steps, cost, ".-", label="cost")
     top.plot(steps, gradient, ".-", label="gradient norm")
@@ -98,10 +107,14 @@ def _axes(height_ratios: tuple[int, int]) -> _typing.Any:
     try:
         import matplotlib.pyplot as plt
     except ImportError as error:
-        raise ImportError("jaxlm.plot needs matplotlib. Install it with `pip install matplotlib`.") from error
+        raise ImportError(
+            "jaxlm.plot needs matplotlib. Install it with `pip install matplotlib`."
+        ) from error
     return plt.subplots(2, sharex=True, height_ratios=height_ratios, layout="constrained")
 
 
 def _check_single(success: _jax.Array) -> None:
     if _np.ndim(success):
-        raise ValueError("A plot shows one member. Pick it with `jax.tree.map(lambda a: a[i], batch)`.")
+        raise ValueError(
+            "A plot shows one member. Pick it with `jax.tree.map(lambda a: a[i], batch)`."
+        )

@@ -17,7 +17,13 @@ U = np.array([1.0, 2, 3, 4])
 CLEAN = 2 * np.exp(-0.7 * T)
 NOISY = CLEAN + 0.05 * (-1) ** np.arange(9)
 NOISY_FIT = (2.0240013, 0.7087913)
-METHODS = [jaxlm.LM(), jaxlm.GradientLM(), jaxlm.TwoStepLM(), jaxlm.LineSearchLM(), jaxlm.InteriorLM()]
+METHODS = [
+    jaxlm.LM(),
+    jaxlm.GradientLM(),
+    jaxlm.TwoStepLM(),
+    jaxlm.LineSearchLM(),
+    jaxlm.InteriorLM(),
+]
 SOLVERS = [jaxlm.Cholesky(), jaxlm.QR(), jaxlm.CG()]
 
 
@@ -43,7 +49,9 @@ def differences(function, x, step=1e-4):
     x = np.asarray(x, float)
 
     def column(unit):
-        near, far = (np.asarray(function(x + h * unit) - function(x - h * unit)) for h in (step, 2 * step))
+        near, far = (
+            np.asarray(function(x + h * unit) - function(x - h * unit)) for h in (step, 2 * step)
+        )
         return (8 * near - far) / (12 * step)
 
     columns = np.stack([column(unit.reshape(x.shape)) for unit in np.eye(x.size)], -1)
@@ -54,7 +62,9 @@ def start_python(code, *args, **env):
     """A fresh interpreter, for what depends on how JAX starts up."""
     env = {**os.environ, "PYTHONPATH": str(ROOT), "JAX_DISABLE_MOST_OPTIMIZATIONS": "1", **env}
     command = [sys.executable, "-c", textwrap.dedent(code), *map(str, args)]
-    return subprocess.Popen(command, env=env, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
+    return subprocess.Popen(
+        command, env=env, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
+    )
 
 
 def output_of(process):

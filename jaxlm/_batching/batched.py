@@ -51,7 +51,9 @@ def batched(
     if chunk_size is not None and not (isinstance(chunk_size, Integral) and chunk_size >= 1):
         raise ValueError(f"`chunk_size` must be a positive integer or None, got {chunk_size!r}.")
     if devices is not None and not (
-        isinstance(devices, Sequence) and devices and all(d in jax.local_devices(backend=getattr(d, "platform", None)) for d in devices)
+        isinstance(devices, Sequence)
+        and devices
+        and all(d in jax.local_devices(backend=getattr(d, "platform", None)) for d in devices)
     ):
         raise ValueError(f"`devices` must be a list from `jax.local_devices()`, got {devices!r}.")
     in_axes = tuple(in_axes) if isinstance(in_axes, list) else in_axes
@@ -83,7 +85,9 @@ def _split(args: tuple[Any, ...], in_axes: Any) -> tuple[list[Any], Any]:
         if not -np.ndim(leaf) <= axis < np.ndim(leaf):
             raise ValueError(f"it maps axis {axis} of an argument of shape {np.shape(leaf)}")
         on_device = isinstance(leaf, jax.Array)
-        columns.append(jnp.moveaxis(leaf, axis, 0) if on_device else np.moveaxis(np.asarray(leaf), axis, 0))
+        columns.append(
+            jnp.moveaxis(leaf, axis, 0) if on_device else np.moveaxis(np.asarray(leaf), axis, 0)
+        )
         return _Mapped
 
     def take(axis: int | None, tree: Any) -> Any:
@@ -92,9 +96,13 @@ def _split(args: tuple[Any, ...], in_axes: Any) -> tuple[list[Any], Any]:
     try:
         shared = jax.tree.map(take, in_axes, args, is_leaf=lambda axis: axis is None)
     except ValueError as error:
-        raise ValueError(f"`in_axes` {in_axes!r} doesn't match the {len(args)} arguments: {error}.") from error
+        raise ValueError(
+            f"`in_axes` {in_axes!r} doesn't match the {len(args)} arguments: {error}."
+        ) from error
     if len(lengths := sorted({len(column) for column in columns})) != 1:
-        raise ValueError(f"The mapped arguments must all have one length, got {lengths}. Check `in_axes`.")
+        raise ValueError(
+            f"The mapped arguments must all have one length, got {lengths}. Check `in_axes`."
+        )
     return columns, shared
 
 
@@ -118,13 +126,17 @@ def _chunk_size(columns: list[Any], workers: int) -> int:
     member_bytes = max(1, sum(column[:1].nbytes for column in columns))
     most = min(_WIDE_CHUNK if wants_wide_blocks() else _CPU_CHUNK, _CHUNK_BYTES // member_bytes)
     share = -(-len(columns[0]) // workers)
-    return 1 << min((share - 1).bit_length(), max(most, 1).bit_length() - 1)  # few sizes, few compilations
+    return 1 << min(
+        (share - 1).bit_length(), max(most, 1).bit_length() - 1
+    )  # few sizes, few compilations
 
 
 _call = jax.jit(Function.__call__)
 
 
-def _stream(function: Function, columns: list[Any], size: int, workers: list[Any], progress: bool) -> Any:
+def _stream(
+    function: Function, columns: list[Any], size: int, workers: list[Any], progress: bool
+) -> Any:
     total, x64 = len(columns[0]), jax.config.read("jax_enable_x64")
     results = jax.tree.map(lambda a: np.empty((total, *a.shape[1:]), a.dtype), function.code.output)
     placed = {device: jax.device_put(function, device) for device in workers}
@@ -134,7 +146,9 @@ def _stream(function: Function, columns: list[Any], size: int, workers: list[Any
         # The last chunk repeats members to keep its shape.
         rows = slice(start, start + size) if count == size else start + np.arange(size) % count
         with jax.enable_x64(x64):  # Settings made with `with` don't cross threads.
-            outputs = _call(placed[device], jax.device_put([column[rows] for column in columns], device))
+            outputs = _call(
+                placed[device], jax.device_put([column[rows] for column in columns], device)
+            )
         for result, output in zip(jax.tree.leaves(results), jax.tree.leaves(outputs), strict=True):
             result[start : start + count] = np.asarray(output)[:count]
         return count, device
@@ -142,13 +156,18 @@ def _stream(function: Function, columns: list[Any], size: int, workers: list[Any
     starts, pool = iter(range(0, total, max(size, 1))), ThreadPoolExecutor(len(workers))
     try:
         with tqdm(total=total, disable=not progress, unit=" solves", unit_scale=True) as bar:
-            running = {pool.submit(work, start, device) for device, start in zip(workers, starts, strict=False)}
+            running = {
+                pool.submit(work, start, device)
+                for device, start in zip(workers, starts, strict=False)
+            }
             while running:
                 finished, running = wait(running, timeout=0.1, return_when=FIRST_COMPLETED)
                 for future in finished:
                     count, device = future.result()
                     bar.update(count)
-                    running |= {pool.submit(work, start, device) for start in itertools.islice(starts, 1)}
+                    running |= {
+                        pool.submit(work, start, device) for start in itertools.islice(starts, 1)
+                    }
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
     return results

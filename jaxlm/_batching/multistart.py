@@ -34,11 +34,19 @@ def sample_starts(key: Array, bounds: Any, count: int) -> Any:
         raise ValueError(f"`count` must be a positive integer, got {count!r}.")
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
         raise ValueError("`bounds` must be a pair `(lower, upper)`.")
-    sides = [jnp.asarray(s) if isinstance(s, list) and not any(map(np.ndim, jax.tree.leaves(s))) else s for s in bounds]
-    template = max((as_start(side, "bounds") for side in sides), key=lambda side: (Layout.of(side).size, not hasattr(side, "shape")))
+    sides = [
+        jnp.asarray(s) if isinstance(s, list) and not any(map(np.ndim, jax.tree.leaves(s))) else s
+        for s in bounds
+    ]
+    template = max(
+        (as_start(side, "bounds") for side in sides),
+        key=lambda side: (Layout.of(side).size, not hasattr(side, "shape")),
+    )
     layout, box = Layout.of(template), as_bounds(sides, template) or ()
     if not all(is_traced(b) or np.isfinite(b).all() for b in jax.tree.leaves(box)):
-        raise ValueError("`bounds` must be finite to be sampled. Give the region where you expect solutions.")
+        raise ValueError(
+            "`bounds` must be finite to be sampled. Give the region where you expect solutions."
+        )
     dtype, count = layout.real_dtypes[-1], int(count)
     lower, upper = (flat_bound(side, layout) for side in box)
 
@@ -47,7 +55,9 @@ def sample_starts(key: Array, bounds: Any, count: int) -> Any:
     shifted = (sequence.astype(dtype) + jax.random.uniform(shift_key, (1, layout.size), dtype)) % 1
     cells = jnp.argsort(jnp.argsort(shifted, axis=0), axis=0).astype(dtype)
     unit = (cells + jax.random.uniform(jitter_key, cells.shape, dtype)) / count
-    return jax.vmap(lambda u: layout.unravel(jnp.clip(lower + u * (upper - lower), lower, upper)))(unit)
+    return jax.vmap(lambda u: layout.unravel(jnp.clip(lower + u * (upper - lower), lower, upper)))(
+        unit
+    )
 
 
 def _primes(count: int) -> list[int]:
@@ -71,7 +81,12 @@ def best(solutions: Results) -> Results:
     eligible = (sol.success | ~jnp.any(sol.success)) & ~jnp.isnan(sol.cost)
     cost = jax.lax.stop_gradient(sol.cost)
     index = jnp.argmin(jnp.where(eligible, jnp.minimum(cost, jnp.finfo(cost.dtype).max), jnp.inf))
-    return jax.tree.map(lambda a: a[index] if isinstance(a, Array) or not is_traced(index) else jnp.asarray(a)[index], members)
+    return jax.tree.map(
+        lambda a: (
+            a[index] if isinstance(a, Array) or not is_traced(index) else jnp.asarray(a)[index]
+        ),
+        members,
+    )
 
 
 def distinct(solutions: Results, tol: float | None = None) -> tuple[Results, np.ndarray]:
@@ -90,7 +105,9 @@ def distinct(solutions: Results, tol: float | None = None) -> tuple[Results, np.
     """
     members, sol = _in_one_row(solutions)
     if is_traced(sol):
-        raise TypeError("`distinct` needs concrete solutions. Call it outside `jit`, or use `best`.")
+        raise TypeError(
+            "`distinct` needs concrete solutions. Call it outside `jit`, or use `best`."
+        )
     dtypes = Layout.of(sol.x).real_dtypes
     eps = float(jnp.finfo(dtypes[0]).eps)
     tol = float(eps ** (1 / 3) if tol is None else tol)
@@ -116,7 +133,9 @@ def distinct(solutions: Results, tol: float | None = None) -> tuple[Results, np.
 
 def _in_one_row(solutions: Any) -> tuple[Any, Solution]:
     if not isinstance(solutions, Solution | Fit) or not np.ndim(solutions.success):
-        raise TypeError("`solutions` must be a batch of `Solution` or `Fit`, from `jax.vmap` or `batched`.")
+        raise TypeError(
+            "`solutions` must be a batch of `Solution` or `Fit`, from `jax.vmap` or `batched`."
+        )
     rank, count = np.ndim(solutions.success), np.size(solutions.success)
     members = jax.tree.map(lambda a: a.reshape(count, *a.shape[rank:]), solutions)
     return members, members.solution if isinstance(members, Fit) else members

@@ -71,7 +71,10 @@ def invert(residual: Residual, x: Array, free: Array, second_order: bool, eps: f
 
     usual = (root, jnp.ones_like(x), jnp.zeros(x.shape, bool))
     root, signs, undetermined = rarely(finite & ~regular, by_svd, usual, x)
-    root, delicate = jnp.where(finite & free[:, None], root, 0), finite & ~(condition < eps**_REFINE_POWER)
+    root, delicate = (
+        jnp.where(finite & free[:, None], root, 0),
+        finite & ~(condition < eps**_REFINE_POWER),
+    )
     return Inverse(root, signs, units, scale, norms[-1], undetermined, second, delicate)
 
 
@@ -90,7 +93,9 @@ def _second_order(residual: Residual, x: Array, scale: Array, units: Array) -> A
     def slope(step: Array) -> Array:
         return units * residual.pull(x + units * step, weights) / scale
 
-    second = (jax.jacfwd if residual.plan.forward else jax.jacrev)(slope)(vary(jnp.zeros_like(x), x))
+    second = (jax.jacfwd if residual.plan.forward else jax.jacrev)(slope)(
+        vary(jnp.zeros_like(x), x)
+    )
     return (second + second.T) / 2
 
 
@@ -102,17 +107,25 @@ def _pseudo_inverse(
     _, values, rows = jnp.linalg.svd(jnp.concatenate([jacobian, held]), full_matrices=False)
     basis, null = rows.T, values <= eps**_RANK_POWER * values[0]
     if second is None:
-        root, signs = basis / jnp.where(null, 1, values)[None], jnp.where(null, 0, jnp.ones_like(values))
+        root, signs = (
+            basis / jnp.where(null, 1, values)[None],
+            jnp.where(null, 0, jnp.ones_like(values)),
+        )
     else:
         # In the singular basis JᵀJ is exactly diagonal, and scaling removes its conditioning.
         turned = matmul(rows, matmul(second, basis))
         null &= jnp.max(jnp.abs(turned), axis=1) <= noise + 100 * eps * jnp.max(jnp.abs(turned))
         turned = jnp.where(null[:, None] | null[None], 0, turned + jnp.diag(jnp.square(values)))
         lengths = jnp.maximum(values, jnp.sqrt(jnp.abs(jnp.diagonal(turned))))
-        lengths = jnp.where(null, 1, jnp.maximum(lengths, jnp.max(jnp.abs(turned), axis=1) / values[0].clip(1)))
+        lengths = jnp.where(
+            null, 1, jnp.maximum(lengths, jnp.max(jnp.abs(turned), axis=1) / values[0].clip(1))
+        )
         curvatures, vectors = jnp.linalg.eigh(turned / lengths[:, None] / lengths[None])
         null = jnp.abs(curvatures) <= 10 * size * eps * jnp.max(jnp.abs(curvatures))
-        root = matmul(basis / lengths[None], vectors) / jnp.sqrt(jnp.where(null, 1, jnp.abs(curvatures)))[None]
+        root = (
+            matmul(basis / lengths[None], vectors)
+            / jnp.sqrt(jnp.where(null, 1, jnp.abs(curvatures)))[None]
+        )
         signs = jnp.where(null, 0, jnp.sign(curvatures))
 
     # Minimum norm is meant in the user's units: project the null space out there.

@@ -67,7 +67,9 @@ def both_ways(function: OfLeaves, plan: Plan, matrix_free: bool) -> OfLeaves:
         restricted, values, directions = perturbed(function, primals, tangents)
         output = wrapped(*primals)
         if matrix_free:
-            (change,) = jax.linear_transpose(jax.vjp(restricted, *values)[1], output)(tuple(directions))
+            (change,) = jax.linear_transpose(jax.vjp(restricted, *values)[1], output)(
+                tuple(directions)
+            )
             return output, change
 
         def jacobian(*primals: Any) -> Array:

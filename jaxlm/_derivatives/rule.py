@@ -56,7 +56,9 @@ class Rule:
 def differentiable(rule: Rule, system: System, x0: Array) -> Found:
     found = rule.find(system, x0)
     # Under vmap a value must be batched wherever its tangent is, and tangents depend on `usable`.
-    tied = jax.tree.map(lambda a: jnp.where(found.usable, a, a) if _is_float(a) else a, (found.x, found.outputs))
+    tied = jax.tree.map(
+        lambda a: jnp.where(found.usable, a, a) if _is_float(a) else a, (found.x, found.outputs)
+    )
     return found._replace(x=tied[0], outputs=tied[1])
 
 
@@ -69,7 +71,9 @@ def _differentiate(rule: Rule, primals: tuple[System, Array], tangents: Any) -> 
     if not any(map(moves, directions)):
         return found, changes
     mask = partial(masked, found.usable)
-    zero = masked(jnp.bool_(False), next(filter(moves, directions)).real.sum().astype(found.x.dtype))
+    zero = masked(
+        jnp.bool_(False), next(filter(moves, directions)).real.sum().astype(found.x.dtype)
+    )
 
     def push(function: Callable[..., Array], x_change: Array | None, *fixed: Array) -> Array:
         """The change of `function(system, x, *fixed)` as the inputs move, and x by `x_change`."""
@@ -90,11 +94,15 @@ def _differentiate(rule: Rule, primals: tuple[System, Array], tangents: Any) -> 
             "zero at the solution, `root` needs first derivatives only."
         ) from error
     supply = iter(output_changes)
-    outputs = jax.tree.map(lambda a, zero: mask(next(supply)) if _is_float(a) else zero, found.outputs, changes.outputs)
+    outputs = jax.tree.map(
+        lambda a, zero: mask(next(supply)) if _is_float(a) else zero, found.outputs, changes.outputs
+    )
     return found, changes._replace(x=mask(x_change), outputs=outputs)
 
 
-def _solution_change(rule: Rule, system: System, found: Found, push: Callable[..., Array], zero: Array) -> Array:
+def _solution_change(
+    rule: Rule, system: System, found: Found, push: Callable[..., Array], zero: Array
+) -> Array:
     x, free = found.x, found.side == 0
     leaves, structure = jax.tree.flatten(system)
     plan, footprint = rule.plan, rule.plan.footprint(x.dtype.itemsize, rule.matrix_free)
@@ -106,10 +114,14 @@ def _solution_change(rule: Rule, system: System, found: Found, push: Callable[..
         how = systems.prepare_matrix_free if rule.matrix_free else systems.prepare_dense
         return how(residual_of(system, free), x, free, rule.second_order, rule.eps)
 
-    def solve(system: System, x: Array, free: Array, scaling: systems.Scaling, a: Array, b: Array) -> tuple[Array, Array]:
+    def solve(
+        system: System, x: Array, free: Array, scaling: systems.Scaling, a: Array, b: Array
+    ) -> tuple[Array, Array]:
         residual = residual_of(system, free)
         if rule.matrix_free:
-            return systems.solve_matrix_free(residual, x, scaling, a, b, rule.second_order, system.preconditioner())
+            return systems.solve_matrix_free(
+                residual, x, scaling, a, b, rule.second_order, system.preconditioner()
+            )
         return systems.solve_dense(residual, x, scaling, a, b)
 
     frozen = lax.stop_gradient((system, x, free))
@@ -119,7 +131,9 @@ def _solution_change(rule: Rule, system: System, found: Found, push: Callable[..
     def scaled(system: System, x: Array, free: Array, weights: Array) -> Array:
         return weights * system.conditions(x, free)
 
-    def slope(system: System, x: Array, free: Array, weights: Array, units: Array, u: Array) -> Array:
+    def slope(
+        system: System, x: Array, free: Array, weights: Array, units: Array, u: Array
+    ) -> Array:
         return jnp.where(free, units * residual_of(system, free).pull(x, weights * u), 0)
 
     scaled_at = partial(_of_leaves(rule, structure, scaled), *leaves)
@@ -132,7 +146,9 @@ def _solution_change(rule: Rule, system: System, found: Found, push: Callable[..
         _, along = jax.linearize(lambda x: scaled_at(x, free, weights), x)
         second = jnp.where(free, units * jax.linear_transpose(along, x)(u)[0], 0)
         if rule.second_order:
-            second += jax.jvp(lambda x: slope_at(x, free, weights, units, value), (x,), (units * v,))[1]
+            second += jax.jvp(
+                lambda x: slope_at(x, free, weights, units, value), (x,), (units * v,)
+            )[1]
         return along(units * v) - u, second
 
     held = None
@@ -141,20 +157,30 @@ def _solution_change(rule: Rule, system: System, found: Found, push: Callable[..
         held = vary(jnp.where(free, 0, held), x)
     a = -push(scaled, held, free, weights)
     b = -push(slope, held, free, weights, units, value) if rule.second_order else jnp.zeros_like(x)
-    a, b = a + zero, b + zero  # JAX transposes a linear solve only if every part of it is a tangent.
+    a, b = (
+        a + zero,
+        b + zero,
+    )  # JAX transposes a linear solve only if every part of it is a tangent.
     _, v = lax.custom_linear_solve(
-        multiply, vary((a, b), x), lambda _, rhs: blockwise(solve, footprint, *frozen, scaling, *rhs), symmetric=True
+        multiply,
+        vary((a, b), x),
+        lambda _, rhs: blockwise(solve, footprint, *frozen, scaling, *rhs),
+        symmetric=True,
     )
     return units * v if held is None else units * v + held
 
 
-def _output_changes(rule: Rule, layout: Layout, push: Callable[..., Any], x_change: Array) -> list[Array]:
+def _output_changes(
+    rule: Rule, layout: Layout, push: Callable[..., Any], x_change: Array
+) -> list[Array]:
     def floats(system: System, x: Array) -> list[Array]:
         return [leaf for leaf in jax.tree.leaves(system.outputs(x)) if _is_float(leaf)]
 
     if rule.plan.forward and rule.plan.reverse:
         return push(floats, x_change)
-    return layout.unravel(push(lambda *args: ravel(floats(*args), layout.real_dtypes[-1]), x_change))
+    return layout.unravel(
+        push(lambda *args: ravel(floats(*args), layout.real_dtypes[-1]), x_change)
+    )
 
 
 def _of_leaves(rule: Rule, structure: Any, function: Callable[..., Array]) -> Callable[..., Array]:

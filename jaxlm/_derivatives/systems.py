@@ -29,7 +29,9 @@ class Scaling(NamedTuple):
     inverse: Inverse | None
 
 
-def prepare_dense(residual: Residual, x: Array, free: Array, second_order: bool, eps: float) -> Scaling:
+def prepare_dense(
+    residual: Residual, x: Array, free: Array, second_order: bool, eps: float
+) -> Scaling:
     weights = jnp.ones((), x.dtype)
     if not second_order and residual.plan.size <= len(x):
         # Equations that hold can be rescaled at will, so their units needn't cost any digits.
@@ -40,13 +42,17 @@ def prepare_dense(residual: Residual, x: Array, free: Array, second_order: bool,
     return Scaling(weights / inverse.scale, inverse.units, inverse)
 
 
-def prepare_matrix_free(residual: Residual, x: Array, free: Array, second_order: bool, eps: float) -> Scaling:
+def prepare_matrix_free(
+    residual: Residual, x: Array, free: Array, second_order: bool, eps: float
+) -> Scaling:
     value = residual.fn(x)
     scale, units = units_of(column_norms(residual.operators(x)[1], value, x), norm(value), x, free)
     return Scaling(1 / scale, units, None)
 
 
-def _scaled(operators: tuple[VectorMap, VectorMap], scaling: Scaling) -> tuple[VectorMap, VectorMap]:
+def _scaled(
+    operators: tuple[VectorMap, VectorMap], scaling: Scaling
+) -> tuple[VectorMap, VectorMap]:
     (push, pull), (weights, units, _) = operators, scaling
     return (
         lambda v: weights * push(units * v),
@@ -54,7 +60,9 @@ def _scaled(operators: tuple[VectorMap, VectorMap], scaling: Scaling) -> tuple[V
     )
 
 
-def solve_dense(residual: Residual, x: Array, scaling: Scaling, a: Array, b: Array) -> tuple[Array, Array]:
+def solve_dense(
+    residual: Residual, x: Array, scaling: Scaling, a: Array, b: Array
+) -> tuple[Array, Array]:
     inverse = scaling.inverse
     assert inverse is not None
     if residual.plan.forward and residual.plan.reverse:
@@ -73,7 +81,13 @@ def solve_dense(residual: Residual, x: Array, scaling: Scaling, a: Array, b: Arr
 
 
 def _refine(
-    push: VectorMap, pull: VectorMap, bend: VectorMap, invert: VectorMap, b: Array, u: Array, v: Array
+    push: VectorMap,
+    pull: VectorMap,
+    bend: VectorMap,
+    invert: VectorMap,
+    b: Array,
+    u: Array,
+    v: Array,
 ) -> tuple[Array, Array]:
     change = invert(b - pull(u) - bend(v))
     return u + push(change), v + change
@@ -106,9 +120,13 @@ def solve_matrix_free(
     def null_part(v: Array) -> Array:
         """The part of v that H annihilates, split off at right angles in the user's units."""
         # From zero, CG stays in the range of its preconditioner times Jᵀ.
-        seen = conjugate_gradients(lambda v: pull(push(v)), pull(push(v)), lambda v: v / stretch**2, eps, limit)
+        seen = conjugate_gradients(
+            lambda v: pull(push(v)), pull(push(v)), lambda v: v / stretch**2, eps, limit
+        )
         rest = jnp.where(units > 0, v - seen, 0)
-        is_null = (norm(hessian(rest)) <= eps**0.4 * norm(rest)) & (norm(push(rest)) <= eps**0.5 * norm(rest))
+        is_null = (norm(hessian(rest)) <= eps**0.4 * norm(rest)) & (
+            norm(push(rest)) <= eps**0.5 * norm(rest)
+        )
         return jnp.where(is_null, rest, 0)
 
     b = b - stretch**2 * null_part(b / stretch**2)
@@ -119,7 +137,9 @@ def solve_matrix_free(
     def refine(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         return carry[0] + 1, *_refine(push, pull, bend, invert, b, *carry[1:])
 
-    _, u, v = while_loop(lambda carry: carry[0] < 2, refine, (jnp.int32(0), -a, jnp.zeros_like(x)), x)
+    _, u, v = while_loop(
+        lambda carry: carry[0] < 2, refine, (jnp.int32(0), -a, jnp.zeros_like(x)), x
+    )
     return u, v - null_part(v)
 
 

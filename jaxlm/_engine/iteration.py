@@ -83,7 +83,9 @@ def step(problem: Problem, valid: Array, settings: Settings, state: State) -> St
 
     evaluations = jnp.asarray(proposal.evaluations, jnp.int32)
     nfev = jnp.where(first, 0, state.result.nfev) + 1 + evaluations
-    result = Result(point.x, point.norm, problem.gradient_norm(point), status, steps, nfev, problem.sides(point))
+    result = Result(
+        point.x, point.norm, problem.gradient_norm(point), status, steps, nfev, problem.sides(point)
+    )
     row = state.row
     if row is not None:
         cost = point.norm**2 / 2

@@ -20,7 +20,9 @@ from .stopping import RUNNING
 Build = Callable[[Any], tuple[Problem, Array]]
 
 
-def run(build: Build, data: Any, settings: Settings, footprint: Footprint) -> tuple[Result, History | None]:
+def run(
+    build: Build, data: Any, settings: Settings, footprint: Footprint
+) -> tuple[Result, History | None]:
     """Solve `build(data)`: a problem, and whether its inputs are valid. Not differentiable."""
     blank, _ = traced_once(lambda data: iteration.blank(build(data)[0], settings), data)
     start = vary(blank(data), data)
@@ -43,7 +45,9 @@ def run(build: Build, data: Any, settings: Settings, footprint: Footprint) -> tu
             if settings.verbose:
                 jax.debug.callback(_print_rows, None, state.result.steps, state.row, True)
             if settings.history:
-                history = jax.tree.map(lambda h, r: h.at[state.result.steps].set(r), history, state.row)
+                history = jax.tree.map(
+                    lambda h, r: h.at[state.result.steps].set(r), history, state.row
+                )
             return state.result.status == RUNNING, state, history
 
         carry = (jnp.bool_(True), blank(data), empty_history())
@@ -65,15 +69,27 @@ def run(build: Build, data: Any, settings: Settings, footprint: Footprint) -> tu
             state = lanes.map(step, live, data, jax.tree.map(Laned, state))
             result = state.result
             if settings.verbose:
-                jax.debug.callback(_print_rows, members, result.steps, state.row._replace(x=None), live)
+                jax.debug.callback(
+                    _print_rows, members, result.steps, state.row._replace(x=None), live
+                )
             if settings.history:
-                history = jax.tree.map(lambda h, r: store(h, (members, result.steps), r), history, state.row)
+                history = jax.tree.map(
+                    lambda h, r: store(h, (members, result.steps), r), history, state.row
+                )
             done = live & (result.status != RUNNING)
-            results = jax.tree.map(lambda a, r: store(a, jnp.where(done, members, total), r), results, result)
+            results = jax.tree.map(
+                lambda a, r: store(a, jnp.where(done, members, total), r), results, result
+            )
             ahead = _count_before(done)
             members = jnp.where(done, waiting + ahead, members)
             state = state._replace(result=result._replace(status=jnp.where(live, result.status, 0)))
-            return members, waiting + ahead[-1] + done[-1].astype(jnp.int32), state, results, history
+            return (
+                members,
+                waiting + ahead[-1] + done[-1].astype(jnp.int32),
+                state,
+                results,
+                history,
+            )
 
         state = jax.tree.map(lambda a: jnp.zeros(lanes.shape(a.shape), a.dtype), shapes)
         results = jax.tree.map(lambda a: jnp.zeros((total, *a.shape), a.dtype), shapes.result)

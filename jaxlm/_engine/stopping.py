@@ -41,7 +41,9 @@ class Evidence(NamedTuple):
     near_root: Array  # whether the last undamped step was short and would have removed F
 
 
-def gather(evidence: Evidence, problem: Problem, goal: Goal, point: Point, trial: Point, proposal: Proposal) -> Evidence:
+def gather(
+    evidence: Evidence, problem: Problem, goal: Goal, point: Point, trial: Point, proposal: Proposal
+) -> Evidence:
     steepest = jnp.maximum(evidence.steepest, jnp.where(trial.finite, trial.columns, 0))
     if not goal.needs_root:
         return evidence._replace(steepest=steepest)
@@ -52,7 +54,13 @@ def gather(evidence: Evidence, problem: Problem, goal: Goal, point: Point, trial
 
 
 def verdict(
-    problem: Problem, goal: Goal, point: Point, proposal: Proposal, evidence: Evidence, steps: Array, falling: Array
+    problem: Problem,
+    goal: Goal,
+    point: Point,
+    proposal: Proposal,
+    evidence: Evidence,
+    steps: Array,
+    falling: Array,
 ) -> tuple[Array, Array]:
     """The status, and whether the proposal is negligible. `falling`: ‖F‖ has just dropped fast."""
     eps, relative = problem.eps, goal.xtol > 0 or goal.ftol > 0
@@ -62,11 +70,17 @@ def verdict(
     if goal.ftol > 0:
         met |= jnp.abs(proposal.predicted) <= goal.ftol
     if relative:  # No tolerance can ask for more than the rounding of F allows.
-        met |= ~falling & (jnp.abs(proposal.predicted) <= jnp.square(eps * problem.magnitude(point)))
+        met |= ~falling & (
+            jnp.abs(proposal.predicted) <= jnp.square(eps * problem.magnitude(point))
+        )
     if problem.bounds is not None:  # Finish on a bound, not a hair from it.
-        lands = (proposal.x != point.x) & ((proposal.x == problem.bounds[0]) | (proposal.x == problem.bounds[1]))
+        lands = (proposal.x != point.x) & (
+            (proposal.x == problem.bounds[0]) | (proposal.x == problem.bounds[1])
+        )
         met &= ~jnp.any(lands) | proposal.exhausted
-    stuck = jnp.all((proposal.x == point.x) | (jnp.abs(point.scaled(proposal.x - point.x)) <= eps**2))
+    stuck = jnp.all(
+        (proposal.x == point.x) | (jnp.abs(point.scaled(proposal.x - point.x)) <= eps**2)
+    )
     negligible = met | stuck
     stops = negligible & (proposal.undamped | proposal.exhausted)
 
@@ -75,13 +89,20 @@ def verdict(
     solved = point.norm <= goal.atol
     if relative:  # Only unknowns on their way to zero can bring F this far below its terms.
         solved |= eps**1.5 * problem.magnitude(point) >= 1
-    small_gradient = problem.gradient_norm(point) <= goal.gtol if goal.gtol > 0 else jnp.bool_(False)
+    small_gradient = (
+        problem.gradient_norm(point) <= goal.gtol if goal.gtol > 0 else jnp.bool_(False)
+    )
     if goal.needs_root:
         solved |= small_gradient & (point.norm <= goal.gtol)
         if relative:
             sure = stops & evidence.near_root & proposal.regular
             likely = stops & (evidence.near_root | (point.norm <= _ROUNDING * eps * evidence.peak))
-            solved |= rarely(likely & ~sure & ~solved, lambda: _each_is_small(problem, goal, point), sure, point.x)
+            solved |= rarely(
+                likely & ~sure & ~solved,
+                lambda: _each_is_small(problem, goal, point),
+                sure,
+                point.x,
+            )
         gave_up = small_gradient & (steps > 0) & (proposal.predicted < 0.01)
         stops |= gave_up
         failure = jnp.where(stationary | gave_up, Status.NOT_A_ROOT.value, Status.STALLED.value)
@@ -105,7 +126,9 @@ def _is_short(problem: Problem, point: Point, proposal: Proposal, tolerance: flo
 
 def _is_flat(problem: Problem, point: Point, evidence: Evidence, tolerance: float) -> Array:
     """Whether each free column is orthogonal to F, or has vanished as at the bottom of x² + 1."""
-    vanished = jnp.maximum(point.columns / positive(evidence.steepest), jnp.abs(point.scaled(point.x)))
+    vanished = jnp.maximum(
+        point.columns / positive(evidence.steepest), jnp.abs(point.scaled(point.x))
+    )
     slopes = jnp.abs(point.cosines) * jnp.minimum(vanished, 1)
     return jnp.all((slopes <= tolerance) | ~problem.free(point))
 
@@ -118,7 +141,9 @@ def _each_is_small(problem: Problem, goal: Goal, point: Point) -> Array:
     """
     root_eps, residual, x = problem.eps**0.5, problem.residual, point.x
     share = jnp.where(point.columns > 0, point.unscaled(problem.magnitude(point)), 0)
-    sizes = jnp.maximum(jnp.abs(x), root_eps * jnp.maximum(jnp.abs(problem.project(problem.x0)), share))
+    sizes = jnp.maximum(
+        jnp.abs(x), root_eps * jnp.maximum(jnp.abs(problem.project(problem.x0)), share)
+    )
     value = residual.fn(x)
     if problem.solver._matrix_free:
         push, _ = residual.operators(x)

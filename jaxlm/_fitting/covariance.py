@@ -45,33 +45,56 @@ class _Scaled(NamedTuple):
 
 
 def uncertainty(
-    recipe: Recipe, equations: Equations, stabilised: Function | None, x: Array, usable: Array, points: Any, absolute: bool
+    recipe: Recipe,
+    equations: Equations,
+    stabilised: Function | None,
+    x: Array,
+    usable: Array,
+    points: Any,
+    absolute: bool,
 ) -> tuple[Array, Array, Array, Array]:
     """The covariance, the standard errors, the rank and the degrees of freedom."""
     scaled = _scaled(recipe, _Inputs(equations, stabilised, x), usable)
     dof = jnp.asarray(points, jnp.int32) - scaled.rank
-    noise = 1 / scaled.scale if absolute else scaled.misfit / jnp.sqrt(jnp.maximum(dof, 1).astype(x.dtype))
+    noise = (
+        1 / scaled.scale
+        if absolute
+        else scaled.misfit / jnp.sqrt(jnp.maximum(dof, 1).astype(x.dtype))
+    )
     # Without a spare point, the scatter says nothing of the noise.
     unknown = scaled.undetermined | ((scaled.units > 0) & (dof <= 0) & (not absolute))
     sizes, variances = scaled.units * noise, jnp.diagonal(scaled.inverse)
     stderr = jnp.where(variances > 0, sizes * jnp.sqrt(positive(variances)), 0)
-    covariance = jnp.where(unknown[:, None] | unknown[None], jnp.inf, scaled.inverse * sizes[:, None] * sizes[None])
+    covariance = jnp.where(
+        unknown[:, None] | unknown[None], jnp.inf, scaled.inverse * sizes[:, None] * sizes[None]
+    )
     stderr = jnp.where(unknown, jnp.inf, stderr)
-    return jnp.where(usable, covariance, jnp.nan), jnp.where(usable, stderr, jnp.nan), scaled.rank, dof
+    return (
+        jnp.where(usable, covariance, jnp.nan),
+        jnp.where(usable, stderr, jnp.nan),
+        scaled.rank,
+        dof,
+    )
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _scaled(recipe: Recipe, inputs: _Inputs, usable: Array) -> _Scaled:
     def compute(inputs: _Inputs, usable: Array) -> _Scaled:
         equations, _, x = inputs
-        free = jnp.ones(x.shape, bool) if equations.bounds is None else equations.bounds[0] < equations.bounds[1]
+        free = (
+            jnp.ones(x.shape, bool)
+            if equations.bounds is None
+            else equations.bounds[0] < equations.bounds[1]
+        )
         inverse = invert(inputs.weighted(recipe.plan), x, free, False, recipe.eps)
         rank = jnp.sum(inverse.signs, dtype=jnp.int32) - jnp.sum(~free, dtype=jnp.int32)
         matrix = jax.vmap(partial(matvec, inverse.root))(inverse.root)
         plain = equations.loss is None
         misfit = (inverse.size if plain else norm(equations.residual(x))) / inverse.scale
         # A failed member's NaN would reach the cotangents of its neighbours' shared inputs.
-        parts = (jnp.where(usable, part, 1) for part in (matrix, misfit, inverse.units, inverse.scale))
+        parts = (
+            jnp.where(usable, part, 1) for part in (matrix, misfit, inverse.units, inverse.scale)
+        )
         return _Scaled(*parts, inverse.undetermined, jnp.where(usable, rank, 0))  # pyright: ignore
 
     return blockwise(compute, recipe.plan.footprint(inputs.x.dtype.itemsize), inputs, usable)

@@ -81,23 +81,37 @@ def curve_fit(
     >>> print(f"{popt[0]:.3f} ± {pcov[0, 0] ** 0.5:.3f}")
     2.000 ± 0.063
     """
-    options = Options(method, linear_solver, jac, xtol, ftol, gtol, atol, max_steps, has_aux, history, verbose)
+    options = Options(
+        method, linear_solver, jac, xtol, ftol, gtol, atol, max_steps, has_aux, history, verbose
+    )
     if estimator not in ("least_squares", "poisson"):
         raise ValueError(f'`estimator` must be "least_squares" or "poisson", got {estimator!r}.')
     poisson = estimator == "poisson"
     if poisson and (sigma is not None or loss != "linear"):
         raise ValueError('`estimator="poisson"` has its own weights. Leave out `sigma` and `loss`.')
     parameters, start, bounds = as_parameters(f, p0, fixed, bounds, data_dtype(xdata, ydata))
-    data, sound = as_data(xdata, ydata, sigma, nan_policy, poisson, len(parameters.free), start.dtype)
+    data, sound = as_data(
+        xdata, ydata, sigma, nan_policy, poisson, len(parameters.free), start.dtype
+    )
 
     misfit = Misfit(f, jac if callable(jac) else None, parameters, poisson, bool(has_aux))
     if callable(jac):
         options = replace(options, jac=jax.tree_util.Partial(Misfit.jacobian, misfit))
     x0, args = parameters.free_part(start), (data, start if parameters.held else None)
     recipe, equations, x0 = pose(
-        misfit, x0, args, options, needs_root=False, bounds=bounds, loss=loss, f_scale=f_scale, sound=sound
+        misfit,
+        x0,
+        args,
+        options,
+        needs_root=False,
+        bounds=bounds,
+        loss=loss,
+        f_scale=f_scale,
+        sound=sound,
     )
-    stabilised = trace("f", jax.tree_util.Partial(Misfit.stabilised, misfit), x0, args) if poisson else None
+    stabilised = (
+        trace("f", jax.tree_util.Partial(Misfit.stabilised, misfit), x0, args) if poisson else None
+    )
     absolute = poisson or bool(absolute_sigma)
     return _fit((recipe, parameters, absolute), equations, x0, start, stabilised, data.points)
 
@@ -115,14 +129,18 @@ def _fit(
     solution = solve(recipe, equations, x0)
     equations, x = flatten(recipe, equations, solution.x)
     usable = is_usable(solution.status)
-    covariance, stderr, rank, dof = uncertainty(recipe, equations, stabilised, x, usable, points, absolute)
+    covariance, stderr, rank, dof = uncertainty(
+        recipe, equations, stabilised, x, usable, points, absolute
+    )
     at_bound = jnp.zeros(x.shape, bool)
     if equations.bounds is not None:
         at_bound = (x == equations.bounds[0]) | (x == equations.bounds[1])
     spread = partial(parameters.spread, rest=0)
     return Fit(
         params=parameters.present(parameters.spread(x, start)),
-        covariance=jax.vmap(spread, 1, 1)(jax.vmap(spread)(covariance)) if parameters.held else covariance,
+        covariance=jax.vmap(spread, 1, 1)(jax.vmap(spread)(covariance))
+        if parameters.held
+        else covariance,
         stderr=parameters.present(spread(stderr)),
         rank=rank,
         chi_square=2 * solution.cost,

@@ -49,17 +49,31 @@ def _predictors(xdata: Any) -> Any:
         return {name: _predictors(column) for name, column in xdata.items()}
     if isinstance(xdata, list | tuple) and len(set(map(np.shape, xdata[:32]))) > 1:
         return tuple(map(_predictors, xdata))
-    return _as_array(xdata) if isinstance(xdata, list | tuple | range) or hasattr(xdata, "__array__") else xdata
+    return (
+        _as_array(xdata)
+        if isinstance(xdata, list | tuple | range) or hasattr(xdata, "__array__")
+        else xdata
+    )
 
 
 def data_dtype(xdata: Any, ydata: Any) -> Any:
-    arrays = [a for a in jax.tree.leaves((_predictors(xdata), _as_array(ydata))) if hasattr(a, "dtype")]
+    arrays = [
+        a for a in jax.tree.leaves((_predictors(xdata), _as_array(ydata))) if hasattr(a, "dtype")
+    ]
     floating = [a.dtype for a in arrays if jnp.issubdtype(a.dtype, jnp.floating)]
-    return jnp.result_type(np.result_type(np.float32, *floating) if floating else float)
+    return jax.dtypes.canonicalize_dtype(
+        np.result_type(np.float32, *floating) if floating else float
+    )
 
 
 def as_data(
-    xdata: Any, ydata: Any, sigma: Any, nan_policy: str | None, counts: bool, unknowns: int, dtype: Any
+    xdata: Any,
+    ydata: Any,
+    sigma: Any,
+    nan_policy: str | None,
+    counts: bool,
+    unknowns: int,
+    dtype: Any,
 ) -> tuple[Data, Any]:
     """The data, and whether they pass the checks that had to wait for run time."""
     if nan_policy not in (None, "raise", "omit"):
@@ -75,22 +89,36 @@ def as_data(
 
     def convert(name: str, values: Any) -> Any:
         if values.dtype.kind not in "biuf" and not jnp.issubdtype(values.dtype, jnp.floating):
-            raise TypeError(f"`{name}` must hold real numbers, got {values.dtype}. Convert it to floats.")
+            raise TypeError(
+                f"`{name}` must hold real numbers, got {values.dtype}. Convert it to floats."
+            )
         require(values.size > 0, f"`{name}` is empty. A fit needs data.")
         if not is_traced(values):  # Traced NaN shows as the status NONFINITE.
-            require(~np.isinf(values), f"`{name}` contains inf. Remove those points, or make them NaN and omit them.")
-            require(omit or ~np.isnan(values), f'`{name}` contains NaN. Pass `nan_policy="omit"` to leave those points out.')
+            require(
+                ~np.isinf(values),
+                f"`{name}` contains inf. Remove those points, or make them NaN and omit them.",
+            )
+            require(
+                omit or ~np.isnan(values),
+                f'`{name}` contains NaN. Pass `nan_policy="omit"` to leave those points out.',
+            )
             _warn_if_unresolved(name, np.asarray(values))
         wide = values.dtype.kind == "f" and values.dtype.itemsize > dtype.itemsize
         return values if wide else values.astype(dtype)
 
     y = convert("ydata", _as_array(ydata))
-    x = jax.tree.map(lambda a: convert("xdata", a) if is_data(a) and hasattr(a, "dtype") else a, _predictors(xdata))
+    x = jax.tree.map(
+        lambda a: convert("xdata", a) if is_data(a) and hasattr(a, "dtype") else a,
+        _predictors(xdata),
+    )
     kept = None
     if omit:
         x, y, kept = _omit_nan(x, y)
     if counts:
-        require(~(y < 0), '`ydata` has negative counts, which `estimator="poisson"` can\'t explain. Fit the raw counts.')
+        require(
+            ~(y < 0),
+            '`ydata` has negative counts, which `estimator="poisson"` can\'t explain. Fit the raw counts.',
+        )
     data = Data(x, y, kept, None, None)
     require(
         data.points >= unknowns,
@@ -102,15 +130,27 @@ def as_data(
     sigma = _as_array(sigma).astype(y.dtype)
     xp, kept = _numbers(sigma, kept), np.ones(y.shape, bool) if kept is None else kept
     if sigma.size == 1 or sigma.shape == y.shape:
-        sigma = xp.where(kept, sigma, 1).reshape(y.shape) if omit else sigma.reshape(y.shape if sigma.size > 1 else ())
-        require((sigma > 0) & (sigma < np.inf), "`sigma` must be positive and finite. To drop a point, make it NaN and omit it.")
+        sigma = (
+            xp.where(kept, sigma, 1).reshape(y.shape)
+            if omit
+            else sigma.reshape(y.shape if sigma.size > 1 else ())
+        )
+        require(
+            (sigma > 0) & (sigma < np.inf),
+            "`sigma` must be positive and finite. To drop a point, make it NaN and omit it.",
+        )
         return data._replace(sigma=sigma), sound
     if sigma.shape != (y.size, y.size):
-        raise ValueError(f"`sigma` has shape {sigma.shape}, but must be a scalar, {y.shape} or {(y.size, y.size)}.")
+        raise ValueError(
+            f"`sigma` has shape {sigma.shape}, but must be a scalar, {y.shape} or {(y.size, y.size)}."
+        )
     sigma = xp.where(xp.outer(kept, kept), sigma, np.eye(y.size, dtype=y.dtype))
     with jax.ensure_compile_time_eval():
         factor = jnp.linalg.cholesky(sigma)
-        require(jnp.all(jnp.diagonal(factor) > 0), "A 2-D `sigma` is a covariance, and must be positive definite.")
+        require(
+            jnp.all(jnp.diagonal(factor) > 0),
+            "A 2-D `sigma` is a covariance, and must be positive definite.",
+        )
     return data._replace(factor=factor), sound
 
 
@@ -131,14 +171,18 @@ def _omit_nan(x: Any, y: Any) -> tuple[Any, Any, Any]:
             return column  # not one value for each point
         present = ~xp.isnan(rows).any(axis=0)
         kept = kept & present.reshape(y.shape)
-        return xp.where(present[None], rows, rows[:, xp.argmax(present)][:, None]).reshape(column.shape)
+        return xp.where(present[None], rows, rows[:, xp.argmax(present)][:, None]).reshape(
+            column.shape
+        )
 
     x = jax.tree.map(mend, x)
     return x, _numbers(y, kept).where(kept, y, 1), kept
 
 
 def _warn_if_unresolved(name: str, values: np.ndarray) -> None:
-    if jax.config.read("jax_enable_x64") or (values.dtype.itemsize <= 4 and values.dtype.kind == "f"):
+    if jax.config.read("jax_enable_x64") or (
+        values.dtype.itemsize <= 4 and values.dtype.kind == "f"
+    ):
         return
     for row in values.reshape(-1, values.shape[-1] if values.ndim else 1)[:16]:
         row = row[~np.isnan(row)].astype(np.float64)

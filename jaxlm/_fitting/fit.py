@@ -74,7 +74,9 @@ class Fit:
             good = np.asarray(self.success)
             if not good.any():
                 return message
-            table = self._table(np.median(values[good], 0), np.median(errors[good], 0), [False] * values.shape[-1])
+            table = self._table(
+                np.median(values[good], 0), np.median(errors[good], 0), [False] * values.shape[-1]
+            )
             return "\n".join([message, "Medians of the successful fits:", *table])
 
         lines = [] if self.success else [f"The fit failed. {message}"]
@@ -85,7 +87,9 @@ class Fit:
         for i, j in itertools.combinations(measured, 2):
             correlation = float(self.covariance[i, j]) / errors[i] / errors[j]
             if abs(correlation) >= _STRONG_CORRELATION:
-                lines.append(f"strong correlation: {parameters.names[i]} and {parameters.names[j]}, {correlation:+.3f}")
+                lines.append(
+                    f"strong correlation: {parameters.names[i]} and {parameters.names[j]}, {correlation:+.3f}"
+                )
         return "\n".join(lines)
 
     def _table(self, values: Any, errors: Any, at_bound: Any) -> list[str]:

@@ -54,18 +54,26 @@ class Misfit:
 
     def jacobian(self, free: Array, data: Data, start: Any) -> Array:
         assert self.jac is not None
-        matrix = jnp.asarray(self.parameters.call(self.jac, data.x, self.parameters.entries(free, start)))
+        matrix = jnp.asarray(
+            self.parameters.call(self.jac, data.x, self.parameters.entries(free, start))
+        )
         shape = (data.y.size, len(self.parameters.names))
         if matrix.shape != shape:
-            raise ValueError(f"`jac` returned shape {matrix.shape}, but must return {shape}: points by parameters.")
+            raise ValueError(
+                f"`jac` returned shape {matrix.shape}, but must return {shape}: points by parameters."
+            )
         prediction = self._predict(free, data, start)[0]
         _, chain = jax.linearize(lambda prediction: self._compare(prediction, data), prediction)
         columns = self.parameters.free_part(matrix.T).astype(prediction.dtype)
-        return jax.vmap(lambda column: chain(column.reshape(data.y.shape)).ravel(), out_axes=1)(columns)
+        return jax.vmap(lambda column: chain(column.reshape(data.y.shape)).ravel(), out_axes=1)(
+            columns
+        )
 
     def stabilised(self, free: Array, data: Data, start: Any) -> Array:
         """2√μ, whose JᵀJ is the Fisher information of Poisson counts."""
-        return data.whiten(2 * _root(self._predict(free, data, start)[0])).ravel().astype(free.dtype)
+        return (
+            data.whiten(2 * _root(self._predict(free, data, start)[0])).ravel().astype(free.dtype)
+        )
 
     def _predict(self, free: Array, data: Data, start: Any) -> tuple[Array, Any]:
         output = self.parameters.call(self.f, data.x, self.parameters.entries(free, start))

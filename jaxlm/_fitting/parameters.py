@@ -36,27 +36,35 @@ class Parameters:
     def spread(self, free: Array, rest: Any) -> Array:
         if not self.held:
             return free
-        return jnp.stack(self.entries(free, jnp.broadcast_to(jnp.asarray(rest, free.dtype), len(self.names))))
+        return jnp.stack(
+            self.entries(free, jnp.broadcast_to(jnp.asarray(rest, free.dtype), len(self.names)))
+        )
 
     def present(self, values: Array) -> Any:
         return dict(zip(self.names, values, strict=True)) if self.by_name else values
 
     def as_vector(self, presented: Any) -> Array:
-        return jnp.stack([presented[name] for name in self.names], -1) if self.by_name else presented
+        return (
+            jnp.stack([presented[name] for name in self.names], -1) if self.by_name else presented
+        )
 
     def call(self, f: Callable[..., Any], x: Any, values: Any) -> Any:
         return f(x, **dict(zip(self.names, values, strict=True))) if self.by_name else f(x, *values)
 
 
-def as_parameters(f: Any, p0: Any, fixed: Any, bounds: Any, dtype: Any) -> tuple[Parameters, Any, Any]:
+def as_parameters(
+    f: Any, p0: Any, fixed: Any, bounds: Any, dtype: Any
+) -> tuple[Parameters, Any, Any]:
     """The parameters, the start of each, and the bounds of the free ones."""
     if not callable(f):
         raise TypeError(f"`f` must be a function `f(x, *params)`, got {type(f).__name__}.")
-    typed = [a for a in jax.tree.leaves(p0) if hasattr(a, "dtype") and not getattr(a, "weak_type", False)]
+    typed = [
+        a for a in jax.tree.leaves(p0) if hasattr(a, "dtype") and not getattr(a, "weak_type", False)
+    ]
     if any(jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves(p0)):
         raise TypeError("`p0` must be real. For complex parameters, use `least_squares`.")
     if floating := [a.dtype for a in typed if jnp.issubdtype(a.dtype, jnp.floating)]:
-        dtype = jnp.result_type(*floating)
+        dtype = jax.dtypes.canonicalize_dtype(np.result_type(*floating))
     by_name = isinstance(p0, Mapping)
     if p0 is not None and not by_name:
         p0 = _vector("p0", p0, dtype)
@@ -76,17 +84,25 @@ def as_parameters(f: Any, p0: Any, fixed: Any, bounds: Any, dtype: Any) -> tuple
     if isinstance(p0, Mapping):
         values = {**p0, **values}
         if missing := [name for name in names if name not in values]:
-            raise ValueError(f"`p0` has no start for {', '.join(missing)}. Give one for each parameter.")
+            raise ValueError(
+                f"`p0` has no start for {', '.join(missing)}. Give one for each parameter."
+            )
     elif p0 is None:
         p0 = _inside(*sides) if sides else np.ones(len(names), dtype)
     if values:
-        p0 = _vector("p0", [values[n] if n in values else p0[i] for i, n in enumerate(names)], dtype)
+        p0 = _vector(
+            "p0", [values[n] if n in values else p0[i] for i, n in enumerate(names)], dtype
+        )
     if len(p0) != len(names):
         raise ValueError(f"`p0` must have a scalar for each of {', '.join(names)}.")
     if sides and held and not is_traced((p0, sides)):
-        outside = [n for n, p, a, b in zip(names, p0, *sides, strict=True) if n in held and not a <= p <= b]
+        outside = [
+            n for n, p, a, b in zip(names, p0, *sides, strict=True) if n in held and not a <= p <= b
+        ]
         if outside:
-            raise ValueError(f"`fixed` holds {', '.join(outside)} outside `bounds`. Change one of the two.")
+            raise ValueError(
+                f"`fixed` holds {', '.join(outside)} outside `bounds`. Change one of the two."
+            )
     return parameters, as_start(p0, "p0"), sides and tuple(map(parameters.free_part, sides))
 
 
@@ -106,16 +122,22 @@ def _names(f: Any, p0: Any, held: list[str]) -> tuple[str, ...]:
         return tuple(name for name in names if name in p0 or name in held or name in required)
     if p0 is None:
         if not names:
-            raise ValueError("The signature of `f` doesn't show how many parameters it has. Give `p0`.")
+            raise ValueError(
+                "The signature of `f` doesn't show how many parameters it has. Give `p0`."
+            )
         return tuple(names)
     if len(p0) < len(required) or (len(p0) > len(names) and not open_ended):
-        raise ValueError(f"`p0` has {len(p0)} values, but the parameters of `f` are {', '.join(names)}.")
+        raise ValueError(
+            f"`p0` has {len(p0)} values, but the parameters of `f` are {', '.join(names)}."
+        )
     return (*names[: len(p0)], *(f"p{i}" for i in range(len(names), len(p0))))
 
 
 def _check_names(argument: str, given: list[Any], names: tuple[str, ...]) -> None:
     if unknown := [name for name in given if name not in names]:
-        raise ValueError(f"`{argument}` names {unknown}, but the parameters are {', '.join(names)}.")
+        raise ValueError(
+            f"`{argument}` names {unknown}, but the parameters are {', '.join(names)}."
+        )
 
 
 def _by_position(side: Any, names: tuple[str, ...], default: Any) -> Any:
@@ -128,7 +150,9 @@ def _by_position(side: Any, names: tuple[str, ...], default: Any) -> Any:
 def _vector(name: str, values: Any, dtype: Any) -> Any:
     vector = (jnp if is_traced(values) else np).asarray(values, dtype)
     if vector.ndim > 1:
-        raise ValueError(f"`{name}` must have one scalar for each parameter, got shape {vector.shape}. Batch with `jax.vmap`.")
+        raise ValueError(
+            f"`{name}` must have one scalar for each parameter, got shape {vector.shape}. Batch with `jax.vmap`."
+        )
     return vector.reshape(-1)
 
 

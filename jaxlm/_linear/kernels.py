@@ -14,7 +14,7 @@ SMALL_MATRIX = 8
 # LLVM vectorises a reduction across lanes only if it unrolls it whole, and it unrolls about this
 # many terms in all. So a long sum is taken in stages of a few rows.
 _UNROLLED_TERMS = 110
-_MOST_ROWS = 8
+_MOST_ROWS, _MOST_TERMS = 8, 22
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -39,7 +39,9 @@ def norm(vector: Array) -> Array:
     return scale[..., 0] * jnp.sqrt(jnp.sum(jnp.square(vector / scale), axis=-1))
 
 
-def in_one_kernel(function: Callable[[list[Array]], list[Array]], values: list[Array]) -> list[Array]:
+def in_one_kernel(
+    function: Callable[[list[Array]], list[Array]], values: list[Array]
+) -> list[Array]:
     """`function(values)`, entry by entry, for as many outputs as inputs.
 
     On a CPU, XLA gives each output a kernel of its own, except those of a reduction. So this
@@ -51,16 +53,26 @@ def in_one_kernel(function: Callable[[list[Array]], list[Array]], values: list[A
     def combine(left: Any, right: Any) -> list[Array]:
         applied = [done, *function(list(right[1:]))]
         skip, apply = right[0] == empty, right[0] == raw
-        return [lax.select(skip, a, lax.select(apply, new, b)) for a, b, new in zip(left, right, applied, strict=True)]
+        return [
+            lax.select(skip, a, lax.select(apply, new, b))
+            for a, b, new in zip(left, right, applied, strict=True)
+        ]
 
     stages = [jnp.full_like(values[0], raw), *values]
     copies = [lax.broadcast(value, (2,)) for value in stages]
     return list(lax.reduce(copies, [empty] * len(copies), combine, (0,)))[1:]
 
 
-def fused_sums(terms: Callable[[Sequence[Array]], list[Array]], columns: Sequence[Array]) -> list[Array]:
+def fused_sums(
+    terms: Callable[[Sequence[Array]], list[Array]], columns: Sequence[Array]
+) -> list[Array]:
     """The sum of each vector in `terms(columns)`, in one pass. `terms` works entry by entry."""
     length, count = len(columns[0]), len(terms([column[:1] for column in columns]))
+    if count > _MOST_TERMS:  # Two passes of more rows write less than one pass of few.
+        half = count // 2
+        return fused_sums(lambda c: terms(c)[:half], columns) + fused_sums(
+            lambda c: terms(c)[half:], columns
+        )
     most = max(2, min(_MOST_ROWS, _UNROLLED_TERMS // count))
     if length <= most:
         return _sum_rows(terms(columns))

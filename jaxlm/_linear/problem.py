@@ -62,7 +62,9 @@ class Problem:
         lower, upper = self.bounds
         low = (point.x == lower) | ((point.cosines > 0) & (point.scaled(point.x - lower) < reach))
         high = (point.x == upper) | ((point.cosines < 0) & (point.scaled(upper - point.x) < reach))
-        return jnp.where(low & ~(high & (point.cosines < 0)), -1, jnp.where(high, 1, 0)).astype(point.x.dtype)
+        return jnp.where(low & ~(high & (point.cosines < 0)), -1, jnp.where(high, 1, 0)).astype(
+            point.x.dtype
+        )
 
     def magnitude(self, point: Point) -> Array:
         """The size of the terms of F, as a multiple of ‖F‖. Rounding is eps times this."""
@@ -80,7 +82,10 @@ class Problem:
             free, settled = point.columns > 0, True
             factor = self.solver._factor(self.residual, point, damping, free)
             scaled = self._solve(point, factor, free, -point.cosines)
-            x, predicted = point.x + point.unscaled(scaled), _predicted(scaled, point.cosines, damping)
+            x, predicted = (
+                point.x + point.unscaled(scaled),
+                _predicted(scaled, point.cosines, damping),
+            )
         else:
             x, scaled, predicted, free, factor, settled = self._step_in_box(point, damping, *bounds)
         curved = (2 * damping <= factor.pivots) | ~free
@@ -104,7 +109,9 @@ class Problem:
     def _solve(self, point: Point, factor: Any, free: Array, vector: Array) -> Array:
         return self.solver._solve(self.residual, point, factor, jnp.where(free, vector, 0))
 
-    def _step_in_box(self, point: Point, damping: Array, lower: Array, upper: Array) -> tuple[Any, ...]:
+    def _step_in_box(
+        self, point: Point, damping: Array, lower: Array, upper: Array
+    ) -> tuple[Any, ...]:
         """A primal-dual active set: hold what leaves the box, release what is pulled into it."""
         low, high = point.scaled(lower - point.x), point.scaled(upper - point.x)
 
@@ -133,9 +140,18 @@ class Problem:
         x = jnp.clip(point.x + point.unscaled(scaled), lower, upper)
         x = jnp.where(side < 0, lower, jnp.where(side > 0, upper, x))  # exactly on the bound
         scaled = jnp.where(side < 0, low, jnp.where(side > 0, high, jnp.clip(scaled, low, high)))
-        slope = point.cosines + self.solver._multiply(self.residual, point, scaled) + damping * scaled
+        slope = (
+            point.cosines + self.solver._multiply(self.residual, point, scaled) + damping * scaled
+        )
         unbalanced = jnp.sum(jnp.where(free & settled, 0, slope * scaled))
-        return x, scaled, _predicted(scaled, point.cosines, damping) - unbalanced, free, factor, settled
+        return (
+            x,
+            scaled,
+            _predicted(scaled, point.cosines, damping) - unbalanced,
+            free,
+            factor,
+            settled,
+        )
 
 
 def _predicted(scaled: Array, slope: Array, damping: Array) -> Array:

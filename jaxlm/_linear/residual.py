@@ -55,7 +55,9 @@ class Residual:
             (transposed,) = jax.vmap(pull, out_axes=1)(vary(jnp.eye(len(value), dtype=x.dtype), x))
         else:
             basis = vary(jnp.eye(len(x), dtype=x.dtype), x)
-            value, transposed = jax.vmap(lambda v: jax.jvp(self.fn, (x,), (v,)), 0, (None, 0))(basis)
+            value, transposed = jax.vmap(lambda v: jax.jvp(self.fn, (x,), (v,)), 0, (None, 0))(
+                basis
+            )
         return jnp.concatenate([transposed, value[None]])
 
     def unit_rows(self, x: Array) -> tuple[Array, Array]:
@@ -72,7 +74,9 @@ class Residual:
             one = vary(jnp.ones((), x.dtype), x)
             columns = [partial_derivative(function, j, one)(scalars) for j in range(len(x))]
             columns.append(function(scalars))
-            columns = in_one_kernel(list, columns)  # stored, so that the sums stay short enough to vectorise
+            columns = in_one_kernel(
+                list, columns
+            )  # stored, so that the sums stay short enough to vectorise
             # Scale before squaring: in float32 the square of a value in SI units can underflow.
             scales = positive(jnp.stack(fused_sums(lambda c: list(map(jnp.abs, c)), columns)))
             inverse = list(1 / scales)
@@ -83,7 +87,9 @@ class Residual:
 
             sums = fused_sums(products, columns)
             gram = symmetric(sums, size)
-            lengths = jnp.sqrt(jnp.stack([s for s, (i, j) in zip(sums, pairs(size), strict=True) if i == j]))
+            lengths = jnp.sqrt(
+                jnp.stack([s for s, (i, j) in zip(sums, pairs(size), strict=True) if i == j])
+            )
         else:
             rows = self.rows(x)
             scales = positive(jnp.max(jnp.abs(rows), axis=1))

@@ -55,12 +55,18 @@ def cholesky(matrix: Array) -> Triangular:
             for i in range(j + 1, size):
                 multiplier = lax.neg(lax.mul(row[i], reciprocal))
                 for k in range(i + 1):
-                    work[i, k] = multiplier if k == j else lax.add(work[i, k], lax.mul(multiplier, row[k]))
+                    work[i, k] = (
+                        multiplier if k == j else lax.add(work[i, k], lax.mul(multiplier, row[k]))
+                    )
         return list(work.values())
 
-    work = dict(zip(places, in_one_kernel(eliminate, [matrix[place] for place in places]), strict=True))
+    work = dict(
+        zip(places, in_one_kernel(eliminate, [matrix[place] for place in places]), strict=True)
+    )
     unit = np.eye(size, dtype=matrix.dtype)
-    inverse = jnp.stack([work[i, j] if j < i else unit[i, j] for i in range(size) for j in range(size)])
+    inverse = jnp.stack(
+        [work[i, j] if j < i else unit[i, j] for i in range(size) for j in range(size)]
+    )
     return Triangular(inverse.reshape(size, size), jnp.stack([work[j, j] for j in range(size)]))
 
 

@@ -58,12 +58,16 @@ class Method(ABC):
                 and (float(entry) < high or (ends[1] == "]" and entry == high))
             ):
                 interval = f"{ends[0]}{low:g}, {high:g}{ends[1]}"
-                raise ValueError(f"{type(self).__name__}: `{name}` must be a number in {interval}, got {value!r}.")
+                raise ValueError(
+                    f"{type(self).__name__}: `{name}` must be a number in {interval}, got {value!r}."
+                )
 
     def _require_count(self, name: str) -> None:
         value = getattr(self, name)
         if not isinstance(value, int) or value < 0:
-            raise ValueError(f"{type(self).__name__}: `{name}` must be an integer ≥ 0, got {value!r}.")
+            raise ValueError(
+                f"{type(self).__name__}: `{name}` must be an integer ≥ 0, got {value!r}."
+            )
 
 
 def reduction(point: Point, trial: Point) -> Array:

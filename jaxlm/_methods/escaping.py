@@ -42,7 +42,12 @@ class EscapingLM(Method):
         proposal, inner = LM()._propose(problem, memory.inner, point, moved)
         root_eps = problem.eps**0.5
         far = root_eps * problem.magnitude(point) < 1
-        kicking = (jnp.abs(proposal.predicted) < root_eps) & far & (point.norm > 0) & (memory.kicks < _KICKS)
+        kicking = (
+            (jnp.abs(proposal.predicted) < root_eps)
+            & far
+            & (point.norm > 0)
+            & (memory.kicks < _KICKS)
+        )
 
         def kick() -> Array:
             reach = _KICK_GROWTH ** (memory.kicks + 1) / positive(jnp.max(inner.steepest))
@@ -50,7 +55,9 @@ class EscapingLM(Method):
 
         x = rarely(kicking, kick, proposal.x, point.x)
         no = jnp.bool_(False)
-        jump = proposal._replace(x=x, undamped=no, exhausted=no, evaluations=proposal.evaluations + 1)
+        jump = proposal._replace(
+            x=x, undamped=no, exhausted=no, evaluations=proposal.evaluations + 1
+        )
         return select(kicking, jump, proposal), memory._replace(inner=inner, kicking=kicking)
 
     def _judge(
@@ -59,4 +66,6 @@ class EscapingLM(Method):
         improved, inner = LM()._judge(problem, memory.inner, point, proposal, trial)
         inner = select(memory.kicking & trial.finite, LM()._init(problem, trial), inner)
         kicks = memory.kicks + memory.kicking.astype(memory.kicks.dtype)
-        return jnp.where(memory.kicking, trial.finite, improved), _Memory(inner, kicks, memory.kicking)
+        return jnp.where(memory.kicking, trial.finite, improved), _Memory(
+            inner, kicks, memory.kicking
+        )

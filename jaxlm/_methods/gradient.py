@@ -56,7 +56,9 @@ class GradientLM(Method):
         step = problem.step(point, diagonal)
         # The paper's model includes the damping term.
         expected = step.predicted - jnp.sum(diagonal * jnp.square(step.scaled))
-        proposal = Proposal(step.x, step.x - point.x, step.predicted, damping, step.undamped, ~moved)
+        proposal = Proposal(
+            step.x, step.x - point.x, step.predicted, damping, step.undamped, ~moved
+        )
         return proposal, memory._replace(expected=expected)
 
     def _judge(

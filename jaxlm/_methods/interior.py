@@ -89,12 +89,16 @@ class InteriorLM(Method):
         room = point._replace(columns=jnp.where(squared_scale > 0, point.columns, 0))
         step = problem.step(room, unscaled_damping(point, damping) / positive(squared_scale))
         slope = 2 * jnp.sum(point.cosines * step.scaled)
-        return _Direction(point.unscaled(step.scaled), slope, step.predicted, step.undamped, damping)
+        return _Direction(
+            point.unscaled(step.scaled), slope, step.predicted, step.undamped, damping
+        )
 
     def _propose(
         self, problem: Problem, memory: _Memory, point: Point, moved: Array
     ) -> tuple[Proposal, _Memory]:
-        direction = rarely(moved, lambda: self._direction(problem, point), memory.direction, point.x)
+        direction = rarely(
+            moved, lambda: self._direction(problem, point), memory.direction, point.x
+        )
         move, (lower, upper) = direction.move, _box(problem)
         # (1.10) needs no evaluation, so go straight to the first power of `shrink` that meets it.
         gap = jnp.where(move < 0, point.x - lower, upper - point.x)
@@ -107,14 +111,18 @@ class InteriorLM(Method):
         x = jnp.where(lands, point.x + theta * alpha * move, x)
         x = jnp.where((x <= lower) | (x >= upper), point.x, x)  # Rounding may not reach a bound.
         exhausted = ~moved | jnp.all(x == point.x)
-        proposal = Proposal(x, move, direction.predicted, direction.damping, direction.undamped, exhausted)
+        proposal = Proposal(
+            x, move, direction.predicted, direction.damping, direction.undamped, exhausted
+        )
         return proposal, _Memory(direction, alpha, memory.recent)
 
     def _judge(
         self, problem: Problem, memory: _Memory, point: Point, proposal: Proposal, trial: Point
     ) -> tuple[Array, _Memory]:
         direction, alpha, recent = memory
-        now, worst = (jnp.square(size / positive(point.norm)) for size in (trial.norm, recent.max()))
+        now, worst = (
+            jnp.square(size / positive(point.norm)) for size in (trial.norm, recent.max())
+        )
         accepted = trial.finite & (now <= worst + alpha * self.beta * direction.slope)  # (1.9)
         recent = jnp.where(accepted, jnp.append(recent[1:], trial.norm), recent)
         return accepted, _Memory(direction, jnp.where(accepted, 1, self.shrink * alpha), recent)

@@ -74,7 +74,9 @@ class LineSearchLM(Method):
 
         def new_path() -> _Path:
             step = problem.step(point, unscaled_damping(point, damping))
-            second = point.unscaled(problem.resolve(point, step, problem.slope_at(point, step.x))[0])
+            second = point.unscaled(
+                problem.resolve(point, step, problem.slope_at(point, step.x))[0]
+            )
             # If F isn't finite at x + d, no α would help: search along d alone.
             second = jnp.where(jnp.all(jnp.isfinite(second)), second, 0)
             return _Path(point.unscaled(step.scaled), second, step.predicted, step.undamped)

@@ -21,8 +21,9 @@ _FASTEST_FALL = 1e-2
 # after their columns have shrunk; at 0.1, unknowns run off onto plateaus.
 _MEMORY = 0.5
 _COLLAPSE = 1e-3
-# Most fits converge within this many steps, and so never pay for a correction.
-_PATIENCE = 6
+# Corrections start after this many steps that left more than `_SLOW` of the residual. Most fits
+# finish sooner, and a block of lanes pays for a correction if any one of them needs it.
+_PATIENCE, _SLOW = 8, 0.1
 # A step is corrected at most this often, while corrections matter, and only if it is long.
 _BENDS, _NEGLIGIBLE_BEND, _LONG_STEP = 3, 1e-8, 1e-3
 _ROUNDING = 8  # of the cost, in eps of its terms
@@ -34,7 +35,7 @@ class _Memory(NamedTuple):
     growth: Array  # what the next rejection multiplies the damping by
     steepest: Array  # the norms of the columns, with a short memory
     sizes: Array  # |x|, with a short memory
-    steps: Array
+    slow_steps: Array
     probed: Array  # whether the least damping has been tried since the last real progress
     shy: Array  # whether landing on a bound has made F or J non-finite
 
@@ -55,7 +56,9 @@ class LM(Method):
 
     def _init(self, problem: Problem, start: Point) -> _Memory:
         one, no = jnp.ones_like(start.norm), jnp.bool_(False)
-        return _Memory(_FIRST_DAMPING * one, 2 * one, start.columns, jnp.abs(start.x), 0 * one, no, no)
+        return _Memory(
+            _FIRST_DAMPING * one, 2 * one, start.columns, jnp.abs(start.x), 0 * one, no, no
+        )
 
     def _propose(
         self, problem: Problem, memory: _Memory, point: Point, moved: Array
@@ -64,10 +67,21 @@ class LM(Method):
         damping = jnp.maximum(memory.damping, problem.least_damping(point) / jnp.max(weights))
         bounds = _reachable_bounds(problem, memory, point)
         step = problem.step(point, damping * weights, bounds)
-        bends = (memory.steps >= _PATIENCE) & (jnp.sum(jnp.square(step.scaled)) > _LONG_STEP)
+        bends = (memory.slow_steps >= _PATIENCE) & (jnp.sum(jnp.square(step.scaled)) > _LONG_STEP)
         bends &= jnp.all(jnp.isfinite(step.x))
-        x, evaluations = rarely(bends, lambda: _bend(problem, point, step, bounds), (step.x, jnp.int32(0)), point.x)
-        proposal = Proposal(x, step.x - point.x, step.predicted, damping, step.undamped, memory.probed, evaluations, step.regular)
+        x, evaluations = rarely(
+            bends, lambda: _bend(problem, point, step, bounds), (step.x, jnp.int32(0)), point.x
+        )
+        proposal = Proposal(
+            x,
+            step.x - point.x,
+            step.predicted,
+            damping,
+            step.undamped,
+            memory.probed,
+            evaluations,
+            step.regular,
+        )
         return proposal, memory._replace(damping=damping)
 
     def _judge(
@@ -77,14 +91,21 @@ class LM(Method):
         rounding = _ROUNDING * problem.eps * (1 + problem.magnitude(point))
         resolved = (proposal.predicted > rounding) | (jnp.abs(actual) > rounding)
         # Below the rounding of the cost, the slopes at the two ends still tell what was gained.
-        end_slope = trial.cosines * trial.columns / positive(point.columns) * (trial.norm / positive(point.norm))
+        end_slope = (
+            trial.cosines
+            * trial.columns
+            / positive(point.columns)
+            * (trial.norm / positive(point.norm))
+        )
         by_slopes = -jnp.sum((point.cosines + end_slope) * point.scaled(trial.x - point.x))
         gain = gain_ratio(jnp.where(resolved, actual, by_slopes), proposal.predicted)
         gain = jnp.where(_collapses(problem, point, trial), -jnp.inf, gain)
         accepted = gain > _LEAST_GAIN
 
         # Nielsen's update, falling faster when the model is nearly exact.
-        fall = jnp.maximum(1 - (2 * gain - 1) ** 3, jnp.clip(3 * jnp.abs(1 - gain), _FASTEST_FALL, 1 / 3))
+        fall = jnp.maximum(
+            1 - (2 * gain - 1) ** 3, jnp.clip(3 * jnp.abs(1 - gain), _FASTEST_FALL, 1 / 3)
+        )
         damping = memory.damping * jnp.where(accepted, fall, memory.growth)
         # A step may be negligible only because it is damped: find out, by dropping the damping.
         probes = proposal.negligible
@@ -95,9 +116,14 @@ class LM(Method):
         return accepted, _Memory(
             damping=jnp.where(probes, 0, damping),
             growth=jnp.where(accepted | probes, 2, 2 * memory.growth),
-            steepest=jnp.where(accepted, jnp.maximum(_MEMORY * memory.steepest, trial.columns), memory.steepest),
-            sizes=jnp.where(accepted, jnp.maximum(_MEMORY * memory.sizes, jnp.abs(trial.x)), memory.sizes),
-            steps=memory.steps + 1,
+            steepest=jnp.where(
+                accepted, jnp.maximum(_MEMORY * memory.steepest, trial.columns), memory.steepest
+            ),
+            sizes=jnp.where(
+                accepted, jnp.maximum(_MEMORY * memory.sizes, jnp.abs(trial.x)), memory.sizes
+            ),
+            slow_steps=memory.slow_steps
+            + jnp.where(actual < 1 - _SLOW**2, 1, 0).astype(actual.dtype),
             probed=probes | (memory.probed & ~progress),
             shy=shy,
         )
@@ -138,7 +164,9 @@ def _bend(problem: Problem, point: Point, step: Step, bounds: Any) -> tuple[Arra
 
     whole = length(step.scaled)
     start = (jnp.int32(0), step.x, whole)
-    count, x, _ = while_loop(lambda c: (c[0] < _BENDS) & (c[2] > _NEGLIGIBLE_BEND * whole), correct, start, point.x)
+    count, x, _ = while_loop(
+        lambda c: (c[0] < _BENDS) & (c[2] > _NEGLIGIBLE_BEND * whole), correct, start, point.x
+    )
     return x, count
 
 
@@ -156,7 +184,9 @@ def _on_bound(problem: Problem, x: Array) -> Array:
     return (x == problem.bounds[0]) | (x == problem.bounds[1])
 
 
-def _reachable_bounds(problem: Problem, memory: _Memory, point: Point) -> tuple[Array, Array] | None:
+def _reachable_bounds(
+    problem: Problem, memory: _Memory, point: Point
+) -> tuple[Array, Array] | None:
     """The box, or most of the way to it if F has a singularity there, as √x and log x have."""
     if problem.bounds is None:
         return None

@@ -72,13 +72,17 @@ class TwoStepLM(Method):
             correction, predicted = problem.resolve(point, step, problem.slope_at(point, x))
             x, expected = x + point.unscaled(correction), expected + predicted
         move = step.x - point.x
-        proposal = Proposal(x, move, step.predicted, damping, step.undamped, ~moved, self.corrections)
+        proposal = Proposal(
+            x, move, step.predicted, damping, step.undamped, ~moved, self.corrections
+        )
         return proposal, memory._replace(expected=expected)
 
     def _judge(
         self, problem: Problem, memory: _Memory, point: Point, proposal: Proposal, trial: Point
     ) -> tuple[Array, _Memory]:
         gain = gain_ratio(reduction(point, trial), memory.expected)
-        relaxed = jnp.where(gain > self.p2, jnp.maximum(self.shrink * memory.mu, self.mu_min), memory.mu)
+        relaxed = jnp.where(
+            gain > self.p2, jnp.maximum(self.shrink * memory.mu, self.mu_min), memory.mu
+        )
         mu = jnp.where(gain < self.p1, self.grow * memory.mu, relaxed)
         return gain >= self.p0, memory._replace(mu=mu)

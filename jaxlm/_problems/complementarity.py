@@ -39,5 +39,7 @@ def complementarity(
     >>> print(sol.success, sol.x.round(4))
     True [2. 0.]
     """
-    options = Options(method, linear_solver, jac, xtol, ftol, gtol, atol, max_steps, has_aux, history, verbose)
+    options = Options(
+        method, linear_solver, jac, xtol, ftol, gtol, atol, max_steps, has_aux, history, verbose
+    )
     return solve_variational(fn, x0, args, options, bounds)

@@ -10,7 +10,10 @@ from jax import Array, lax
 def _direction(a: Array, b: Array) -> tuple[Array, Array]:
     """(a, b) at unit length. The corner takes the diagonal, and an infinite entry its own axis."""
     size = jnp.maximum(jnp.abs(a), jnp.abs(b))
-    a, b = (jnp.where(v == size, 1, jnp.where(v == -size, -1, v / jnp.where(size > 0, size, 1))) for v in (a, b))
+    a, b = (
+        jnp.where(v == size, 1, jnp.where(v == -size, -1, v / jnp.where(size > 0, size, 1)))
+        for v in (a, b)
+    )
     inverse = lax.rsqrt(a * a + b * b)
     return a * inverse, b * inverse
 

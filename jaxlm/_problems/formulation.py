@@ -139,12 +139,14 @@ class Recipe:
 
 def recipe_for(formulation: Formulation, x0: Any, options: Options, needs_root: bool) -> Recipe:
     unknowns, size = Layout.of(x0), formulation.size
-    eps = float(max(jnp.finfo(d).eps for d in unknowns.real_dtypes + formulation.user.values.real_dtypes))
+    eps = float(
+        max(jnp.finfo(d).eps for d in unknowns.real_dtypes + formulation.user.values.real_dtypes)
+    )
     plan = plan_for(formulation.codes(solving=True), unknowns.size, size, options.jac)
     if formulation.user.jac is not None:
         plan = plan._replace(length=None)
     derivative_plan = plan_for(formulation.codes(solving=False), unknowns.size, size)
-    solver = options.solver(unknowns.size, size, unknowns.real_dtypes[-1].itemsize)
+    solver = options.solver(plan, unknowns.real_dtypes[-1].itemsize)
     settings = options.settings(needs_root, formulation.bounds is not None, eps)
     return Recipe(unknowns, settings, solver, plan, derivative_plan, eps)
 
@@ -158,7 +160,13 @@ def flatten(recipe: Recipe, formulation: F, x0: Any) -> tuple[F, Array]:
 
 def rule_for(recipe: Recipe, find: Any) -> Rule:
     second_order = not recipe.settings.goal.needs_root
-    return Rule(partial(find, recipe), recipe.derivative_plan, second_order, recipe.solver._matrix_free, recipe.eps)
+    return Rule(
+        partial(find, recipe),
+        recipe.derivative_plan,
+        second_order,
+        recipe.solver._matrix_free,
+        recipe.eps,
+    )
 
 
 @compiled

@@ -18,7 +18,9 @@ from .options import Options, explains_options
 
 
 @explains_options()
-def implicit(fn: Callable[..., Any], x: Any, args: tuple[Any, ...] = (), *, problem: str = "root") -> Any:
+def implicit(
+    fn: Callable[..., Any], x: Any, args: tuple[Any, ...] = (), *, problem: str = "root"
+) -> Any:
     """Return `x`, with the derivatives that it has as a solution of `fn(x, *args)`.
 
     `x` is trusted to be a solution, and any derivative that it already carries is dropped. If it
@@ -33,7 +35,9 @@ def implicit(fn: Callable[..., Any], x: Any, args: tuple[Any, ...] = (), *, prob
     """
     if problem not in ("root", "least_squares"):
         raise ValueError(f'`problem` must be "root" or "least_squares", got {problem!r}.')
-    posed = partial(pose, fn, jax.lax.stop_gradient(as_start(x, "x")), args, needs_root=problem == "root")
+    posed = partial(
+        pose, fn, jax.lax.stop_gradient(as_start(x, "x")), args, needs_root=problem == "root"
+    )
     try:
         return _attach(*posed(Options()))
     except MemoryError:

@@ -24,10 +24,14 @@ def as_unknowns(name: str, tree: Any) -> Any:
                 "Split a model's arrays from the rest (`nnx.split`, `eqx.partition`)."
             )
         leaf = leaf if isinstance(leaf, Array) else np.asarray(leaf)
-        dtype = jax.dtypes.canonicalize_dtype(leaf.dtype if jnp.issubdtype(leaf.dtype, jnp.inexact) else float)
+        dtype = jax.dtypes.canonicalize_dtype(
+            leaf.dtype if jnp.issubdtype(leaf.dtype, jnp.inexact) else float
+        )
         if dtype.itemsize < 4:
             raise TypeError(f"`{name}` is {dtype}, which is too coarse to solve in. Use float32.")
-        return leaf.astype(dtype) if leaf.dtype != dtype or getattr(leaf, "weak_type", False) else leaf
+        return (
+            leaf.astype(dtype) if leaf.dtype != dtype or getattr(leaf, "weak_type", False) else leaf
+        )
 
     return jax.tree.map(convert, tree)
 
@@ -46,13 +50,18 @@ def trace_all(x: Any, args: Any, others: Any, **functions: Any) -> tuple[Any, di
             f"`args` must be a tuple, got {type(args).__name__}. For one argument, write `args=(value,)`."
         )
     x = vary(x, (x, args, others))
-    traced = {n: trace(n, f, x, args) if f is not None or n == "fn" else None for n, f in functions.items()}
+    traced = {
+        n: trace(n, f, x, args) if f is not None or n == "fn" else None
+        for n, f in functions.items()
+    }
     if varying_axes(traced) - varying_axes(x):  # Inside shard_map, a closure may vary too.
         return trace_all(x, args, traced, **functions)
     return x, traced
 
 
-def value_layout(name: str, function: Function, has_aux: bool = False, may_be_empty: bool = False) -> Layout:
+def value_layout(
+    name: str, function: Function, has_aux: bool = False, may_be_empty: bool = False
+) -> Layout:
     output = function.code.output
     if has_aux:
         if not isinstance(output, tuple | list) or len(output) != 2:
@@ -61,9 +70,13 @@ def value_layout(name: str, function: Function, has_aux: bool = False, may_be_em
     layout = Layout.of(output)
     if layout.size == 0 and not (may_be_empty and output is not None):
         found = "None" if output is None else "nothing but empty arrays"
-        raise ValueError(f"`{name}` returned {found}. It must return an array, or a pytree of arrays.")
+        raise ValueError(
+            f"`{name}` returned {found}. It must return an array, or a pytree of arrays."
+        )
     if any(dtype.kind == "b" for _, dtype in layout.leaves):
-        raise TypeError(f"`{name}` returned booleans. Return a difference, such as `a - b`, not a comparison.")
+        raise TypeError(
+            f"`{name}` returned booleans. Return a difference, such as `a - b`, not a comparison."
+        )
     return layout
 
 
@@ -72,9 +85,13 @@ def as_bounds(bounds: Any, x0: Any) -> tuple[list[Any], list[Any]] | None:
     if bounds is None:
         return None
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # SciPy's Bounds, whose scalars are 1-D
-        bounds = tuple(side[0] if np.shape(side) == (1,) else side for side in (bounds.lb, bounds.ub))
+        bounds = tuple(
+            side[0] if np.shape(side) == (1,) else side for side in (bounds.lb, bounds.ub)
+        )
     if not (isinstance(bounds, tuple | list) or getattr(bounds, "ndim", 0)) or len(bounds) != 2:
-        raise ValueError("`bounds` must be a pair `(lower, upper)`, each a scalar or shaped like `x0`.")
+        raise ValueError(
+            "`bounds` must be a pair `(lower, upper)`, each a scalar or shaped like `x0`."
+        )
     if any(jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves(x0)):
         raise TypeError("`bounds` need real unknowns. Split a complex one into its two parts.")
     lower, upper = _side("lower", bounds[0], x0, -math.inf), _side("upper", bounds[1], x0, math.inf)
@@ -92,7 +109,9 @@ def as_bounds(bounds: Any, x0: Any) -> tuple[list[Any], list[Any]] | None:
 
 def flat_bound(side: list[Any], layout: Layout) -> Array:
     shapes = [shape for shape, _ in layout.leaves]
-    return ravel([jnp.broadcast_to(*pair) for pair in zip(side, shapes, strict=True)], layout.real_dtypes[-1])
+    return ravel(
+        [jnp.broadcast_to(*pair) for pair in zip(side, shapes, strict=True)], layout.real_dtypes[-1]
+    )
 
 
 def is_box(lower: Any, upper: Any) -> Any:
@@ -110,7 +129,11 @@ def _side(name: str, side: Any, x0: Any, default: float) -> list[Any]:
         if isinstance(tree, Array | np.ndarray):
             bound = default if bound is None else bound
             try:
-                bound = jnp.asarray(bound, tree.dtype) if is_traced(bound) else np.asarray(bound, tree.dtype)
+                bound = (
+                    jnp.asarray(bound, tree.dtype)
+                    if is_traced(bound)
+                    else np.asarray(bound, tree.dtype)
+                )
                 fits = np.broadcast_shapes(bound.shape, tree.shape) == tree.shape
             except (TypeError, ValueError):
                 fits = False
@@ -119,7 +142,11 @@ def _side(name: str, side: Any, x0: Any, default: float) -> list[Any]:
             return [bound]
         children, structure = _one_level(tree)
         listed = isinstance(tree, list | tuple)
-        if listed and (isinstance(bound, list | tuple) or np.ndim(bound) if not isinstance(bound, dict) else False):
+        if listed and (
+            isinstance(bound, list | tuple) or np.ndim(bound)
+            if not isinstance(bound, dict)
+            else False
+        ):
             parts = list(bound)
         elif bound is None or is_data(bound):
             parts = [bound] * len(children)
@@ -129,7 +156,12 @@ def _side(name: str, side: Any, x0: Any, default: float) -> list[Any]:
                 raise refuse(f"expected {structure}, got {found}")
         if len(parts) != len(children):
             raise refuse(f"expected {len(children)} entries, got {len(parts)}")
-        return [b for pair in zip(parts, children, strict=True) if pair[1] is not None for b in spread(*pair)]
+        return [
+            b
+            for pair in zip(parts, children, strict=True)
+            if pair[1] is not None
+            for b in spread(*pair)
+        ]
 
     return spread(side, x0)
 

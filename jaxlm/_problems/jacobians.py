@@ -20,7 +20,11 @@ def check_jacobian(jac: Function, unknowns: Layout, values: Layout) -> None:
     is_complex = any(dtype.kind == "c" for _, dtype in (*unknowns.leaves, *values.leaves))
     by_entry = [()] * math.prod(flat)
     if found != [flat] and (is_complex or found not in (blocks, by_entry)):
-        note = ", counting a complex array as its real part, then its imaginary part" if is_complex else ""
+        note = (
+            ", counting a complex array as its real part, then its imaginary part"
+            if is_complex
+            else ""
+        )
         raise ValueError(
             f"`jac` returned shape {', '.join(map(str, found)) or None}, but it must return {flat}: a row for each "
             f"residual and a column for each unknown{note}. Leave `jac` out to have it derived."
@@ -32,11 +36,15 @@ def _as_matrix(output: Any, unknowns: Layout, values: Layout) -> Array:
     if len(blocks) in (1, values.size * unknowns.size):
         return jnp.stack([b.reshape(-1) for b in blocks]).reshape(values.size, unknowns.size)
     supply = iter(blocks)
-    rows, columns = ([math.prod(shape) for shape, _ in layout.leaves] for layout in (values, unknowns))
+    rows, columns = (
+        [math.prod(shape) for shape, _ in layout.leaves] for layout in (values, unknowns)
+    )
     return jnp.block([[next(supply).reshape(m, n) for n in columns] for m in rows])
 
 
-def with_jacobian(fn: Function, jac: Function, x: Array, flat_value: Any, unknowns: Layout, values: Layout) -> Array:
+def with_jacobian(
+    fn: Function, jac: Function, x: Array, flat_value: Any, unknowns: Layout, values: Layout
+) -> Array:
     """`flat_value(fn, x)`, whose derivative with respect to x comes from `jac`."""
 
     @jax.custom_jvp

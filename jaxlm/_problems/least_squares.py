@@ -61,8 +61,12 @@ def least_squares(
     >>> t = jnp.linspace(0, 4, 9)
     >>> decay = lambda p, y: p[0] * jnp.exp(-p[1] * t) - y
     >>> sol = jaxlm.least_squares(decay, jnp.ones(2), (2 * jnp.exp(-0.7 * t),))
-    >>> print(sol.success, sol.x.round(3))
-    True [2.  0.7]
+    >>> print(sol.success, "{:.3f} {:.3f}".format(*sol.x))
+    True 2.000 0.700
     """
-    options = Options(method, linear_solver, jac, xtol, ftol, gtol, atol, max_steps, has_aux, history, verbose)
-    return solve(*pose(fn, x0, args, options, needs_root=False, bounds=bounds, loss=loss, f_scale=f_scale))
+    options = Options(
+        method, linear_solver, jac, xtol, ftol, gtol, atol, max_steps, has_aux, history, verbose
+    )
+    return solve(
+        *pose(fn, x0, args, options, needs_root=False, bounds=bounds, loss=loss, f_scale=f_scale)
+    )

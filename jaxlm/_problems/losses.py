@@ -55,11 +55,17 @@ def as_loss(loss: Any, f_scale: Any, size: int, dtype: Any, like: Any) -> Loss |
     if np.ndim(f_scale) or not (is_traced(f_scale) or 0 < np.asarray(f_scale) < np.inf):
         raise ValueError(f"`f_scale` must be a positive, finite scalar, got {f_scale!r}.")
     if not callable(loss) and not (isinstance(loss, str) and loss in ("linear", *_NAMED)):
-        raise ValueError(f"`loss` must be a function ρ(z) or one of {('linear', *_NAMED)}, got {loss!r}.")
+        raise ValueError(
+            f"`loss` must be a function ρ(z) or one of {('linear', *_NAMED)}, got {loss!r}."
+        )
     if loss == "linear":  # f_scale²·ρ(z) is the plain square, whatever the scale.
         return None
-    function = trace("loss", loss if callable(loss) else _NAMED[loss], vary(np.zeros(size, dtype), like))
+    function = trace(
+        "loss", loss if callable(loss) else _NAMED[loss], vary(np.zeros(size, dtype), like)
+    )
     shape = getattr(function.code.output, "shape", None)
     if shape not in ((size,), (3, size)):
-        raise ValueError(f"`loss` must return ρ(z) in the shape of z, {(size,)}, but returned {shape}.")
+        raise ValueError(
+            f"`loss` must return ρ(z) in the shape of z, {(size,)}, but returned {shape}."
+        )
     return Loss(function, f_scale, shape == (3, size))

@@ -59,7 +59,9 @@ def explains_options(
             for name in kwargs:
                 if name not in known:
                     close = difflib.get_close_matches(name, known, 1)
-                    remedy = equivalent.get(name) or (f"`{close[0]}`" if close else f"one of {', '.join(known)}")
+                    remedy = equivalent.get(name) or (
+                        f"`{close[0]}`" if close else f"one of {', '.join(known)}"
+                    )
                     raise TypeError(f"{function.__name__} has no option `{name}`. Use {remedy}.")
             return function(*args, **kwargs)
 
@@ -93,7 +95,11 @@ class Options:
                 "`linear_solver` must be None, `jaxlm.Cholesky()`, `jaxlm.QR()` or `jaxlm.CG()`, "
                 f"got {self.linear_solver!r}."
             )
-        if not (self.jac is None or callable(self.jac) or (isinstance(self.jac, str) and self.jac in ("fwd", "rev"))):
+        if not (
+            self.jac is None
+            or callable(self.jac)
+            or (isinstance(self.jac, str) and self.jac in ("fwd", "rev"))
+        ):
             raise ValueError(
                 f'`jac` must be None, "fwd", "rev" or a function, got {self.jac!r}. Leave it out '
                 "for an exact Jacobian."
@@ -118,12 +124,17 @@ class Options:
         goal = Goal(needs_root, xtol, ftol, self.gtol, self.atol, self.max_steps)
         return Settings(method, goal, bool(self.history), bool(self.verbose))
 
-    def solver(self, unknowns: int, size: int, itemsize: int) -> LinearSolver:
+    def solver(self, plan: Plan, itemsize: int) -> LinearSolver:
         """The linear solver. A preconditioner is left out: it is traced, and travels as data."""
-        solver = self.linear_solver
+        solver, unknowns, size = self.linear_solver, plan.unknowns, plan.size
         if solver is None:
-            solver = CG() if unknowns > max(_WIDE_UNKNOWNS, _WIDE_RATIO * size) else Cholesky()
+            wide = plan.reverse and unknowns > max(_WIDE_UNKNOWNS, _WIDE_RATIO * size)
+            solver = CG() if wide else Cholesky()
         if isinstance(solver, CG):
+            if not plan.reverse:
+                raise ValueError(
+                    "CG needs reverse mode, but `fn` uses a `while_loop`. Use `lax.scan` or a dense solver."
+                )
             return replace(solver, preconditioner=None)
         needed = _COPIES * itemsize * unknowns * (size + unknowns)
         if needed > 2**30 and needed > (available := _device_memory()):
@@ -141,7 +152,13 @@ def plan_for(codes: list[Code], unknowns: int, size: int, jac: Jacobian = None) 
     forward = "custom_vjp_call" not in primitives
     reverse = "while" not in primitives or not forward
     if jac == "fwd" and not forward:
-        raise ValueError('`jac="fwd"` needs forward mode, but `fn` uses a `custom_vjp`. Use `jac=None`.')
+        raise ValueError(
+            '`jac="fwd"` needs forward mode, but `fn` uses a `custom_vjp`. Use `jac=None`.'
+        )
+    if jac == "rev" and not reverse:
+        raise ValueError(
+            '`jac="rev"` needs reverse mode, but `fn` uses a `while_loop`. Use `jac=None`.'
+        )
     length = sum(code.length for code in codes) if all(code.straight for code in codes) else None
     wide = reverse and unknowns > max(2 * size, 8)
     mode = jac if isinstance(jac, str) else "rev" if wide or not forward else "fwd"
@@ -150,7 +167,9 @@ def plan_for(codes: list[Code], unknowns: int, size: int, jac: Jacobian = None) 
 
 def _static_number(name: str, value: Any) -> Any:
     if is_traced(value):
-        raise TypeError(f"`{name}` is traced, but it must be a Python number. Make it static under jit.")
+        raise TypeError(
+            f"`{name}` is traced, but it must be a Python number. Make it static under jit."
+        )
     array = np.asarray(value)
     if array.ndim or array.dtype.kind not in "iuf":
         raise TypeError(f"`{name}` must be a number, got {value!r}.")
@@ -159,7 +178,9 @@ def _static_number(name: str, value: Any) -> Any:
             raise ValueError(f"`max_steps` must be a whole number from 0 to 2³¹, got {value!r}.")
         return int(array)
     if not 0 <= array < math.inf:
-        raise ValueError(f"`{name}` must be finite and not negative, got {value!r}. Use 0 to turn the test off.")
+        raise ValueError(
+            f"`{name}` must be finite and not negative, got {value!r}. Use 0 to turn the test off."
+        )
     return float(array)
 
 

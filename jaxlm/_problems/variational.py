@@ -51,7 +51,7 @@ class Variational(Formulation):
             return vary(tuple(ravel(f and f(tree), x.dtype) for f in (self.eq, self.ineq)), x)
 
         (eq, ineq), pull = jax.vjp(constraints, x)
-        (force,) = pull(vary((multipliers[: len(eq)], -multipliers[len(eq) :]), x)) 
+        (force,) = pull(vary((multipliers[: len(eq)], -multipliers[len(eq) :]), x))
         return jnp.concatenate([user(x) + force, eq, ineq])
 
     def residual(self, x: Array) -> Array:
@@ -65,7 +65,9 @@ class Variational(Formulation):
         value = self.without_jac().residual(x)
         parts = self.unknowns.unravel(value)
         aux = self.user.with_aux(x[: self.user.unknowns.size])[1]
-        return Outputs(jnp.sum(jnp.square(value)) / 2, parts if self.eq or self.ineq else parts[0], aux)
+        return Outputs(
+            jnp.sum(jnp.square(value)) / 2, parts if self.eq or self.ineq else parts[0], aux
+        )
 
     def sides(self, result: Result) -> Array:
         if self.bounds is None:
@@ -76,7 +78,11 @@ class Variational(Formulation):
 
     def optimality(self, result: Result) -> Array:
         x, value = result.x, self.function(result.x)
-        return norm(value if self.bounds is None else jnp.clip(value, x - self.bounds[1], x - self.bounds[0]))
+        return norm(
+            value
+            if self.bounds is None
+            else jnp.clip(value, x - self.bounds[1], x - self.bounds[0])
+        )
 
 
 def solve_variational(
@@ -98,12 +104,16 @@ def solve_variational(
     if multipliers0 is None:
         multipliers0 = (None, None)
     if not isinstance(multipliers0, tuple | list) or len(multipliers0) != 2:
-        raise TypeError("`multipliers0` must be a pair `(eq_multipliers, ineq_multipliers)`; either may be None.")
+        raise TypeError(
+            "`multipliers0` must be a pair `(eq_multipliers, ineq_multipliers)`; either may be None."
+        )
     dtype, inside = user.unknowns.real_dtypes[-1], float(isinstance(options.method, InteriorLM))
     y = _multipliers("eq", traced["eq"], multipliers0[0], 0.0, dtype)
     z = _multipliers("ineq", traced["ineq"], multipliers0[1], inside, dtype)
     if user.preconditioner is not None and Layout.of((y, z)).size:
-        raise ValueError("`preconditioner` acts on x alone, so it can't serve `eq` or `ineq`. Leave it out.")
+        raise ValueError(
+            "`preconditioner` acts on x alone, so it can't serve `eq` or `ineq`. Leave it out."
+        )
     if bounds is not None or Layout.of(z).size:
         lower, upper = bounds or as_bounds((None, None), x0) or ([], [])
         floors = [-math.inf] * len(jax.tree.leaves(y)) + [0.0] * len(jax.tree.leaves(z))
@@ -115,17 +125,22 @@ def solve_variational(
     problem = Variational(user, bounds, traced["eq"], traced["ineq"], Layout.of(omega))
     sol = solve(recipe_for(problem, omega, options, needs_root=True), problem, omega)
     history = sol.history and sol.history._replace(x=sol.history.x[0])
-    return replace(sol, x=sol.x[0], eq_multipliers=sol.x[1], ineq_multipliers=sol.x[2], history=history)
+    return replace(
+        sol, x=sol.x[0], eq_multipliers=sol.x[1], ineq_multipliers=sol.x[2], history=history
+    )
 
 
 def _check_square(user: UserMap) -> None:
     unknowns, values = user.unknowns, user.values
     if any(dtype.kind == "c" for _, dtype in (*unknowns.leaves, *values.leaves)):
-        raise TypeError("Complementarity and KKT problems must be real. Split `x0` and `fn` into real parts.")
+        raise TypeError(
+            "Complementarity and KKT problems must be real. Split `x0` and `fn` into real parts."
+        )
     shapes = [[shape for shape, _ in layout.leaves] for layout in (unknowns, values)]
     flat = 1 in map(len, shapes) and all(len(shape) <= 1 for side in shapes for shape in side)
     same = shapes[0] == shapes[1] and (
-        values.structure == unknowns.structure or "{" not in f"{values.structure}{unknowns.structure}"
+        values.structure == unknowns.structure
+        or "{" not in f"{values.structure}{unknowns.structure}"
     )
     if not (same or (flat and values.size == unknowns.size)):
         raise ValueError(
@@ -134,18 +149,28 @@ def _check_square(user: UserMap) -> None:
         )
 
 
-def _multipliers(name: str, function: Function | None, start: Any, default: float, dtype: Any) -> Any:
+def _multipliers(
+    name: str, function: Function | None, start: Any, default: float, dtype: Any
+) -> Any:
     if function is None:
         if jax.tree.leaves(start):
-            raise ValueError(f"`multipliers0` has values for `{name}`, but there is no `{name}`. Use None.")
+            raise ValueError(
+                f"`multipliers0` has values for `{name}`, but there is no `{name}`. Use None."
+            )
         return None
     layout = value_layout(name, function, may_be_empty=True)
     if any(dtype.kind == "c" for _, dtype in layout.leaves):
         raise TypeError(f"`{name}` must be real. Return its real and imaginary parts.")
     if start is None:
-        return layout.structure.unflatten(np.full(shape, default, dtype) for shape, _ in layout.leaves)
+        return layout.structure.unflatten(
+            np.full(shape, default, dtype) for shape, _ in layout.leaves
+        )
     try:
         pairs = zip(layout.structure.flatten_up_to(start), layout.leaves, strict=True)
-        return layout.structure.unflatten(jnp.broadcast_to(jnp.asarray(v, dtype), shape) for v, (shape, _) in pairs)
+        return layout.structure.unflatten(
+            jnp.broadcast_to(jnp.asarray(v, dtype), shape) for v, (shape, _) in pairs
+        )
     except (TypeError, ValueError) as error:
-        raise ValueError(f"The `{name}` part of `multipliers0` must be shaped like the output of `{name}`.") from error
+        raise ValueError(
+            f"The `{name}` part of `multipliers0` must be shaped like the output of `{name}`."
+        ) from error

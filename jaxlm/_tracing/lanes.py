@@ -100,7 +100,10 @@ class Lanes:
             # merge them, and then computes each `exp` twice.
             key = _signature(eqn, inputs)
             if key not in seen:
-                seen[key] = (inputs, list(map(Laned, self._apply(eqn, inputs))) if laned else bind(eqn, inputs))
+                seen[key] = (
+                    inputs,
+                    list(map(Laned, self._apply(eqn, inputs))) if laned else bind(eqn, inputs),
+                )
             return seen[key][1]
 
         return replay(closed.jaxpr, closed.consts, inputs, rule)
@@ -110,8 +113,14 @@ class Lanes:
         shape = eqn.outvars[0].aval.shape if eqn.outvars else ()
         if name in _ELEMENTWISE:
             shared_scalar = [not _is_laned(v) and jnp.ndim(v) == 0 for v in inputs]
-            keep = shared_scalar if name not in ("select_n", "clamp") else [False] * len(inputs)
-            return bind(eqn, [v if k else self.spread(v, shape) for v, k in zip(inputs, keep, strict=True)])
+            keep = (
+                shared_scalar
+                if name not in ("add_any", "clamp", "select_n")
+                else [False] * len(inputs)
+            )
+            return bind(
+                eqn, [v if k else self.spread(v, shape) for v, k in zip(inputs, keep, strict=True)]
+            )
         if self.axis and name in _LEADING_AXES:
             return bind(eqn, [self.spread(value) for value in inputs])
         if self.axis and name == "reshape" and params["dimensions"] is None:
@@ -142,7 +151,9 @@ class Lanes:
         start = inputs[split + params["body_nconsts"] :]
         test, body = params["cond_jaxpr"], params["body_jaxpr"]
         # A counted loop keeps its counter shared, so that indexing by it stays a slice.
-        counted = not _depends(test, [*map(_is_laned, test_data), False, *[True] * (len(start) - 1)])
+        counted = not _depends(
+            test, [*map(_is_laned, test_data), False, *[True] * (len(start) - 1)]
+        )
         laned = [not counted, *[True] * (len(start) - 1)]
 
         def wrap(carry: Sequence[Any]) -> list[Any]:
@@ -170,7 +181,10 @@ def _signature(eqn: Any, inputs: Sequence[Any]) -> Any:
     if eqn.effects:
         return object()
     pairs = zip(eqn.invars, inputs, strict=True)
-    operands = ((np.asarray(v).tobytes(), a.aval) if isinstance(a, Literal) and not np.ndim(v) else id(v) for a, v in pairs)
+    operands = (
+        (np.asarray(v).tobytes(), a.aval) if isinstance(a, Literal) and not np.ndim(v) else id(v)
+        for a, v in pairs
+    )
     return eqn.primitive, tuple(eqn.params.items()), *operands
 
 

@@ -96,7 +96,10 @@ def with_batch_rule(one: Callable[..., Any], many: Callable[[Batch], Any], *args
         def add_level(size: int, batched: list[bool], *leaves: Array) -> tuple[Any, Any]:
             if size == 0:
                 axes = [0 if has else None for has in batched]
-                row = [jnp.zeros(a.shape[1:], a.dtype) if i == 0 else a for a, i in zip(leaves, axes, strict=True)]
+                row = [
+                    jnp.zeros(a.shape[1:], a.dtype) if i == 0 else a
+                    for a, i in zip(leaves, axes, strict=True)
+                ]
                 shapes = jax.eval_shape(run, *row)
                 outputs = jax.tree.map(lambda a: jnp.zeros((0, *a.shape), a.dtype), shapes)
             else:
@@ -134,7 +137,9 @@ def blockwise(function: Callable[..., Any], footprint: Footprint, *args: Any) ->
             block = lanes.map(function, jnp.ones(lanes.count, bool), *batch.gather(members, lanes))
 
             def store(rows: Array, new: Array) -> Array:
-                return lax.dynamic_update_slice_in_dim(rows, jnp.moveaxis(new, lanes.axis, 0), start, 0)
+                return lax.dynamic_update_slice_in_dim(
+                    rows, jnp.moveaxis(new, lanes.axis, 0), start, 0
+                )
 
             return start + lanes.count, jax.tree.map(store, carry[1], vary(block, batch.leaves))
 

@@ -26,13 +26,20 @@ def bind(eqn: core.JaxprEqn, inputs: Sequence[Any]) -> list[Any]:
         if eqn.primitive.name == "pvary":
             missing = tuple(set(params["axes"]) - varying_axes(inputs))
             return [jax.lax.pcast(value, missing, to="varying") for value in inputs]
-        if eqn.primitive.name in ("reshard", "sharding_constraint") and not (mesh.auto_axes or mesh.explicit_axes):
+        if eqn.primitive.name in ("reshard", "sharding_constraint") and not (
+            mesh.auto_axes or mesh.explicit_axes
+        ):
             return list(inputs)
         inputs = vary(list(inputs), inputs)
-        if any(_placement(a.aval) != _placement(jax.typeof(v)) for a, v in zip(eqn.invars, inputs, strict=True)):
+        if any(
+            _placement(a.aval) != _placement(jax.typeof(v))
+            for a, v in zip(eqn.invars, inputs, strict=True)
+        ):
             params = {name: _retyped(eqn, value, inputs) for name, value in params.items()}
         if not (mesh.auto_axes or mesh.explicit_axes):
-            params = params | {name: None for name in ("sharding", "out_sharding") if name in params}
+            params = params | {
+                name: None for name in ("sharding", "out_sharding") if name in params
+            }
     with eqn.ctx.manager, nullcontext() if mesh.empty else jax.sharding.use_abstract_mesh(mesh):
         outputs = eqn.primitive.bind(*inputs, **eqn.primitive.get_bind_params(params))
     return list(outputs) if eqn.primitive.multiple_results else [outputs]
@@ -52,7 +59,9 @@ def _retyped(eqn: core.JaxprEqn, param: Any, like: Any) -> Any:
     return jax.make_jaxpr(lambda *xs: vary(replay(param.jaxpr, param.consts, xs), xs))(*examples)
 
 
-def replay(jaxpr: Any, consts: Sequence[Any], inputs: Sequence[Any], rule: Rule = bind) -> list[Any]:
+def replay(
+    jaxpr: Any, consts: Sequence[Any], inputs: Sequence[Any], rule: Rule = bind
+) -> list[Any]:
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *inputs], strict=True))
 
     def read(atom: Any) -> Any:

@@ -31,7 +31,9 @@ def _rearrange(eqn: Any, index: np.ndarray) -> list[np.ndarray] | None:
     match eqn.primitive.name:
         case "slice":
             strides = params["strides"] or [1] * index.ndim
-            return [index[tuple(map(slice, params["start_indices"], params["limit_indices"], strides))]]
+            return [
+                index[tuple(map(slice, params["start_indices"], params["limit_indices"], strides))]
+            ]
         case "squeeze" | "reshape" if eqn.primitive.name == "squeeze" or not params["dimensions"]:
             return [index.reshape(eqn.outvars[0].aval.shape)]
         case "split":

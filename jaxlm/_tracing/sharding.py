@@ -26,7 +26,9 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
 
     def call(static: Any, *args: Any) -> T:
         traced = (leaf for leaf in jax.tree.leaves(args) if isinstance(leaf, jax.core.Tracer))
-        mesh = next((m for leaf in traced if (m := jax.typeof(leaf).sharding.mesh).explicit_axes), None)
+        mesh = next(
+            (m for leaf in traced if (m := jax.typeof(leaf).sharding.mesh).explicit_axes), None
+        )
         if mesh is None or not jax.sharding.get_abstract_mesh().empty:
             return jitted(static, *args)
         with jax.sharding.use_abstract_mesh(mesh):
@@ -53,7 +55,9 @@ def on_each_shard(
         levels = [level for level in range(len(sizes)) if has[level]]
         for level, name in zip(levels, sharding.spec, strict=False):
             names[level] = name or names[level]
-    groups = [() if name is None else name if isinstance(name, tuple) else (name,) for name in names]
+    groups = [
+        () if name is None else name if isinstance(name, tuple) else (name,) for name in names
+    ]
     shards = [math.prod(mesh.shape[axis] for axis in group) for group in groups]
     padding = -sizes[0] % shards[0]
     local = tuple(-(-size // count) for size, count in zip(sizes, shards, strict=True))

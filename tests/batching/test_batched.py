@@ -39,7 +39,9 @@ def test_in_axes_mean_what_they_do_in_vmap(count):
 
 def test_it_works_under_jit_and_grad():
     squares = np.array([4.0, 9.0])
-    roots = lambda weight, c: jaxlm.batched(lambda c: jaxlm.root(lambda x: x**2 - weight * c, 1.0).x)(c)
+    roots = lambda weight, c: jaxlm.batched(
+        lambda c: jaxlm.root(lambda x: x**2 - weight * c, 1.0).x
+    )(c)
     close(jax.jit(roots)(1.0, squares), [2, 3])
     close(jax.jit(lambda: roots(1.0, squares))(), [2, 3])
     close(jax.grad(lambda weight: roots(weight, squares).sum())(1.0), 2.5)

@@ -46,10 +46,14 @@ def test_every_batch_size(count):
 
 
 @pytest.mark.parametrize(
-    "options", [*({"method": m} for m in METHODS[1:]), *({"linear_solver": s} for s in SOLVERS[1:])], ids=lambda o: name_of(*o.values())
+    "options",
+    [*({"method": m} for m in METHODS[1:]), *({"linear_solver": s} for s in SOLVERS[1:])],
+    ids=lambda o: name_of(*o.values()),
 )
 def test_every_method_and_solver_with_history(options):
-    together, alone = assert_like_solo(lambda y: fit(y, history=True, max_steps=3, **options), curves(BLOCK + 9))
+    together, alone = assert_like_solo(
+        lambda y: fit(y, history=True, max_steps=3, **options), curves(BLOCK + 9)
+    )
     for ours, theirs in zip(together.history, alone.history, strict=True):
         close(ours, theirs)
 
@@ -72,7 +76,9 @@ def test_nested_batches_with_arguments_that_skip_levels():
 
 def test_control_flow_and_random_keys_in_a_residual():
     def fn(x, key):
-        target = jax.lax.cond(x > 100, lambda: 0.0, lambda: jax.random.uniform(key, minval=1, maxval=2))
+        target = jax.lax.cond(
+            x > 100, lambda: 0.0, lambda: jax.random.uniform(key, minval=1, maxval=2)
+        )
         return jax.lax.fori_loop(0, 2, lambda _, power: power * x, x) - target
 
     keys = jax.random.split(jax.random.key(0), BLOCK + 1)
@@ -99,7 +105,9 @@ def test_the_wide_blocks_of_accelerators(monkeypatch):
 
 ENTRIES = {
     "least_squares": lambda y: fit(y, bounds=(0, 5), loss="huber").x,
-    "root": lambda y: jaxlm.root(lambda x: x**3 - jnp.tile(y, 3), jnp.ones(27), linear_solver=jaxlm.QR()).x,
+    "root": lambda y: (
+        jaxlm.root(lambda x: x**3 - jnp.tile(y, 3), jnp.ones(27), linear_solver=jaxlm.QR()).x
+    ),
     "cg": lambda y: fit(y, linear_solver=jaxlm.CG()).x,
     "complementarity": lambda y: jaxlm.complementarity(lambda x: x - y[:2], jnp.ones(2)).x,
     "kkt": lambda y: jaxlm.kkt(lambda x: x - y[:2], jnp.ones(2), ineq=jnp.sum).x,
@@ -115,4 +123,6 @@ def test_solves_and_gradients_lower_for_accelerators(entry):
         exported = jax.export.export(function, platforms=["cuda", "tpu"])(jnp.ones((4, 9)))
     text = exported.mlir_module()
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
-    assert not re.search(r"custom_call @\w*callback", text) and all("HIGHEST" in line for line in products)
+    assert not re.search(r"custom_call @\w*callback", text) and all(
+        "HIGHEST" in line for line in products
+    )

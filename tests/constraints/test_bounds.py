@@ -37,7 +37,9 @@ def test_bounds_are_pytree_prefixes():
     close([*sol.x["a"], *sol.x["b"]], [1, 2, 3, 5])
 
 
-@pytest.mark.parametrize(("solver", "size"), [*((solver, 6) for solver in SOLVERS), (None, 24)], ids=name_of)
+@pytest.mark.parametrize(
+    ("solver", "size"), [*((solver, 6) for solver in SOLVERS), (None, 24)], ids=name_of
+)
 def test_linear_problems_agree_with_lsq_linear(solver, size):
     rng = np.random.default_rng(size)
     matrices = rng.normal(size=(100, 2 * size, size)) + rng.uniform(0, 3, (100, 1, 1))
@@ -46,7 +48,9 @@ def test_linear_problems_agree_with_lsq_linear(solver, size):
     upper = np.where(rng.random((100, size)) < 0.2, INF, rng.uniform(0.1, 1, (100, size)))
 
     def solve(matrix, target, x0, *bounds):
-        return jaxlm.least_squares(lambda x: matrix @ x - target, x0, bounds=bounds, linear_solver=solver)
+        return jaxlm.least_squares(
+            lambda x: matrix @ x - target, x0, bounds=bounds, linear_solver=solver
+        )
 
     cases = zip(matrices, targets, zip(lower, upper, strict=True), strict=True)
     expected = [scipy.optimize.lsq_linear(*case, method="bvls", tol=1e-14).x for case in cases]
@@ -64,15 +68,24 @@ def test_fn_is_evaluated_only_in_the_box_and_the_start_is_never_beaten_by_worse(
         jax.debug.callback(lambda x: seen.append(np.array(x)), x)
         return bent(x)
 
-    starts, bounds = np.random.default_rng(0).uniform(-3, 3, (6, 2)), (np.array([-2, 0.3]), np.array([0.8, 2]))
-    sol = jax.vmap(lambda x0: jaxlm.least_squares(fn, x0, bounds=bounds, method=method, max_steps=40))(starts)
+    starts, bounds = (
+        np.random.default_rng(0).uniform(-3, 3, (6, 2)),
+        (np.array([-2, 0.3]), np.array([0.8, 2])),
+    )
+    sol = jax.vmap(
+        lambda x0: jaxlm.least_squares(fn, x0, bounds=bounds, method=method, max_steps=40)
+    )(starts)
     jax.effects_barrier()
     assert len(seen) > 30 and np.all((bounds[0] <= np.array(seen)) & (np.array(seen) <= bounds[1]))
-    assert np.all(np.asarray(sol.cost) <= [np.sum(bent(x) ** 2) / 2 for x in np.clip(starts, *bounds)])
+    assert np.all(
+        np.asarray(sol.cost) <= [np.sum(bent(x) ** 2) / 2 for x in np.clip(starts, *bounds)]
+    )
 
 
 def test_a_solution_on_a_bound_with_infinite_slope_is_approached():
-    sol = jaxlm.least_squares(lambda x: jnp.array([jnp.sqrt(x[0]) + 1, x[1] - 2]), jnp.ones(2), bounds=(0, INF))
+    sol = jaxlm.least_squares(
+        lambda x: jnp.array([jnp.sqrt(x[0]) + 1, x[1] - 2]), jnp.ones(2), bounds=(0, INF)
+    )
     solved(sol, [0, 2], 1e-6)
 
 

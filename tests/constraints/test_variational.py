@@ -37,11 +37,18 @@ def test_multipliers_are_pytrees_that_warm_start():
     cold = jaxlm.kkt(lambda x: x - 2, jnp.ones(2), **constraints)
     (gap,), (ball, signs) = cold.eq_multipliers.values(), cold.ineq_multipliers
     close(cold.x - 2 + gap * np.array([1, -1]) + 2 * ball * cold.x - signs, 0)
-    warm = jaxlm.kkt(lambda x: x - 2, cold.x, multipliers0=(cold.eq_multipliers, cold.ineq_multipliers), **constraints)
+    warm = jaxlm.kkt(
+        lambda x: x - 2,
+        cold.x,
+        multipliers0=(cold.eq_multipliers, cold.ineq_multipliers),
+        **constraints,
+    )
     assert cold.success and warm.success and warm.steps <= 2 < cold.steps and ball > 0
 
 
-@pytest.mark.parametrize(("a", "b"), [(1e-20, 1.0), (1e200, 3e200), (-1e-200, 1e-190), (-3.0, -4.0), (2.0, -1.0)])
+@pytest.mark.parametrize(
+    ("a", "b"), [(1e-20, 1.0), (1e200, 3e200), (-1e-200, 1e-190), (-3.0, -4.0), (2.0, -1.0)]
+)
 def test_phi_keeps_every_digit(a, b):
     with decimal.localcontext(prec=80):
         x, y = decimal.Decimal(a), decimal.Decimal(b)
@@ -57,7 +64,9 @@ def test_the_slopes_of_phi_at_its_corner_are_a_generalised_gradient():
 def test_any_mix_of_bounds():
     lower, upper = np.array([0, -np.inf, -np.inf, 1, 2]), np.array([np.inf, 1, np.inf, 3, 2])
     targets = np.random.default_rng(0).uniform(-5, 5, (50, 5))
-    sol = jax.vmap(lambda t: jaxlm.complementarity(lambda x: x - t, jnp.zeros(5), bounds=(lower, upper)))(targets)
+    sol = jax.vmap(
+        lambda t: jaxlm.complementarity(lambda x: x - t, jnp.zeros(5), bounds=(lower, upper))
+    )(targets)
     solved(sol, np.clip(targets, lower, upper))
 
 

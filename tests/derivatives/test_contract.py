@@ -22,7 +22,11 @@ def cubic(x, theta):
 
 def by_kkt(theta, **options):
     # Minimise -x subject to 2x³ + 3x = θ, or ≤ θ for a method that takes inequalities.
-    limit = {"ineq": lambda x: -cubic(x, theta)} if options["method"]._honours_bounds else {"eq": lambda x: cubic(x, theta)}
+    limit = (
+        {"ineq": lambda x: -cubic(x, theta)}
+        if options["method"]._honours_bounds
+        else {"eq": lambda x: cubic(x, theta)}
+    )
     return jaxlm.kkt(lambda x: -jnp.ones_like(x), 1.1, **limit, **options).x
 
 
@@ -33,9 +37,13 @@ def by_curve_fit(theta, **options):
 
 # The two-step methods only creep toward a non-zero residual, so least squares starts at it.
 ENTRIES = {
-    "least_squares": lambda theta, **options: jaxlm.least_squares(tugged, 1.0, (theta,), **options).x,
+    "least_squares": lambda theta, **options: (
+        jaxlm.least_squares(tugged, 1.0, (theta,), **options).x
+    ),
     "root": lambda theta, **options: jaxlm.root(cubic, 2.0, (theta,), **options).x,
-    "complementarity": lambda theta, **options: jaxlm.complementarity(cubic, 2.0, (theta,), **options).x,
+    "complementarity": lambda theta, **options: (
+        jaxlm.complementarity(cubic, 2.0, (theta,), **options).x
+    ),
     "kkt": by_kkt,
     "curve_fit": by_curve_fit,
 }
@@ -43,7 +51,9 @@ ENTRIES = {
 CASES = [
     (entry, method, SOLVERS[(i + j) % 3])
     for i, entry in enumerate(ENTRIES)
-    for j, method in enumerate([METHODS[0], METHODS[4], METHODS[0]] if entry == "complementarity" else METHODS)
+    for j, method in enumerate(
+        [METHODS[0], METHODS[4], METHODS[0]] if entry == "complementarity" else METHODS
+    )
 ]
 
 
@@ -56,7 +66,9 @@ def check(function):
     close([*forward, *reverse], [-12 / 729] * 4)
 
 
-@pytest.mark.parametrize(("entry", "method", "solver"), CASES, ids=lambda o: o if isinstance(o, str) else name_of(o))
+@pytest.mark.parametrize(
+    ("entry", "method", "solver"), CASES, ids=lambda o: o if isinstance(o, str) else name_of(o)
+)
 def test_two_orders_in_both_modes(entry, method, solver):
     check(lambda theta: ENTRIES[entry](theta, method=method, linear_solver=solver))
 

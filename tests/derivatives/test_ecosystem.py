@@ -23,7 +23,9 @@ cube.defvjp(lambda x: (cube(x), x), lambda x, cotangent: (3 * x**2 * cotangent,)
 
 
 def cube_by_loop(x):
-    return jax.lax.while_loop(lambda c: c[0] < 3, lambda c: (c[0] + 1, c[1] * x), (0, jnp.ones_like(x)))[1]
+    return jax.lax.while_loop(
+        lambda c: c[0] < 3, lambda c: (c[0] + 1, c[1] * x), (0, jnp.ones_like(x))
+    )[1]
 
 
 @pytest.mark.parametrize("entry", [jaxlm.root, jaxlm.least_squares], ids=name_of)
@@ -36,7 +38,9 @@ def test_one_mode_gives_both(entry, function):
 
 
 def test_a_reverse_rule_serves_cg():
-    solve = lambda theta: jaxlm.root(lambda x: cube(x) - theta, jnp.ones(3), linear_solver=jaxlm.CG()).x
+    solve = lambda theta: (
+        jaxlm.root(lambda x: cube(x) - theta, jnp.ones(3), linear_solver=jaxlm.CG()).x
+    )
     both_modes(solve, 8.0, np.full(3, 1 / 12))
 
 
@@ -45,7 +49,10 @@ def test_a_missing_second_derivative_is_explained():
     def outside(x):
         return jax.pure_callback(np.exp, x, x, vmap_method="expand_dims")
 
-    outside.defvjp(lambda x: (outside(x), x), lambda x, g: (jax.pure_callback(np.exp, x, x, vmap_method="expand_dims") * g,))
+    outside.defvjp(
+        lambda x: (outside(x), x),
+        lambda x, g: (jax.pure_callback(np.exp, x, x, vmap_method="expand_dims") * g,),
+    )
     solve = lambda entry, theta: entry(lambda x: outside(x) - theta, 0.0).x
     close(jax.grad(solve, 1)(jaxlm.root, 2.0), 0.5)
     with pytest.raises(TypeError, match="second derivatives(.|\n)*custom_jvp"):
@@ -55,10 +62,14 @@ def test_a_missing_second_derivative_is_explained():
 def test_an_ode_is_fitted_and_differentiated_through_diffrax():
     def residual(p, y):
         term, times = diffrax.ODETerm(lambda t, y, k: -k * y), diffrax.SaveAt(ts=T)
-        path = diffrax.diffeqsolve(term, diffrax.Tsit5(), 0, 4, 0.1, p[0], p[1], saveat=times, max_steps=64)
+        path = diffrax.diffeqsolve(
+            term, diffrax.Tsit5(), 0, 4, 0.1, p[0], p[1], saveat=times, max_steps=64
+        )
         return path.ys - y
 
-    rate = lambda fn: jax.jit(jax.value_and_grad(lambda y: jaxlm.least_squares(fn, jnp.ones(2), (y,)).x[1]))(NOISY)
+    rate = lambda fn: jax.jit(
+        jax.value_and_grad(lambda y: jaxlm.least_squares(fn, jnp.ones(2), (y,)).x[1])
+    )(NOISY)
     value, gradient = rate(residual)
     close(value, NOISY_FIT[1])
     close(gradient, rate(decay)[1], 1e-6)

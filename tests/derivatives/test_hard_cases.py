@@ -52,7 +52,9 @@ def test_an_underdetermined_solution_moves_along_the_normal(entry):
 
 
 def test_a_curved_set_of_minima_with_a_residual():
-    solve = lambda y: jaxlm.least_squares(lambda p: decay((p[0] * p[1], p[2]), y), jnp.array([1.0, 3, 1])).x
+    solve = lambda y: (
+        jaxlm.least_squares(lambda p: decay((p[0] * p[1], p[2]), y), jnp.array([1.0, 3, 1])).x
+    )
     plain = jax.jacrev(lambda y: jaxlm.least_squares(decay, jnp.ones(2), (y,)).x)(NOISY)
     a, b, _ = solve(NOISY)
     both_modes(solve, NOISY, [*np.outer([b, a], plain[0]) / (a * a + b * b), plain[1]], 1e-5)
@@ -60,7 +62,9 @@ def test_a_curved_set_of_minima_with_a_residual():
 
 def test_a_singular_jacobian_with_a_regular_hessian():
     def solve(theta):
-        return jaxlm.least_squares(lambda x: jnp.array([(x[0] - theta) ** 2 + 1, x[1] - x[0]]), jnp.zeros(2)).x
+        return jaxlm.least_squares(
+            lambda x: jnp.array([(x[0] - theta) ** 2 + 1, x[1] - x[0]]), jnp.zeros(2)
+        ).x
 
     both_modes(solve, 2.0, [1, 1], 1e-6)
 
@@ -83,7 +87,9 @@ def test_accuracy_follows_the_condition_number_not_its_square(entry, solver):
     def solve(matrix, theta):
         return entry(lambda x: matrix @ x - matrix @ theta, jnp.zeros(3), linear_solver=solver).x
 
-    both_modes(lambda theta: jax.vmap(solve, (0, None))(matrices, theta), jnp.ones(3), [np.eye(3)] * 3)
+    both_modes(
+        lambda theta: jax.vmap(solve, (0, None))(matrices, theta), jnp.ones(3), [np.eye(3)] * 3
+    )
 
 
 def test_a_failed_member_contributes_exactly_zero():
@@ -92,14 +98,18 @@ def test_a_failed_member_contributes_exactly_zero():
     batch = lambda weight, thetas=thetas: jax.vmap(solve, (None, 0))(weight, thetas)
     close(batch(1.0).x, [2, 1, 3])
     both_modes(lambda thetas: batch(1.0, thetas).x, thetas, np.diag([1 / 4, 0, 1 / 6]))
-    total = jax.jit(lambda weight: jnp.sum(batch(weight).x + batch(weight).cost + batch(weight).residual))
+    total = jax.jit(
+        lambda weight: jnp.sum(batch(weight).x + batch(weight).cost + batch(weight).residual)
+    )
     both_modes(total, 1.0, 2.5)
     close(jax.grad(jax.grad(total))(1.0), -1.25)
 
 
 def test_a_singular_member_leaves_its_neighbours_alone():
     def first(theta, w):
-        return jaxlm.root(lambda x: jnp.array([x.sum() - theta, w * (x[0] - x[1])]), jnp.zeros(2)).x[0]
+        return jaxlm.root(
+            lambda x: jnp.array([x.sum() - theta, w * (x[0] - x[1])]), jnp.zeros(2)
+        ).x[0]
 
     close(jax.vmap(jax.grad(first), (None, 0))(1.0, jnp.array([1.0, 0, 2])), 0.5)
 
@@ -125,7 +135,9 @@ def test_complex_unknowns():
 
 def test_huber():
     def solve(inputs):
-        return jaxlm.least_squares(lambda m: m - inputs[:5], 50.0, loss="huber", f_scale=inputs[5]).x
+        return jaxlm.least_squares(
+            lambda m: m - inputs[:5], 50.0, loss="huber", f_scale=inputs[5]
+        ).x
 
     inputs = jnp.array([0, 1, 2, 3, 100, 2.5])
     close(solve(inputs), 2.125)
@@ -134,7 +146,11 @@ def test_huber():
 
 def test_a_larger_problem_agrees_with_finite_differences():
     matrix = np.random.default_rng(0).normal(size=(60, 20)) / 8
-    solve = lambda shift: jaxlm.least_squares(lambda x: jnp.tanh(matrix @ x) - shift * jnp.cos(np.arange(60)), jnp.zeros(20)).x
+    solve = lambda shift: (
+        jaxlm.least_squares(
+            lambda x: jnp.tanh(matrix @ x) - shift * jnp.cos(np.arange(60)), jnp.zeros(20)
+        ).x
+    )
     batch = jax.jit(lambda shift: jax.vmap(solve)(shift * jnp.array([0.2, 0.3])))
     both_modes(batch, 1.0, differences(batch, 1.0, 1e-2), 1e-5)
 
@@ -153,6 +169,8 @@ def test_scan_cond_and_checkpoint():
 
 def test_a_solve_inside_a_residual():
     inner = lambda theta: jaxlm.root(cubic, 2.0, (theta,)).x
-    outer = lambda target: jaxlm.least_squares(lambda t: jnp.array([inner(t) - target, inner(t) - 1]), 3.0).x
+    outer = lambda target: (
+        jaxlm.least_squares(lambda t: jnp.array([inner(t) - target, inner(t) - 1]), 3.0).x
+    )
     # inner(t) = (target + 1)/2, so t = 2x³ + 3x there.
     both_modes(jax.vmap(outer), jnp.array([1.0, 3.0]), np.diag([4.5, 13.5]))

@@ -37,7 +37,11 @@ CALLS = {
     "defaults": {},
     "lists": {"xdata": X.tolist(), "ydata": Y.tolist(), "p0": (2, 1, 0)},
     "pandas": {"xdata": pd.Series(X), "ydata": pd.Series(Y, index=np.arange(30)[::-1])},
-    "integers": {"xdata": np.arange(30), "ydata": np.rint(100 * Y).astype(int), "p0": [200, 0.2, 50]},
+    "integers": {
+        "xdata": np.arange(30),
+        "ydata": np.rint(100 * Y).astype(int),
+        "p0": [200, 0.2, 50],
+    },
     "scalar sigma": {"sigma": 0.05, "absolute_sigma": True},
     "sigma": {"sigma": 0.05 + X / 20},
     "covariance": {"sigma": CORRELATED, "absolute_sigma": True},
@@ -47,14 +51,28 @@ CALLS = {
     "omit x": {"xdata": X + 0 * HOLED, "nan_policy": "omit", "sigma": CORRELATED},
     "jac": {"jac": slopes, "sigma": CORRELATED},
     "predictors": {"f": lambda x, a, b: a * x[0] + jnp.exp(b * x[1]), "xdata": (X, np.cos(X))},
-    "callable loss": {"loss": lambda z: cauchy_as_scipy_wants(z) if isinstance(z, jax.Array) else np.array(cauchy_as_scipy_wants(z)), "f_scale": 0.2},
+    "callable loss": {
+        "loss": lambda z: (
+            cauchy_as_scipy_wants(z)
+            if isinstance(z, jax.Array)
+            else np.array(cauchy_as_scipy_wants(z))
+        ),
+        "f_scale": 0.2,
+    },
 } | {name: {"loss": name, "f_scale": 0.06} for name in ("soft_l1", "huber", "cauchy", "arctan")}
 
 
 @pytest.mark.parametrize("name", CALLS)
 def test_scipys_calls_mean_the_same(name):
     call = {"f": model, "xdata": X, "ydata": Y, **CALLS[name]}
-    tight = {"method": "trf", "ftol": 1e-15, "xtol": 1e-15, "gtol": 1e-15, "jac": "3-point", "full_output": True}
+    tight = {
+        "method": "trf",
+        "ftol": 1e-15,
+        "xtol": 1e-15,
+        "gtol": 1e-15,
+        "jac": "3-point",
+        "full_output": True,
+    }
     values, covariance, *_ = scipy.optimize.curve_fit(**{**tight, **call})
     popt, pcov = jaxlm.curve_fit(**call)
     np.testing.assert_allclose(popt, values, rtol=1e-6)
@@ -74,7 +92,9 @@ def test_covariance_is_independent_of_units():
     close(jaxlm.curve_fit(line, U, 2 * U + WOBBLE).stderr, [0.0632456, 0.1732051])
     fit = jaxlm.curve_fit(lambda u, a, b: 1e-18 * a * u + b, U, 2 * U + 1 + WOBBLE)
     close([fit.params, fit.stderr], [[2e18, 1], [6.32456e16, 0.1732051]], 1e-6)
-    small = jaxlm.curve_fit(line, U.astype(np.float32), (1e-25 * (2 * U + WOBBLE)).astype(np.float32), [0, 0])
+    small = jaxlm.curve_fit(
+        line, U.astype(np.float32), (1e-25 * (2 * U + WOBBLE)).astype(np.float32), [0, 0]
+    )
     assert small.stderr.dtype == np.float32
     close(1e25 * small.stderr, [0.0632456, 0.1732051], 1e-4)
 
@@ -92,10 +112,17 @@ def test_names_fixed_parameters_and_bounds():
     reduced = jaxlm.curve_fit(lambda x, a, k: model(x, a, k, 0.5), X, Y)
     fit = jaxlm.curve_fit(model, X, Y, {"k": 1, "c": 0.5, "a": 1}, fixed=["c"])
     close([fit.params[n] for n in "akc"], [*reduced.params, 0.5])
-    for held in (fit, jaxlm.curve_fit(model, X, Y, fixed={"c": 0.5}), jaxlm.curve_fit(model, X, Y, bounds=({"c": 0.5}, {"c": 0.5}))):
+    for held in (
+        fit,
+        jaxlm.curve_fit(model, X, Y, fixed={"c": 0.5}),
+        jaxlm.curve_fit(model, X, Y, bounds=({"c": 0.5}, {"c": 0.5})),
+    ):
         close(held.covariance, np.pad(reduced.covariance, (0, 1)))
         assert held.dof == 28
-    assert "fixed" in fit.report() and "at a bound" in jaxlm.curve_fit(model, X, Y, bounds=(0, 2)).report()
+    assert (
+        "fixed" in fit.report()
+        and "at a bound" in jaxlm.curve_fit(model, X, Y, bounds=(0, 2)).report()
+    )
 
 
 def test_each_member_omits_its_own_points():
@@ -109,7 +136,9 @@ def test_each_member_omits_its_own_points():
     assert np.isfinite(gradient).all() and not gradient[1, ~kept].any() and not gradient[2].any()
 
 
-@pytest.mark.parametrize("options", [{}, {"loss": "soft_l1", "f_scale": 0.1}, {"estimator": "poisson"}], ids=str)
+@pytest.mark.parametrize(
+    "options", [{}, {"loss": "soft_l1", "f_scale": 0.1}, {"estimator": "poisson"}], ids=str
+)
 def test_errors_are_differentiable(options):
     errors = jax.jit(lambda bend: jaxlm.curve_fit(model, X, Y + bend * np.sin(X), **options).stderr)
     close(jax.jacrev(errors)(0.1), differences(errors, 0.1, 1e-3), 1e-5)
@@ -179,7 +208,9 @@ def test_timestamps_in_float32_get_a_warning():
 
 def test_the_plotted_band_is_the_error_of_a_line():
     fit = jaxlm.curve_fit(line, U, 2 * U + WOBBLE, history=True)
-    band = jaxlm.plot.fit(fit, line, U, 2 * U + WOBBLE).axes[0].collections[-1].get_paths()[0].vertices
+    band = (
+        jaxlm.plot.fit(fit, line, U, 2 * U + WOBBLE).axes[0].collections[-1].get_paths()[0].vertices
+    )
     close(band[:, 1].max(), 8 + 1.959964 * np.sqrt(0.02 * (1 / 4 + 1.5**2 / 5)), 1e-6)
     costs = jaxlm.plot.history(fit).axes[0].lines[0].get_ydata()
     close(costs[-1], 0.02)

@@ -33,7 +33,9 @@ def system(omega):
 
 
 def run(x0, multipliers, method, **options):
-    return jaxlm.kkt(gradient, x0, eq=eq, ineq=ineq, multipliers0=multipliers, method=method, **options)
+    return jaxlm.kkt(
+        gradient, x0, eq=eq, ineq=ineq, multipliers0=multipliers, method=method, **options
+    )
 
 
 def test_iterates_match_a_numpy_twin_and_multipliers_stay_positive():
@@ -41,7 +43,9 @@ def test_iterates_match_a_numpy_twin_and_multipliers_stay_positive():
     sol = run(start[:3], (start[3:4], start[4:]), method, history=True, atol=1e-6)
     ours = np.asarray(sol.history.x)[np.asarray(sol.history.accepted)]
     fn, jac = jax.jit(system), jax.jit(jax.jacfwd(system))
-    twin = twins.interior_lm(lambda w: np.asarray(fn(w)), lambda w: np.asarray(jac(w)), start, method, np.arange(6) > 3)
+    twin = twins.interior_lm(
+        lambda w: np.asarray(fn(w)), lambda w: np.asarray(jac(w)), start, method, np.arange(6) > 3
+    )
     twin = np.array(list(itertools.islice(twin, len(ours))))
     assert sol.success and np.all(sol.ineq_multipliers > 0)
     close(ours, twin[:, :3], 1e-6)
@@ -61,6 +65,8 @@ def test_the_order_is_at_least_one_plus_q(q):
 
 def test_a_box_is_approached_from_inside():
     fn = lambda p: p[0] * U + p[1] - 2 * U
-    solve = lambda low: jaxlm.least_squares(fn, jnp.array([2.0, 5.0]), bounds=([-9, low], 9), method=jaxlm.InteriorLM())
+    solve = lambda low: jaxlm.least_squares(
+        fn, jnp.array([2.0, 5.0]), bounds=([-9, low], 9), method=jaxlm.InteriorLM()
+    )
     solved(solve(3.0), [1, 3], 1e-6)
     close(jax.jacfwd(lambda low: solve(low).x)(3.0), [-1 / 3, 1])

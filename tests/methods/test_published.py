@@ -12,7 +12,11 @@ from ..common import METHODS, NOISY, NOISY_FIT, close, decay, name_of, solved
 from ..problems import bergou, mgh, networks
 from . import twins
 
-TWINS = {GradientLM: twins.gradient_lm, TwoStepLM: twins.two_step_lm, LineSearchLM: twins.line_search_lm}
+TWINS = {
+    GradientLM: twins.gradient_lm,
+    TwoStepLM: twins.two_step_lm,
+    LineSearchLM: twins.line_search_lm,
+}
 
 
 def iterates(sol):
@@ -21,7 +25,14 @@ def iterates(sol):
 
 @pytest.mark.parametrize(
     ("name", "size"),
-    [("rosenbrock", 2), ("helical_valley", 3), ("box3d", 3), ("powell_singular", 4), ("bard", 3), ("osborne2", 11)],
+    [
+        ("rosenbrock", 2),
+        ("helical_valley", 3),
+        ("box3d", 3),
+        ("powell_singular", 4),
+        ("bard", 3),
+        ("osborne2", 11),
+    ],
 )
 def test_gradient_lm_reproduces_its_paper(name, size):
     row, converged = bergou.rerun(name, size)
@@ -31,7 +42,13 @@ def test_gradient_lm_reproduces_its_paper(name, size):
 
 @pytest.mark.parametrize(
     "method",
-    [GradientLM(), TwoStepLM(), TwoStepLM(alpha=0.5, corrections=0), TwoStepLM(corrections=2), LineSearchLM()],
+    [
+        GradientLM(),
+        TwoStepLM(),
+        TwoStepLM(alpha=0.5, corrections=0),
+        TwoStepLM(corrections=2),
+        LineSearchLM(),
+    ],
     ids=name_of,
 )
 @pytest.mark.parametrize("name", ["rosenbrock", "helical_valley"])
@@ -41,7 +58,9 @@ def test_iterates_match_a_numpy_twin(method, name):
     for start in problem.starts[:2]:
         sol = jaxlm.root(problem.fn, start, method=method, history=True, atol=1e-9)
         ours = iterates(sol)
-        twin = TWINS[type(method)](lambda x: np.asarray(fn(x)), lambda x: np.asarray(jac(x)), start, method)
+        twin = TWINS[type(method)](
+            lambda x: np.asarray(fn(x)), lambda x: np.asarray(jac(x)), start, method
+        )
         assert sol.success
         close(ours, list(itertools.islice(twin, len(ours))), 1e-6)
 
@@ -58,12 +77,20 @@ def _singular(x):
 @pytest.mark.parametrize(("fn", "direction"), [(_regular, (1, 0.5)), (_singular, (1, 1))])
 @pytest.mark.parametrize(
     ("method", "order"),
-    [(GradientLM(), 2), (TwoStepLM(alpha=0.5), 2), (TwoStepLM(), 3), (TwoStepLM(alpha=2), 3), (LineSearchLM(), 3)],
+    [
+        (GradientLM(), 2),
+        (TwoStepLM(alpha=0.5), 2),
+        (TwoStepLM(), 3),
+        (TwoStepLM(alpha=2), 3),
+        (LineSearchLM(), 3),
+    ],
 )
 @pytest.mark.parametrize("solver", [None, jaxlm.CG()], ids=name_of)
 def test_one_full_step_has_the_promised_order(fn, direction, method, order, solver):
     starts = np.outer([1e-3, 1e-4], direction)
-    after = [jaxlm.root(fn, x0, method=method, linear_solver=solver, max_steps=1).cost for x0 in starts]
+    after = [
+        jaxlm.root(fn, x0, method=method, linear_solver=solver, max_steps=1).cost for x0 in starts
+    ]
     before = [np.sum(fn(x0) ** 2) / 2 for x0 in starts]
     assert np.log(after[0] / after[1]) / np.log(before[0] / before[1]) > order - 0.1
 
@@ -102,7 +129,9 @@ def test_two_step_lm_finds_a_steady_state_of_e_coli_with_fewer_jacobians():
 
 def test_one_cg_iteration_is_the_cauchy_step():
     x0 = np.array([1.0, 1.0])
-    sol = jaxlm.least_squares(decay, x0, method=GradientLM(), linear_solver=jaxlm.CG(max_iters=1), max_steps=1)
+    sol = jaxlm.least_squares(
+        decay, x0, method=GradientLM(), linear_solver=jaxlm.CG(max_iters=1), max_steps=1
+    )
     jacobian = jax.jacfwd(decay)(x0)
     gradient = decay(x0) @ jacobian
     squared = gradient @ gradient
@@ -114,7 +143,9 @@ def test_a_preconditioner_makes_one_iteration_enough():
     inverse = np.linalg.inv(matrix.T @ matrix)
     fn = lambda x: matrix @ x["v"] - 1
     plain, helped = (
-        jaxlm.root(fn, {"v": jnp.zeros(30)}, linear_solver=jaxlm.CG(1, preconditioner), max_steps=30)
+        jaxlm.root(
+            fn, {"v": jnp.zeros(30)}, linear_solver=jaxlm.CG(1, preconditioner), max_steps=30
+        )
         for preconditioner in (None, lambda x: {"v": inverse @ x["v"]})
     )
     assert helped.success and not plain.success

@@ -118,7 +118,10 @@ def _transport(x):
     shipped, plants, markets = x[:6].reshape(2, 3), x[6:8], x[8:]
     freight = 0.09 * np.array([[2.5, 1.7, 1.8], [2.5, 1.8, 1.4]])
     margins = (plants[:, None] + freight - markets[None]).ravel()
-    spare, excess = np.array([350, 600]) - shipped.sum(1), shipped.sum(0) - np.array([325, 300, 275])
+    spare, excess = (
+        np.array([350, 600]) - shipped.sum(1),
+        shipped.sum(0) - np.array([325, 300, 275]),
+    )
     return jnp.concatenate([margins, spare, excess])
 
 
@@ -145,7 +148,9 @@ PROBLEMS = {
     "harker_pang_20": _harker_pang,
     "obstacle_10": lambda: _obstacle(10),
     "obstacle_50": lambda: _obstacle(50),
-    "braess": lambda: Problem(_braess, [[0] * 4, (6, 0, 0, 0)], (np.array([0, 0, 0, -np.inf]), np.inf)),
+    "braess": lambda: Problem(
+        _braess, [[0] * 4, (6, 0, 0, 0)], (np.array([0, 0, 0, -np.inf]), np.inf)
+    ),
     "transport": lambda: Problem(_transport, [[0] * 11]),
     "munson4": lambda: Problem(lambda x: -((x[::-1] - 1) ** 2), [(0, 0)]),
     "affknot1": lambda: _linear([[0, 1], [1, 0]], [-1, 0], (0.9, 0.1)),

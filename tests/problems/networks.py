@@ -23,7 +23,9 @@ def power_flow(buses):
     )
     series = branch["status"] / (branch["r"] + 1j * branch["x"])
     own = series + 0.5j * branch["b"] * branch["status"]
-    tap = np.where(branch["ratio"] == 0, 1, branch["ratio"]) * np.exp(1j * np.radians(branch["angle"]))
+    tap = np.where(branch["ratio"] == 0, 1, branch["ratio"]) * np.exp(
+        1j * np.radians(branch["angle"])
+    )
     admittance = np.diag(bus["Gs"] + 1j * bus["Bs"]) / case["baseMVA"]
     np.add.at(admittance, (source, source), own / abs(tap) ** 2)
     np.add.at(admittance, (source, target), -series / tap.conj())

@@ -15,9 +15,19 @@ from jaxlm import Status
 
 from ..common import METHODS, SOLVERS, close, name_of
 
-campaign = settings(max_examples=int(os.environ.get("JAXLM_EXAMPLES", 15)), derandomize=True, deadline=None, database=None)
+campaign = settings(
+    max_examples=int(os.environ.get("JAXLM_EXAMPLES", 15)),
+    derandomize=True,
+    deadline=None,
+    database=None,
+)
 SEEDS, MEMBERS = st.integers(0, 2**32 - 1), 12
-RESCALED = [(e, s, d) for e in (jaxlm.least_squares, jaxlm.root) for s in SOLVERS for d in (np.float32, np.float64)]
+RESCALED = [
+    (e, s, d)
+    for e in (jaxlm.least_squares, jaxlm.root)
+    for s in SOLVERS
+    for d in (np.float32, np.float64)
+]
 
 
 def bent(matrix, x):
@@ -46,7 +56,10 @@ def test_units_and_rank_do_not_matter(entry, solver, dtype, seed, rank):
     y += (entry is jaxlm.least_squares) * rng.normal(0, 0.1, y.shape)
     *units, size = (10 ** rng.uniform(-reach, reach, 4)).astype(dtype)
     solve = solver_in_units(entry, solver)
-    plain, scaled = solve(matrices, y, np.ones(3, dtype), dtype(1)), solve(matrices, y, np.array(units), size)
+    plain, scaled = (
+        solve(matrices, y, np.ones(3, dtype), dtype(1)),
+        solve(matrices, y, np.array(units), size),
+    )
     assert plain.success.all() and scaled.success.all() and scaled.x.dtype == dtype
     close(scaled.residual / size, plain.residual, 10 * np.finfo(dtype).eps ** 0.5)
 
@@ -96,7 +109,9 @@ def test_success_is_true_and_bad_members_stay_alone(entry, method, solver, dtype
     batch, order = [a.astype(dtype) for a in (matrices, y, walls)], rng.permutation(MEMBERS)
     solve = solver_on_trees(entry, method, solver)
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
-        (slope, sol), (_, shuffled) = (solve(dtype(1), *(a[i] for a in batch)) for i in (slice(None), order))
+        (slope, sol), (_, shuffled) = (
+            solve(dtype(1), *(a[i] for a in batch)) for i in (slice(None), order)
+        )
 
     x = np.column_stack([sol.x["pair"][0][..., 0], sol.x["pair"][1]])
     error = np.einsum("bij,bj->bi", matrices, x) + np.tanh(x) - y
@@ -110,11 +125,17 @@ def test_success_is_true_and_bad_members_stay_alone(entry, method, solver, dtype
 def test_no_tracer_leaks_and_nothing_is_promoted_implicitly():
     def everything(c):
         x0, times = jnp.ones(2, c.dtype), np.arange(4, dtype=np.float32)
-        fit = jaxlm.curve_fit(lambda t, a: a * t + 1, times, c * times + 1, estimator="poisson", bounds=(0, 9))
+        fit = jaxlm.curve_fit(
+            lambda t, a: a * t + 1, times, c * times + 1, estimator="poisson", bounds=(0, 9)
+        )
         kkt = jaxlm.kkt(lambda x: x - 9, x0, ineq=lambda x: c - x)
         robust = jaxlm.least_squares(lambda x: x - c, x0, loss="cauchy", f_scale=c, history=True)
         return fit.params[0] + 0 * fit.stderr[0] + kkt.x[0] + robust.x[0]
 
-    with jax.checking_leaks(), jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+    with (
+        jax.checking_leaks(),
+        jax.numpy_dtype_promotion("strict"),
+        jax.numpy_rank_promotion("raise"),
+    ):
         slopes = jax.jit(jax.vmap(jax.grad(everything)))(jnp.array([2, 3], jnp.float32))
     close(slopes, 3, 1e-5)

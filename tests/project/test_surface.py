@@ -51,7 +51,11 @@ def public(names):
 
 
 def test_only_these_names_are_public():
-    assert set(public(dir(jaxlm))) == set(jaxlm.__all__) == {*SIGNATURES, "Solution", "Status", "Fit", "plot"}
+    assert (
+        set(public(dir(jaxlm)))
+        == set(jaxlm.__all__)
+        == {*SIGNATURES, "Solution", "Status", "Fit", "plot"}
+    )
     assert public(dir(jaxlm.plot)) == ["fit", "history"]
 
 

@@ -70,7 +70,11 @@ def test_an_infinite_slope_is_no_success():
 @pytest.mark.parametrize("solver", SOLVERS, ids=name_of)
 def test_a_zero_column_and_a_single_equation(solver):
     solved(jaxlm.least_squares(decay, jnp.array([0.0, 1.0]), linear_solver=solver), [2, 0.7])
-    solved(jaxlm.root(lambda x: x @ x - 4, jnp.ones(3), linear_solver=solver), 2 / 3**0.5 + np.zeros(3), 1e-1 if isinstance(solver, jaxlm.CG) else 1e-7)
+    solved(
+        jaxlm.root(lambda x: x @ x - 4, jnp.ones(3), linear_solver=solver),
+        2 / 3**0.5 + np.zeros(3),
+        1e-1 if isinstance(solver, jaxlm.CG) else 1e-7,
+    )
 
 
 @pytest.mark.parametrize("x64", [True, False])
@@ -82,7 +86,8 @@ def test_float32_stays_float32(x64):
 
 
 @pytest.mark.parametrize(
-    ("x0", "dtype"), [(np.ones(2, np.float32), np.float32), (np.ones(2, int), float), ([1, 1.0], float)]
+    ("x0", "dtype"),
+    [(np.ones(2, np.float32), np.float32), (np.ones(2, int), float), ([1, 1.0], float)],
 )
 def test_any_kind_of_start(x0, dtype):
     sol = jaxlm.least_squares(decay, x0, (NOISY,))
@@ -111,16 +116,23 @@ def test_a_root_at_zero_amid_rounding_is_a_root():
 
 def test_equations_in_very_different_units():
     fn = lambda x, unit: jnp.array([unit * (x[0] + x[1] ** 3 - 9), (x[0] * x[1] - 2) / unit])
-    sol = jax.vmap(lambda unit: jaxlm.root(fn, jnp.array([0.5, 2.5]), (unit,)))(10.0 ** np.arange(9))
+    sol = jax.vmap(lambda unit: jaxlm.root(fn, jnp.array([0.5, 2.5]), (unit,)))(
+        10.0 ** np.arange(9)
+    )
     right = np.abs(sol.x - np.array([1, 2])).max(axis=1) < 1e-6
     assert right[:4].all() and right[np.asarray(sol.success)].all()
-    assert not jaxlm.root(lambda x: jnp.array([x[0] - 1e3, 1e-9 * (x[1] ** 2 + 1)]), jnp.ones(2)).success
+    assert not jaxlm.root(
+        lambda x: jnp.array([x[0] - 1e3, 1e-9 * (x[1] ** 2 + 1)]), jnp.ones(2)
+    ).success
 
 
 @pytest.mark.parametrize(("dtype", "condition"), [(np.float64, 1e11), (np.float32, 1e4)])
 def test_the_default_survives_what_breaks_the_normal_equations(dtype, condition):
     rng = np.random.default_rng(0)
-    left, right = np.linalg.qr(rng.normal(size=(12, 4)))[0], np.linalg.qr(rng.normal(size=(4, 4)))[0]
+    left, right = (
+        np.linalg.qr(rng.normal(size=(12, 4)))[0],
+        np.linalg.qr(rng.normal(size=(4, 4)))[0],
+    )
     matrix = (left * np.geomspace(1, 1 / condition, 4) @ right).astype(dtype)
     sol = jaxlm.least_squares(lambda x: matrix @ x - matrix.sum(axis=1), np.zeros(4, dtype))
     solved(sol, 1, 10 * condition * np.finfo(dtype).eps)

@@ -78,7 +78,9 @@ def test_the_fields_describe_the_returned_point():
 
 
 def test_history_and_verbose_show_every_step(capsys):
-    sol = jax.jit(lambda x: jaxlm.least_squares(rosenbrock, x, history=True, verbose=True, max_steps=50))(START)
+    sol = jax.jit(
+        lambda x: jaxlm.least_squares(rosenbrock, x, history=True, verbose=True, max_steps=50)
+    )(START)
     jax.effects_barrier()
     history, last = jax.tree.map(np.asarray, sol.history), int(sol.steps)
     assert len(capsys.readouterr().out.splitlines()) == last + 1

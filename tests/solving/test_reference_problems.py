@@ -52,7 +52,9 @@ def test_every_voxel_fits_as_well_as_with_scipy_and_has_a_gradient():
     sol, design = solve(x0, signal), workloads.tensor_design()[1]
     residual = lambda p, y: p[0] * np.exp(-design @ p[1:]) - y
     theirs = [
-        scipy.optimize.least_squares(residual, *member[:1], args=member[1:], method="lm", x_scale="jac").cost
+        scipy.optimize.least_squares(
+            residual, *member[:1], args=member[1:], method="lm", x_scale="jac"
+        ).cost
         for member in zip(x0, signal, strict=True)
     ]
     assert sol.success.all() and np.all(sol.cost <= np.array(theirs) * (1 + 1e-12))
