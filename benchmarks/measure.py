@@ -55,7 +55,8 @@ def race(functions, *args, budget=1.5):
 def in_subprocess(module, function, *args, cores=None):
     """Call a function in a fresh interpreter, which may be confined to some cores."""
     confine = f"os.sched_setaffinity(0, {sorted(os.sched_getaffinity(0))[:cores]})" if cores else ""
-    code = f"import os, json\n{confine}\nimport {module} as m\nprint(json.dumps(m.{function}(*{args!r})))"
+    call = f"m.{function}(*{args!r})"
+    code = f"import os, json\n{confine}\nimport {module} as m\nprint(json.dumps({call}))"
     output = subprocess.run(
         [sys.executable, "-c", code], check=True, stdout=subprocess.PIPE, text=True
     ).stdout

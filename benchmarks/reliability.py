@@ -1,4 +1,4 @@
-"""`python -m benchmarks.reliability`: NIST and Moré-Garbow-Hillstrom beside SciPy and optimistix."""
+"""`python -m benchmarks.reliability`: NIST and Moré-Garbow-Hillstrom, beside the peers."""
 
 import sys
 from collections import defaultdict

@@ -32,9 +32,8 @@ def main():
     options = parser.parse_args()
     if unknown := set(options.sections) - set(sections):
         parser.error(f"no section {', '.join(unknown)} on this device")
-    print(
-        f"JAX {jax.__version__}, Python {platform.python_version()}, {jax.devices()[0].device_kind}, {os.cpu_count()} cores"
-    )
+    device = f"{jax.devices()[0].device_kind}, {os.cpu_count()} cores"
+    print(f"JAX {jax.__version__}, Python {platform.python_version()}, {device}")
     jnp.linalg.qr(jnp.eye(2))  # Start the compiler and LAPACK, so that no contender pays for it.
     for name in options.sections or sections:
         sections[name]()

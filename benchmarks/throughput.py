@@ -45,7 +45,8 @@ def solves(axes):
         )
 
         def cost(run, fn=fn, data=data):
-            return f"{np.mean(np.sum(jax.vmap(fn)(run.output[0].astype(float), data) ** 2, 1)) / 2:.10g}"
+            residuals = jax.vmap(fn)(run.output[0].astype(float), data)
+            return f"{np.mean(np.sum(residuals**2, 1)) / 2:.10g}"
 
         def failed(run):
             return int(np.sum(~run.output[1]))

@@ -57,7 +57,7 @@ class History(NamedTuple):
     """Every step of a solve, in arrays of `max_steps + 1` rows.
 
     Row 0 is the start, and a rejected step repeats the row before it, with `accepted` false.
-    `damping` is that of the first step tried from the row's point. Float rows after `steps` are NaN.
+    `damping` is that of the first step from the row's point. Float rows after `steps` are NaN.
 
     >>> history = jaxlm.root(lambda x: x - 7, 0.0, history=True, max_steps=20).history
     >>> print(history.cost.shape, history.cost[0])

@@ -90,7 +90,7 @@ def _differentiate(rule: Rule, primals: tuple[System, Array], tangents: Any) -> 
         raise TypeError(
             f"Differentiating this solution needs the {order} of `fn`, and JAX can't supply them: "
             f"{error}\nGive the operation at fault a `jax.custom_jvp` rule that is itself "
-            "differentiable (in diffrax, use `adjoint=diffrax.DirectAdjoint()`). If the residual is "
+            "differentiable (for diffrax, leave out `jac` and `CG`). If the residual is "
             "zero at the solution, `root` needs first derivatives only."
         ) from error
     supply = iter(output_changes)

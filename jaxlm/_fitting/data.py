@@ -117,12 +117,14 @@ def as_data(
     if counts:
         require(
             ~(y < 0),
-            '`ydata` has negative counts, which `estimator="poisson"` can\'t explain. Fit the raw counts.',
+            '`ydata` has negative counts, which `estimator="poisson"` can\'t explain. '
+            "Fit the raw counts.",
         )
     data = Data(x, y, kept, None, None)
     require(
         data.points >= unknowns,
-        f"There are fewer data points than the {unknowns} free parameters. Add data, or hold some with `fixed`.",
+        f"There are fewer data points than the {unknowns} free parameters. "
+        "Add data, or hold some with `fixed`.",
     )
     if sigma is None:
         return data, sound
@@ -142,7 +144,8 @@ def as_data(
         return data._replace(sigma=sigma), sound
     if sigma.shape != (y.size, y.size):
         raise ValueError(
-            f"`sigma` has shape {sigma.shape}, but must be a scalar, {y.shape} or {(y.size, y.size)}."
+            f"`sigma` has shape {sigma.shape}, but must be a scalar, {y.shape} or "
+            f"{(y.size, y.size)}."
         )
     sigma = xp.where(xp.outer(kept, kept), sigma, np.eye(y.size, dtype=y.dtype))
     with jax.ensure_compile_time_eval():
@@ -192,7 +195,8 @@ def _warn_if_unresolved(name: str, values: np.ndarray) -> None:
         # The rounding matters if it is a visible part of the range, or of the gap between points.
         if spread > 0 and error > spread * min(1e-4, 0.1 / row.size):
             warnings.warn(
-                f"float32 can't resolve `{name}`: values that span {spread:.3g} are rounded by {error:.3g}. "
+                f"float32 can't resolve `{name}`: "
+                f"values that span {spread:.3g} are rounded by {error:.3g}. "
                 'Call `jax.config.update("jax_enable_x64", True)`, or subtract an offset.',
                 stacklevel=6,
             )

@@ -20,7 +20,7 @@ _STRONG_CORRELATION = 0.9
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False)
 class Fit:
-    """The result of `curve_fit`. It unpacks as `popt, pcov`, and raises there if one eager fit failed.
+    """The result of `curve_fit`. It unpacks as `popt, pcov`, or raises if an eager fit failed.
 
     Attributes:
         params: the parameters, fixed ones included. A dict if `p0` was one.
@@ -67,7 +67,7 @@ class Fit:
         return self.report()
 
     def report(self) -> str:
-        """A table of the values and errors, and anything that calls for care. For a batch, medians."""
+        """A table of the values and errors, with any warnings. For a batch, medians."""
         message, parameters = self.solution.message, self._parameters
         values, errors = (np.asarray(parameters.as_vector(p)) for p in (self.params, self.stderr))
         if np.ndim(self.success):
@@ -88,7 +88,8 @@ class Fit:
             correlation = float(self.covariance[i, j]) / errors[i] / errors[j]
             if abs(correlation) >= _STRONG_CORRELATION:
                 lines.append(
-                    f"strong correlation: {parameters.names[i]} and {parameters.names[j]}, {correlation:+.3f}"
+                    f"strong correlation: {parameters.names[i]} and {parameters.names[j]}, "
+                    f"{correlation:+.3f}"
                 )
         return "\n".join(lines)
 

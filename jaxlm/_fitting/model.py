@@ -60,7 +60,8 @@ class Misfit:
         shape = (data.y.size, len(self.parameters.names))
         if matrix.shape != shape:
             raise ValueError(
-                f"`jac` returned shape {matrix.shape}, but must return {shape}: points by parameters."
+                f"`jac` returned shape {matrix.shape}, but must return {shape}: "
+                "points by parameters."
             )
         prediction = self._predict(free, data, start)[0]
         _, chain = jax.linearize(lambda prediction: self._compare(prediction, data), prediction)
@@ -85,7 +86,8 @@ class Misfit:
             raise TypeError("`f` must be real. For complex data, use `least_squares`.")
         if prediction.ndim and prediction.shape != data.y.shape:
             raise ValueError(
-                f"`f(xdata, ...)` has shape {prediction.shape}, but `ydata` has shape {data.y.shape}. "
+                f"`f(xdata, ...)` has shape {prediction.shape}, but `ydata` has shape "
+                f"{data.y.shape}. "
                 "`xdata` and `ydata` must have the same length; for many fits, use `jax.vmap`."
             )
         dtype = np.result_type(prediction.dtype, data.y.dtype)

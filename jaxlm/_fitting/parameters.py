@@ -151,7 +151,8 @@ def _vector(name: str, values: Any, dtype: Any) -> Any:
     vector = (jnp if is_traced(values) else np).asarray(values, dtype)
     if vector.ndim > 1:
         raise ValueError(
-            f"`{name}` must have one scalar for each parameter, got shape {vector.shape}. Batch with `jax.vmap`."
+            f"`{name}` must have one scalar for each parameter, got shape {vector.shape}. "
+            "Batch with `jax.vmap`."
         )
     return vector.reshape(-1)
 

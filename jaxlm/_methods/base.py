@@ -59,7 +59,8 @@ class Method(ABC):
             ):
                 interval = f"{ends[0]}{low:g}, {high:g}{ends[1]}"
                 raise ValueError(
-                    f"{type(self).__name__}: `{name}` must be a number in {interval}, got {value!r}."
+                    f"{type(self).__name__}: `{name}` must be a number in {interval}, got "
+                    f"{value!r}."
                 )
 
     def _require_count(self, name: str) -> None:

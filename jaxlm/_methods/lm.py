@@ -12,8 +12,8 @@ from .._linear.problem import Problem, Step
 from .._tracing.control import rarely, while_loop
 from .base import Method, Proposal, gain_ratio, reduction
 
-# The constants were chosen on the NIST, Moré-Garbow-Hillstrom and MCPLIB sets, from their own starts
-# and from perturbed ones. Except where noted, results change little over a factor of ten.
+# The constants were chosen on the NIST, Moré-Garbow-Hillstrom and MCPLIB sets, from their own
+# starts and from perturbed ones. Except where noted, a factor of ten changes little.
 _FIRST_DAMPING = 1e-2
 _LEAST_GAIN = 1e-4  # MINPACK's
 _FASTEST_FALL = 1e-2

@@ -47,7 +47,8 @@ def trace_all(x: Any, args: Any, others: Any, **functions: Any) -> tuple[Any, di
     """Trace each function that is given at x. Returns x as it was traced."""
     if not isinstance(args, tuple):
         raise TypeError(
-            f"`args` must be a tuple, got {type(args).__name__}. For one argument, write `args=(value,)`."
+            f"`args` must be a tuple, got {type(args).__name__}. "
+            "For one argument, write `args=(value,)`."
         )
     x = vary(x, (x, args, others))
     traced = {
@@ -101,7 +102,8 @@ def as_bounds(bounds: Any, x0: Any) -> tuple[list[Any], list[Any]] | None:
             raise ValueError("`bounds` contain NaN. Use -inf or inf for a side without a bound.")
         if len(known) == 2 and not np.all(is_box(*known)):
             raise ValueError(
-                f"`bounds` leave no room: lower > upper, or both at one infinity (lower {known[0]}, "
+                "`bounds` leave no room: lower > upper, or both at one infinity (lower "
+                f"{known[0]}, "
                 f"upper {known[1]}). Give them as `(lower, upper)`."
             )
     return lower, upper

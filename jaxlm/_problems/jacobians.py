@@ -26,7 +26,8 @@ def check_jacobian(jac: Function, unknowns: Layout, values: Layout) -> None:
             else ""
         )
         raise ValueError(
-            f"`jac` returned shape {', '.join(map(str, found)) or None}, but it must return {flat}: a row for each "
+            f"`jac` returned shape {', '.join(map(str, found)) or None}, but it must return "
+            f"{flat}: a row for each "
             f"residual and a column for each unknown{note}. Leave `jac` out to have it derived."
         )
 

@@ -41,7 +41,7 @@ def kkt(
         eq: `eq(x, *args)` must be zero. Its multipliers y are returned as `eq_multipliers`.
         ineq: `ineq(x, *args)` must not be negative. Its multipliers z are `ineq_multipliers`.
         bounds: simple bounds on x, which hold at every evaluation and need no multipliers.
-        multipliers0: `(y, z)` to start from, such as those of an earlier solution. Either may be None.
+        multipliers0: `(y, z)` to start from, as from an earlier solution. Either may be None.
 
     >>> sol = jaxlm.kkt(lambda x: x - 2, jnp.zeros(2), ineq=lambda x: 2 - x.sum())
     >>> print(sol.x.round(4), f"{sol.ineq_multipliers:.4f}")

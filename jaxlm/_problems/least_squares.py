@@ -45,7 +45,8 @@ def least_squares(
         loss: "linear", "soft_l1", "huber", "cauchy", "arctan", or a function ρ(z) with ρ(0) = 0.
             The cost is ½·f_scale²·Σρ(z), where z = (residual / f_scale)².
         f_scale: the size of residual at which a robust loss starts to discount.
-        method: `LM()` by default, or `GradientLM()`, `TwoStepLM()`, `LineSearchLM()`, `InteriorLM()`.
+        method: `LM()` by default, or `GradientLM()`, `TwoStepLM()`, `LineSearchLM()` or
+            `InteriorLM()`.
         linear_solver: `Cholesky()`, `QR()` or `CG()`. By default it is picked by shape.
         jac: "fwd", "rev", or a function `jac(x, *args)`. By default the mode is picked by shape.
         xtol: stop when an undamped step would change every unknown by less than this fraction.

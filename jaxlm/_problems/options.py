@@ -133,13 +133,16 @@ class Options:
         if isinstance(solver, CG):
             if not plan.reverse:
                 raise ValueError(
-                    "CG needs reverse mode, but `fn` uses a `while_loop`. Use `lax.scan` or a dense solver."
+                    "CG needs reverse mode, but `fn` uses a `while_loop`. "
+                    "Use `lax.scan` or a dense solver."
                 )
             return replace(solver, preconditioner=None)
         needed = _COPIES * itemsize * unknowns * (size + unknowns)
+        needed += itemsize * size**2 * (plan.mode == "rev")  # a cotangent for each residual
         if needed > 2**30 and needed > (available := _device_memory()):
             raise MemoryError(
-                f"The dense Jacobian is {size} × {unknowns} ({itemsize * size * unknowns / 1e9:.1f} "
+                f"The dense Jacobian is {size} × {unknowns} "
+                f"({itemsize * size * unknowns / 1e9:.1f} "
                 f"GB), and solving with it needs {needed / 1e9:.1f} GB of the device's "
                 f"{available / 1e9:.1f} GB. Use `linear_solver=jaxlm.CG()`, which never forms it."
             )

@@ -105,7 +105,8 @@ def solve_variational(
         multipliers0 = (None, None)
     if not isinstance(multipliers0, tuple | list) or len(multipliers0) != 2:
         raise TypeError(
-            "`multipliers0` must be a pair `(eq_multipliers, ineq_multipliers)`; either may be None."
+            "`multipliers0` must be a pair `(eq_multipliers, ineq_multipliers)`; either may be "
+            "None."
         )
     dtype, inside = user.unknowns.real_dtypes[-1], float(isinstance(options.method, InteriorLM))
     y = _multipliers("eq", traced["eq"], multipliers0[0], 0.0, dtype)
@@ -144,8 +145,10 @@ def _check_square(user: UserMap) -> None:
     )
     if not (same or (flat and values.size == unknowns.size)):
         raise ValueError(
-            f"`fn` must return a pytree shaped like `x0`, {unknowns.structure} with shapes {shapes[0]}, "
-            f"but returned {values.structure} with shapes {shapes[1]}. To minimise an objective, pass its `jax.grad`."
+            f"`fn` must return a pytree shaped like `x0`, {unknowns.structure} with shapes "
+            f"{shapes[0]}, "
+            f"but returned {values.structure} with shapes {shapes[1]}. "
+            "To minimise an objective, pass its `jax.grad`."
         )
 
 

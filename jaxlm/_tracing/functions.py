@@ -81,7 +81,9 @@ def trace(name: str, fn: Any, x: Any, args: tuple[Any, ...] = ()) -> Function:
     data = [leaf for leaf in leaves if is_data(leaf)]
     static = tuple(None if is_data(leaf) else leaf for leaf in leaves)
     inputs, input_structure = jax.tree.flatten((data, x))
-    settings = (jax.config.read("jax_enable_x64"), jax.sharding.get_abstract_mesh())
+    # Accelerators round matrix products to three digits by default, which no solve survives.
+    precision = getattr(jax.config, "jax_default_matmul_precision", None) or "highest"
+    settings = (jax.config.read("jax_enable_x64"), precision, jax.sharding.get_abstract_mesh())
     key: Any = (structure, static, input_structure, tuple(map(jax.typeof, inputs)), settings)
     try:
         found = _cache.get(key)
@@ -95,7 +97,8 @@ def trace(name: str, fn: Any, x: Any, args: tuple[Any, ...] = ()) -> Function:
 
     if found is None:
         call.__name__ = call.__qualname__ = name
-        found = _trace(name, call, data, x)
+        with jax.default_matmul_precision(precision):
+            found = _trace(name, call, data, x)
     if key is not None and not is_traced(found[1]):
         with _cache_lock:
             _cache.pop(key, None)

@@ -2,7 +2,11 @@
 
 import socket
 
+import pytest
+
 from ..common import output_of, start_python
+
+pytestmark = pytest.mark.slow
 
 PRELUDE = """
     import sys, jax, jax.numpy as jnp, numpy as np, jaxlm
@@ -13,6 +17,12 @@ PRELUDE = """
     def root(c, weight=1.0, **options):
         fn = lambda x: jnp.array([1.0, 2.0]) * (x**2 - weight * c)
         return jaxlm.least_squares(fn, 1.0, **options).x
+    def check_inside_shard_map(entry, mesh, sharded):
+        specs = {"in_specs": (P(), P("batch")), "out_specs": P("batch")}
+        spread = jax.shard_map(lambda w, c: jax.vmap(entry, (0, None))(c, w), mesh=mesh, **specs)
+        with jax.set_mesh(mesh):
+            value, slope = jax.jit(jax.value_and_grad(lambda *a: spread(*a).sum()))(1.0, sharded)
+        close([value, 2 * slope], np.sum(squares**0.5))
 """
 
 
@@ -33,28 +43,22 @@ def test_four_devices():
         root,
         lambda c, w: root(c, w, bounds=(0, 99), loss="soft_l1", linear_solver=jaxlm.CG()),
         lambda c, w: jaxlm.kkt(lambda x: x - 99, 1.0, ineq=lambda x: w * c - x**2).x,
-        lambda c, w: jaxlm.curve_fit(lambda t, a: a**2 * t, [1, 2], w * c * jnp.array([1, 2.0])).params[0],
+        lambda c, w: jaxlm.curve_fit(lambda t, a: a**2, [1, 2], jnp.full(2, w * c)).params[0],
     ]
     for entry in entries:
-        local = jax.vmap(entry, (0, None))
-        spread = jax.shard_map(local, mesh=mesh, in_specs=(P("batch"), P()), out_specs=P("batch"))
-        with jax.set_mesh(mesh):
-            value, slope = jax.jit(jax.value_and_grad(lambda w, c: spread(c, w).sum()))(1.0, sharded)
-        close([value, 2 * slope], np.sum(squares**0.5))
+        check_inside_shard_map(entry, mesh, sharded)
     """
     output_of(start_python(PRELUDE + code, JAX_NUM_CPU_DEVICES="4"))
 
 
 def test_two_processes():
     code = """
-    jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]), coordinator_bind_address=sys.argv[1], cluster_detection_method="deactivate")
+    local = {"coordinator_bind_address": sys.argv[1], "cluster_detection_method": "deactivate"}
+    jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]), **local)
     mesh = jax.make_mesh((2,), ("batch",))
     mine = np.split(squares, 2)[jax.process_index()]
     sharded = jax.make_array_from_process_local_data(NamedSharding(mesh, P("batch")), mine)
-    spread = jax.shard_map(jax.vmap(root, (0, None)), mesh=mesh, in_specs=(P("batch"), P()), out_specs=P("batch"))
-    with jax.set_mesh(mesh):
-        value, slope = jax.jit(jax.value_and_grad(lambda w, c: spread(c, w).sum()))(1.0, sharded)
-    close([value, 2 * slope], np.sum(squares**0.5))
+    check_inside_shard_map(root, mesh, sharded)
     """
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -112,7 +112,7 @@ ENTRIES = {
     "complementarity": lambda y: jaxlm.complementarity(lambda x: x - y[:2], jnp.ones(2)).x,
     "kkt": lambda y: jaxlm.kkt(lambda x: x - y[:2], jnp.ones(2), ineq=jnp.sum).x,
     "curve_fit": lambda y: jaxlm.curve_fit(lambda t, a, b: a * t + b, np.arange(9), y).stderr,
-    "implicit": lambda y: jaxlm.implicit(lambda x: x - y, y),
+    "implicit": lambda y: jaxlm.implicit(lambda x: jnp.tri(9) @ (x - y), y),
 }
 
 

@@ -70,6 +70,7 @@ def test_any_mix_of_bounds():
     solved(sol, np.clip(targets, lower, upper))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", mcp.PROBLEMS)
 def test_mcplib(name):
     problem = mcp.PROBLEMS[name]()

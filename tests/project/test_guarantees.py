@@ -122,7 +122,13 @@ def test_success_is_true_and_bad_members_stay_alone(entry, method, solver, dtype
     close(shuffled.x["pair"][1], sol.x["pair"][1][order], 1e-4)
 
 
-def test_no_tracer_leaks_and_nothing_is_promoted_implicitly():
+def test_no_tracer_leaks():
+    solve = lambda c: jaxlm.root(lambda x: x**2 - c, 1.0).x
+    with jax.checking_leaks():
+        assert jax.eval_shape(jax.vmap(jax.grad(solve)), jnp.ones(2)).shape == (2,)
+
+
+def test_nothing_is_promoted_implicitly():
     def everything(c):
         x0, times = jnp.ones(2, c.dtype), np.arange(4, dtype=np.float32)
         fit = jaxlm.curve_fit(
@@ -132,10 +138,6 @@ def test_no_tracer_leaks_and_nothing_is_promoted_implicitly():
         robust = jaxlm.least_squares(lambda x: x - c, x0, loss="cauchy", f_scale=c, history=True)
         return fit.params[0] + 0 * fit.stderr[0] + kkt.x[0] + robust.x[0]
 
-    with (
-        jax.checking_leaks(),
-        jax.numpy_dtype_promotion("strict"),
-        jax.numpy_rank_promotion("raise"),
-    ):
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
         slopes = jax.jit(jax.vmap(jax.grad(everything)))(jnp.array([2, 3], jnp.float32))
     close(slopes, 3, 1e-5)

@@ -30,7 +30,10 @@ SIGNATURES = {
     "distinct": "solutions, tol=None",
     "LM": "",
     "GradientLM": "eta=0.01, factor=5.0, mu0=1.0, mu_min=1e-16",
-    "TwoStepLM": "alpha=1.0, mu0=1.0, mu_min=1e-08, p0=0.0001, p1=0.25, p2=0.75, grow=4.0, shrink=0.25, corrections=1",
+    "TwoStepLM": (
+        "alpha=1.0, mu0=1.0, mu_min=1e-08, p0=0.0001, p1=0.25, p2=0.75, grow=4.0, shrink=0.25, "
+        "corrections=1"
+    ),
     "LineSearchLM": "mu=0.01, rho=0.8, shrink=0.5, sigma=(0.005, 0.005, 0.005), slack=0.1",
     "InteriorLM": "mu=1.0, q=0.5, beta=0.25, shrink=0.5, theta=0.95, memory=5",
     "Cholesky": "",
@@ -38,7 +41,8 @@ SIGNATURES = {
     "CG": "max_iters=None, preconditioner=None",
     "History": "x, cost, grad_norm, damping, accepted",
 }
-LAYERS = "_tracing _solution _linear _methods _engine _derivatives _problems _fitting _batching plot".split()
+LAYERS = """_tracing _solution _linear _methods _engine _derivatives _problems _fitting _batching
+plot""".split()
 
 
 def plain_signature(function):
@@ -67,7 +71,8 @@ def test_signature(name):
 def test_results_and_plots():
     fields = lambda cls: " ".join(public(field.name for field in dataclasses.fields(cls)))
     assert fields(jaxlm.Solution) == (
-        "x cost residual aux status success optimality steps nfev njev history eq_multipliers ineq_multipliers"
+        "x cost residual aux status success optimality steps nfev njev history eq_multipliers "
+        "ineq_multipliers"
     )
     assert fields(jaxlm.Fit) == "params covariance stderr rank chi_square dof success solution"
     names = "SUCCESS MAX_STEPS STALLED NOT_A_ROOT NONFINITE INVALID_INPUT".split()

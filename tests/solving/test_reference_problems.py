@@ -13,6 +13,7 @@ from ..common import close, output_of, start_python
 from ..problems import mgh, networks, nist, workloads
 
 
+@pytest.mark.slow
 def test_more_garbow_hillstrom_from_three_starts():
     reached = 0
     for name, problem in mgh.PROBLEMS.items():
@@ -27,6 +28,7 @@ def test_more_garbow_hillstrom_from_three_starts():
     assert reached >= 95
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", nist.MODELS)
 def test_nist_values_and_standard_errors(name):
     data = nist.read(name)
@@ -70,7 +72,8 @@ def test_a_million_unknowns_are_solved_and_differentiated_without_a_jacobian():
         import jax, jax.numpy as jnp, jaxlm
         from tests.problems.mgh import broyden_tridiagonal
         def middle(source):
-            sol = jaxlm.root(broyden_tridiagonal, -jnp.ones(10**6), (source,), linear_solver=jaxlm.CG())
+            x0 = -jnp.ones(10**6)
+            sol = jaxlm.root(broyden_tridiagonal, x0, (source,), linear_solver=jaxlm.CG())
             return sol.x[500_000], sol.success
         (x, success), slope = jax.jit(jax.value_and_grad(middle, has_aux=True))(1.0)
         print(x, slope, int(success))
