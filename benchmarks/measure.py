@@ -20,11 +20,11 @@ class Timed(NamedTuple):
 def best_times(*calls, budget=1.5):
     """The shortest time of each call. They take turns, so that all meet the same interference."""
     times = [[] for _ in calls]
-    while unfinished := [
-        i
-        for i, spent in enumerate(times)
-        if sum(spent) < budget and len(spent) < 200 or len(spent) < 2
-    ]:
+
+    def wants_more(spent):  # A second run spares a short call the cost of first touching memory.
+        return sum(spent) < (4 * budget if len(spent) < 2 else budget) and len(spent) < 200
+
+    while unfinished := [i for i, spent in enumerate(times) if wants_more(spent)]:
         for i in unfinished:
             began = time.perf_counter()
             jax.block_until_ready(calls[i]())

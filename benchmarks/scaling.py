@@ -1,7 +1,6 @@
 """How speed and memory scale: against C, over cores, in a stream, and in the size of a problem."""
 
 import ctypes
-import resource
 import subprocess
 import tempfile
 import threading
@@ -70,10 +69,14 @@ def batched_rate():
     return len(x0) / best_times(lambda: run(x0, data), budget=10)[0] / 1e3
 
 
+def _memory(field):
+    status = dict(line.split(":", 1) for line in Path("/proc/self/status").read_text().splitlines())
+    return 1024 * int(status[field].split()[0])
+
+
 def _anonymous_bytes():
     """Resident memory without mapped files, whose pages the system can drop at will."""
-    status = dict(line.split(":") for line in Path("/proc/self/status").read_text().splitlines())
-    return 1024 * int(status["RssAnon"].split()[0])
+    return _memory("RssAnon")
 
 
 def stream(millions):
@@ -124,8 +127,8 @@ def broyden(size):
         return sol.x.sum(), sol.steps
 
     alone, both = race([total, jax.grad(total, has_aux=True)], 1.0)
-    steps, peak = int(alone.output[1]), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return [size, steps, 1e3 * alone.seconds / steps, both.seconds, round(peak / 1e3)]
+    steps, peak = int(alone.output[1]), _memory("VmHWM")
+    return [size, steps, 1e3 * alone.seconds / steps, both.seconds, round(peak / 1e6)]
 
 
 def matrix_free():

@@ -130,11 +130,16 @@ def gradients():
             return sol.x, sol.steps
 
         x, pull, taken = jax.vjp(jax.vmap(solve), jnp.linspace(2, 3, COUNT), has_aux=True)
-        (run,) = race([lambda pull, x: pull(x)], pull, x)
-        saved = sum(leaf.nbytes for leaf in jax.tree.leaves(pull))
-        return int(taken.min()), 1e3 * run.seconds, (saved + run.scratch_bytes) / 1e6
+        return x, pull, int(taken.min())
 
-    table("The backward pass", ["steps", "ms", "MB saved and scratch"], map(backward, (10, 1000)))
+    points, pulls, steps = zip(backward(10), backward(1000), strict=True)
+    runs = race([lambda pulls, x, i=i: pulls[i](x) for i in (0, 1)], pulls, points[0])
+    saved = [sum(leaf.nbytes for leaf in jax.tree.leaves(pull)) for pull in pulls]
+    costs = [
+        (steps[i], 1e3 * run.seconds, (saved[i] + run.scratch_bytes) / 1e6)
+        for i, run in enumerate(runs)
+    ]
+    table("The backward pass", ["steps", "ms", "MB saved and scratch"], costs)
 
 
 def constraints():

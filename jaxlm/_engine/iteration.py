@@ -28,6 +28,7 @@ class Result(NamedTuple):
     norm: Array
     grad_norm: Array
     status: Array
+    success: Array  # stored too, so that a caller who wants only this needs no memory for `status`
     steps: Array
     nfev: Array
     side: Array | None  # -1 or 1 for an unknown held by its lower or upper bound, else 0
@@ -53,7 +54,7 @@ def blank(problem: Problem, settings: Settings) -> State:
         Proposal(x, x, zero, zero, no, no, count, no, no),
         zeros_like(settings.method._init(problem, point)),
         stopping.Evidence(x, zero, no),
-        Result(x, zero, zero, count, count, count, None if problem.bounds is None else x),
+        Result(x, zero, zero, count, no, count, count, None if problem.bounds is None else x),
         History(x, zero, zero, zero, no) if settings.history or settings.verbose else None,
     )
 
@@ -80,11 +81,19 @@ def step(problem: Problem, valid: Array, settings: Settings, state: State) -> St
     falling = first | (point.norm < 0.7 * state.point.norm)
     status, negligible = stopping.verdict(problem, goal, point, proposal, evidence, steps, falling)
     status = jnp.where(valid, status, Status.INVALID_INPUT.value)
+    success = status == Status.SUCCESS.value
 
     evaluations = jnp.asarray(proposal.evaluations, jnp.int32)
     nfev = jnp.where(first, 0, state.result.nfev) + 1 + evaluations
     result = Result(
-        point.x, point.norm, problem.gradient_norm(point), status, steps, nfev, problem.sides(point)
+        point.x,
+        point.norm,
+        problem.gradient_norm(point),
+        status,
+        success,
+        steps,
+        nfev,
+        problem.sides(point),
     )
     row = state.row
     if row is not None:
@@ -94,7 +103,7 @@ def step(problem: Problem, valid: Array, settings: Settings, state: State) -> St
         new = History(point.x, cost, result.grad_norm, proposal.damping, accepted)
         row = select(accepted, new, row._replace(accepted=accepted))
     if not method._monotone:
-        worse = ~first & (status != Status.SUCCESS.value) & (state.result.norm < point.norm)
+        worse = ~first & ~success & (state.result.norm < point.norm)
         result = select(worse, state.result._replace(status=status, steps=steps, nfev=nfev), result)
 
     # A failed factorisation is a rejected step: `fn` never sees its NaN.

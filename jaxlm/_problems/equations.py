@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._engine.iteration import Result
-from .._solution import Status
 from .._tracing.vectors import ravel
 from .formulation import STATIC, Formulation, Outputs, Recipe, UserMap, recipe_for
 from .inputs import as_bounds, as_start, trace_all
@@ -46,7 +45,7 @@ class Equations(Formulation):
         if self.bounds is None or not self.needs_root or self.size < len(sides):
             return sides
         # An isolated root that happens to lie on a bound follows its equations, not the bound.
-        loose = (result.status == Status.SUCCESS.value) & (self.bounds[0] < self.bounds[1])
+        loose = result.success & (self.bounds[0] < self.bounds[1])
         return jnp.where(loose, 0, sides)
 
     def _softened(self, value: Array) -> Array:

@@ -16,7 +16,7 @@ from .._linear.cg import CG
 from .._linear.model import LinearSolver
 from .._linear.problem import Problem
 from .._linear.residual import Plan, Residual, VectorMap
-from .._solution import Solution, Status, is_usable
+from .._solution import Solution, is_usable
 from .._tracing.checkpoints import without_checkpoints
 from .._tracing.control import vary
 from .._tracing.functions import Code, Function, trace
@@ -179,7 +179,7 @@ def solve(recipe: Recipe, formulation: Formulation, x0: Any) -> Solution:
         recipe.unknowns.unravel(found.x),
         *found.outputs,
         status=result.status,
-        success=result.status == Status.SUCCESS.value,
+        success=result.success,
         optimality=optimality,
         steps=result.steps,
         nfev=result.nfev,

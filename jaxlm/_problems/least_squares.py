@@ -51,7 +51,7 @@ def least_squares(
         jac: "fwd", "rev", or a function `jac(x, *args)`. By default the mode is picked by shape.
         xtol: stop when an undamped step would change every unknown by less than this fraction.
         ftol: stop when an undamped step would lower the cost by less than this fraction. Both
-            default to a few times the dtype's precision, and 0 turns a test off.
+            default to near the dtype's precision, and 0 turns a test off.
         gtol: stop when the gradient's 2-norm is this small.
         atol: stop when the residual's 2-norm is this small.
         max_steps: the most trial steps, rejected ones included.

@@ -28,6 +28,8 @@ Jacobian = str | Callable[..., Any] | None
 
 # The tests are on a step that is not taken, so they are the accuracy of the result.
 _XTOL_EPS, _FTOL_EPS = 16, 4
+# The error in x goes as the root of ftol: a few eps would leave float32 only three digits.
+_LOOSEST_FTOL = 1e-9
 # CG needs no more iterations than there are residuals, so it wins on large, very wide problems.
 _WIDE_UNKNOWNS, _WIDE_RATIO = 2000, 10
 # The Jacobian, its scaled copy and a factorisation's workspace are alive together.
@@ -120,7 +122,7 @@ class Options:
                 "`jaxlm.LM()` or `jaxlm.InteriorLM()`."
             )
         xtol = _XTOL_EPS * eps if self.xtol is None else self.xtol
-        ftol = _FTOL_EPS * eps if self.ftol is None else self.ftol
+        ftol = min(_FTOL_EPS * eps, _LOOSEST_FTOL) if self.ftol is None else self.ftol
         goal = Goal(needs_root, xtol, ftol, self.gtol, self.atol, self.max_steps)
         return Settings(method, goal, bool(self.history), bool(self.verbose))
 

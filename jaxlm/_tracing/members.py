@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .control import vary, while_loop
+from .control import vary, while_loop, zeros_like
 from .lanes import Laned, Lanes
 from .replay import replay
 from .sharding import on_each_shard
@@ -94,14 +94,14 @@ def with_batch_rule(one: Callable[..., Any], many: Callable[[Batch], Any], *args
 
         @run.def_vmap
         def add_level(size: int, batched: list[bool], *leaves: Array) -> tuple[Any, Any]:
-            if size == 0:
-                axes = [0 if has else None for has in batched]
+            if size <= 1:  # No lanes are needed.
+                pairs = zip(leaves, batched, strict=True)
                 row = [
-                    jnp.zeros(a.shape[1:], a.dtype) if i == 0 else a
-                    for a, i in zip(leaves, axes, strict=True)
+                    (a[0] if size else jnp.zeros(a.shape[1:], a.dtype)) if has else a
+                    for a, has in pairs
                 ]
-                shapes = jax.eval_shape(run, *row)
-                outputs = jax.tree.map(lambda a: jnp.zeros((0, *a.shape), a.dtype), shapes)
+                alone = run(*row) if size else zeros_like(jax.eval_shape(run, *row))
+                outputs = jax.tree.map(lambda a: a[None][:size], alone)
             else:
                 deeper = [(has, *inner) for has, inner in zip(batched, mapped, strict=True)]
                 outputs = at_depth((size, *sizes), deeper)(*leaves)
