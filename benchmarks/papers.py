@@ -59,12 +59,17 @@ def gradient_lm():
 
 
 def e_coli():
-    equations, start, _ = networks.e_coli()
-    sols = {
-        k: jaxlm.root(equations, start, method=jaxlm.TwoStepLM(corrections=k)) for k in range(3)
-    }
-    rows = ([k, sol.success, sol.njev, sol.nfev] for k, sol in sols.items())
-    table("TwoStepLM on E. coli core", ["corrections", "success", "Jacobians", "residuals"], rows)
+    def jacobians(spread, corrections):
+        method = jaxlm.TwoStepLM(corrections=corrections)
+        sols = (jaxlm.root(*networks.e_coli(seed, spread)[:2], method=method) for seed in range(4))
+        return ", ".join(str(sol.njev) if sol.success else "failed" for sol in sols)
+
+    rows = ([spread, jacobians(spread, 1), jacobians(spread, 0)] for spread in (0.25, 0.5, 1.0))
+    table(
+        "Jacobians of TwoStepLM on E. coli core, four seeds",
+        ["spread", "corrections=1", "corrections=0"],
+        rows,
+    )
 
 
 def interior_lm():

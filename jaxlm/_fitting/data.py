@@ -104,7 +104,7 @@ def as_data(
             )
             _warn_if_unresolved(name, np.asarray(values))
         wide = values.dtype.kind == "f" and values.dtype.itemsize > dtype.itemsize
-        return values if wide else values.astype(dtype)
+        return values.astype(jax.dtypes.canonicalize_dtype(values.dtype) if wide else dtype)
 
     y = convert("ydata", _as_array(ydata))
     x = jax.tree.map(

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._tracing.control import while_loop
-from .kernels import norm, positive
+from .kernels import norm, positive, rescaled
 from .model import LinearSolver, Point
 from .residual import Residual, VectorMap
 
@@ -32,8 +32,7 @@ def conjugate_gradients(
     `jax.scipy.sparse.linalg.cg` divides by zero on a singular matrix, and measures its residual
     in a norm that depends on units.
     """
-    scale = positive(jnp.max(jnp.abs(vector)))
-    vector = vector / scale
+    scale, vector = rescaled(vector)
     first = precondition(vector)
     energy = jnp.sum(vector * first)
     target = tolerance**2 * energy

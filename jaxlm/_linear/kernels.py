@@ -33,10 +33,20 @@ def positive(value: Array) -> Array:
     return jnp.where(value > 0, value, 1)
 
 
+def rescaled(vector: Array) -> tuple[Array, Array]:
+    """The largest size along the last axis (1 if all are 0), and the vector over that size."""
+    if vector.shape[-1] == 1:
+        # With nothing to reduce, XLA may compute the vector anew for each use, rounded differently.
+        # If it is 0 in one copy only, the two results would be off by any factor. So store it.
+        (vector,) = in_one_kernel(list, [vector])
+    scale = positive(jnp.max(jnp.abs(vector), axis=-1))
+    return scale, vector / scale[..., None]
+
+
 def norm(vector: Array) -> Array:
     """The 2-norm along the last axis, where the squares may underflow or overflow."""
-    scale = positive(jnp.max(jnp.abs(vector), axis=-1, keepdims=True))
-    return scale[..., 0] * jnp.sqrt(jnp.sum(jnp.square(vector / scale), axis=-1))
+    scale, vector = rescaled(vector)
+    return scale * jnp.sqrt(jnp.sum(jnp.square(vector), axis=-1))
 
 
 def in_one_kernel(

@@ -51,8 +51,9 @@ class Problem:
         free = point.columns > 0
         if self.bounds is None:
             return free
-        held_low = (point.x <= self.bounds[0]) & (point.cosines >= 0)
-        return free & ~held_low & ~((point.x >= self.bounds[1]) & (point.cosines <= 0))
+        # Interior methods never reach a bound, so within rounding of one counts as on it.
+        gap = jnp.where(point.cosines >= 0, point.x - self.bounds[0], self.bounds[1] - point.x)
+        return free & (point.scaled(gap) > 4 * self.eps * self.magnitude(point))
 
     def sides(self, point: Point) -> Array | None:
         """-1 or 1 where a bound holds an unknown. Interior methods only come very close to one."""

@@ -11,7 +11,17 @@ from jax import Array
 from .._tracing.control import vary
 from .._tracing.members import Footprint
 from .._tracing.scalars import of_scalars, partial_derivative
-from .kernels import fused_sums, in_one_kernel, matmul, matvec, norm, pairs, positive, symmetric
+from .kernels import (
+    fused_sums,
+    in_one_kernel,
+    matmul,
+    matvec,
+    norm,
+    pairs,
+    positive,
+    rescaled,
+    symmetric,
+)
 
 VectorMap = Callable[[Array], Array]
 
@@ -91,9 +101,7 @@ class Residual:
                 jnp.stack([s for s, (i, j) in zip(sums, pairs(size), strict=True) if i == j])
             )
         else:
-            rows = self.rows(x)
-            scales = positive(jnp.max(jnp.abs(rows), axis=1))
-            rows = rows * (1 / scales)[:, None]
+            scales, rows = rescaled(self.rows(x))
             gram = matmul(rows, rows.T)
             lengths = jnp.sqrt(jnp.diagonal(gram))
         inverse_lengths = 1 / positive(lengths)

@@ -85,8 +85,8 @@ class InteriorLM(Method):
         distance = jnp.where(point.cosines >= 0, point.x - lower, upper - point.x)
         squared_scale = jnp.where(jnp.isfinite(distance), distance, 1)
         damping = self.mu * norm(jnp.sqrt(squared_scale) * point.gradient) ** (2 * self.q)
-        # Equation (1.8) in d = S·d̂. An unknown with no room left drops out.
-        room = point._replace(columns=jnp.where(squared_scale > 0, point.columns, 0))
+        # Equation (1.8) in d = S·d̂. An unknown within rounding of its bound drops out.
+        room = point._replace(columns=jnp.where(problem.free(point), point.columns, 0))
         step = problem.step(room, unscaled_damping(point, damping) / positive(squared_scale))
         slope = 2 * jnp.sum(point.cosines * step.scaled)
         return _Direction(

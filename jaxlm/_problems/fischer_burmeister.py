@@ -38,6 +38,6 @@ def _(primals: tuple[Array, Array], tangents: Any) -> tuple[Array, Array]:
     return fischer_burmeister(*primals), change
 
 
-def in_box(x: Array, value: Array, lower: Array, upper: Array) -> Array:
-    """Zero exactly where lower ≤ x ≤ upper ⟂ value (Billups's form). Bounds may be infinite."""
-    return fischer_burmeister(x - lower, fischer_burmeister(upper - x, -value))
+def in_box(value: Array, above_lower: Array, below_upper: Array) -> Array:
+    """Zero exactly where lower ≤ x ≤ upper ⟂ value (Billups's form). Distances may be infinite."""
+    return fischer_burmeister(above_lower, fischer_burmeister(below_upper, -value))

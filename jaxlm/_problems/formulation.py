@@ -95,6 +95,14 @@ class Formulation(System):
     def valid(self) -> Array:
         return jnp.bool_(True) if self.bounds is None else jnp.all(is_box(*self.bounds))
 
+    def prepared(self, recipe: "Recipe", x0: Array) -> Self:
+        """The problem as the loop should see it."""
+        return self
+
+    def summary(self, result: Result) -> Outputs:
+        # The loop's own cost spares a caller who ignores `residual` its memory.
+        return self.outputs(result.x)._replace(cost=result.norm**2 / 2)
+
     def without_jac(self) -> Self:
         """Derivatives of the solution differentiate `fn` itself, as `jac` knows only x."""
         return replace(self, user=replace(self.user, jac=None))
@@ -200,10 +208,9 @@ def _find(recipe: Recipe, formulation: Formulation, x0: Array) -> Found:
             solver = replace(solver, preconditioner=formulation.preconditioner())
         return Problem(recipe.residual(formulation), solver, x0, bounds, recipe.eps), valid
 
+    formulation = formulation.prepared(recipe, x0)
     footprint = recipe.plan.footprint(x0.dtype.itemsize, recipe.solver._matrix_free)
     result, history = loops.run(build, (formulation, x0), recipe.settings, footprint)
     usable = is_usable(result.status)
-    # The loop's own cost spares a caller who ignores `residual` its memory.
-    outputs = formulation.outputs(result.x)._replace(cost=result.norm**2 / 2)
     extras = (result, formulation.optimality(result), history)
-    return Found(result.x, formulation.sides(result), usable, outputs, extras)
+    return Found(result.x, formulation.sides(result), usable, formulation.summary(result), extras)

@@ -7,7 +7,7 @@ bound z ≥ 0. Its Fischer-Burmeister form Φ(ω) = 0 is solved inside those bou
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -16,15 +16,18 @@ from jax import Array
 
 from .._engine.iteration import Result
 from .._linear.kernels import norm
+from .._linear.residual import Residual
 from .._methods.escaping import EscapingLM
 from .._methods.interior import InteriorLM
 from .._methods.lm import LM
 from .._solution import Solution
 from .._tracing.control import vary
 from .._tracing.functions import Function
+from .._tracing.members import blockwise
 from .._tracing.vectors import Layout, ravel
+from .balance import Balance, balance
 from .fischer_burmeister import in_box
-from .formulation import STATIC, Formulation, Outputs, UserMap, recipe_for, solve
+from .formulation import STATIC, Formulation, Outputs, Recipe, UserMap, recipe_for, solve
 from .inputs import as_bounds, as_start, trace_all, value_layout
 from .options import Options
 
@@ -35,6 +38,7 @@ class Variational(Formulation):
     eq: Function | None
     ineq: Function | None
     unknowns: Layout = field(metadata=STATIC)  # of (x, y, z)
+    scales: Balance | None = None  # only while solving
 
     @property
     def size(self) -> int:
@@ -54,9 +58,30 @@ class Variational(Formulation):
         (force,) = pull(vary((multipliers[: len(eq)], -multipliers[len(eq) :]), x))
         return jnp.concatenate([user(x) + force, eq, ineq])
 
+    def prepared(self, recipe: Recipe, x0: Array) -> Self:
+        settings, matrix_free = recipe.settings, recipe.solver._matrix_free
+        # The published methods are unscaled, and absolute tolerances are in the user's units.
+        if not isinstance(settings.method, EscapingLM) or settings.goal.atol or settings.goal.gtol:
+            return self
+
+        def measure(problem: Variational, x0: Array) -> Balance:
+            start = x0 if problem.bounds is None else jnp.clip(x0, *problem.bounds)
+            function = Residual(problem.function, recipe.plan)
+            return balance(function, start, problem.user.unknowns.size, matrix_free)
+
+        footprint = recipe.plan.footprint(x0.dtype.itemsize, matrix_free)
+        return replace(self, scales=blockwise(measure, footprint, self, x0))
+
+    def _compared(self, x: Array) -> tuple[Array, Array, Array]:
+        """The function, and the distances to the lower and upper bounds, in like units."""
+        weights, units = self.scales or (1, 1)
+        lower, upper = self.bounds
+        return weights * self.function(x), (x - lower) / units, (upper - x) / units
+
     def residual(self, x: Array) -> Array:
-        value = self.function(x)
-        return value if self.bounds is None else -in_box(x, value, *self.bounds)
+        if self.bounds is None:
+            return self.function(x) * (self.scales.weights if self.scales else 1)
+        return -in_box(*self._compared(x))
 
     def conditions(self, x: Array, free: Array) -> Array:
         return jnp.where(free, self.without_jac().function(x), 0)
@@ -72,9 +97,12 @@ class Variational(Formulation):
     def sides(self, result: Result) -> Array:
         if self.bounds is None:
             return jnp.zeros_like(result.x)
-        x, value, (lower, upper) = result.x, self.function(result.x), self.bounds
-        low, high = x - lower < value, (upper - x < -value) | (lower == upper)
-        return jnp.where(low, -1, jnp.where(high, 1, 0)).astype(x.dtype)
+        value, above, below = self._compared(result.x)
+        low, high = above < value, (below < -value) | (self.bounds[0] == self.bounds[1])
+        return jnp.where(low, -1, jnp.where(high, 1, 0)).astype(value.dtype)
+
+    def summary(self, result: Result) -> Outputs:
+        return replace(self, scales=None).outputs(result.x)
 
     def optimality(self, result: Result) -> Array:
         x, value = result.x, self.function(result.x)

@@ -46,7 +46,7 @@ CALLS = {
     "sigma": {"sigma": 0.05 + X / 20},
     "covariance": {"sigma": CORRELATED, "absolute_sigma": True},
     "bounds": {"bounds": (0, [3, 1, 2])},
-    "Bounds": {"bounds": scipy.optimize.Bounds(0, 2), "p0": [1, 1, 1]},
+    "Bounds": {"bounds": scipy.optimize.Bounds([0] * 3, [2] * 3), "p0": [1, 1, 1]},
     "omit": {"ydata": HOLED, "nan_policy": "omit", "sigma": 0.05 + X / 20},
     "omit x": {"xdata": X + 0 * HOLED, "nan_policy": "omit", "sigma": CORRELATED},
     "jac": {"jac": slopes, "sigma": CORRELATED},

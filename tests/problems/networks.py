@@ -48,20 +48,18 @@ def power_flow(buses):
     return mismatch, flat, {"angle": angle[swinging], "magnitude": magnitude[loads]}
 
 
-def e_coli(seed=0):
+def e_coli(seed=0, spread=0.25):
     """Steady-state equations in log concentrations; a start; and the two things they must zero.
 
     The kinetics are reversible mass action. Exchange and biomass reactions don't conserve mass, so
-    they are left out. The rate constants come from random chemical potentials, as
-    thermodynamics demands. The moiety totals are those of unit concentrations.
+    they are left out. The logs of the rate constants are uniform within ±spread.
+    The moiety totals are those of unit concentrations.
     """
     model = json.loads(data_file("biochem", "e_coli_core.json").read_text())
     internal = [not name.startswith(("EX_", "BIOMASS")) for name in model["reactions"]]
     network = np.array(model["S"])[:, internal]
     consumed, produced = np.maximum(-network, 0), np.maximum(network, 0)
-    rng = np.random.default_rng(seed)
-    forward = rng.uniform(-1, 1, network.shape[1])
-    backward = forward + rng.uniform(-1, 1, len(network)) @ network
+    forward, backward = np.random.default_rng(seed).uniform(-spread, spread, (2, network.shape[1]))
     moieties, changes = scipy.linalg.null_space(network.T).T, scipy.linalg.orth(network).T
 
     def rates(x):
