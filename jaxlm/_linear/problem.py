@@ -14,6 +14,9 @@ from .residual import Residual
 # The gradient's rounding error is eps·‖F‖. With this many times the matching damping, it moves x
 # along a direction without curvature by a small part of x at most.
 _FLOOR_MARGIN = 16
+# A direction without curvature has a pivot of the damping of all its unknowns together. A pivot
+# must be this many times the largest damping to show real curvature.
+_CURVED = 100
 # The active set nearly always settles in two or three rounds. A step from one that hasn't is still
 # feasible, and is judged like any other.
 _ACTIVE_SET_ROUNDS = 10
@@ -89,7 +92,7 @@ class Problem:
             )
         else:
             x, scaled, predicted, free, factor, settled = self._step_in_box(point, damping, *bounds)
-        curved = (2 * damping <= factor.pivots) | ~free
+        curved = (_CURVED * jnp.max(jnp.where(free, damping, 0)) <= factor.pivots) | ~free
         undamped = jnp.all(curved | (damping <= least)) & settled
         regular = jnp.all(curved) & settled & (not self.solver._matrix_free)
         return Step(x, scaled, damping, predicted, undamped, regular, free, factor)
