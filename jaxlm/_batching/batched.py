@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from .._tracing.functions import Function, is_traced, trace
 from .._tracing.members import wants_wide_blocks
