@@ -45,7 +45,7 @@ def on_each_shard(
 ) -> Any:
     """`run(sizes, *leaves)`, split over the devices of the inputs' mesh if they have one."""
     shardings = [jax.typeof(leaf).sharding for leaf in leaves]
-    mesh = next((s.mesh for s in shardings if s.mesh.size > 1), None)
+    mesh = next((s.mesh for s in shardings if s.mesh.size > 1 or s.mesh.explicit_axes), None)
     if mesh is None or mesh.manual_axes:
         return run(sizes, *leaves)
 
