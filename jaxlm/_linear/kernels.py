@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-# Up to here, loops across lanes beat LAPACK and matrix products. Measured with benchmarks/sweep.py.
+# Factorisations are unrolled up to this size. From n = 10 their compile time grows exponentially.
 SMALL_MATRIX = 8
 # LLVM vectorises a reduction across lanes only if it unrolls it whole, and it unrolls about this
 # many terms in all. So a long sum is taken in stages of a few rows.

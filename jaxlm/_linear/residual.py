@@ -26,7 +26,7 @@ from .kernels import (
 VectorMap = Callable[[Array], Array]
 
 # The fused pass grows as n², and its partial sums must stay in cache. Past these sizes matrix
-# products win. Measured with benchmarks/sweep.py.
+# products take over. benchmarks/sweep.py times both sides of each switch.
 _FUSED_UNKNOWNS, _FUSED_RESIDUALS = 8, 256
 # Each column repeats the residual's code until XLA merges the copies.
 _FUSED_EQUATIONS = 2000
