@@ -1,0 +1,95 @@
+"""What a back end is given: a traced step for one member, and the shape of the batch."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from .._tracing.jaxprs import replay
+
+
+class Turn(NamedTuple):
+    """Where a step stands."""
+
+    number: Array  # 0 at a member's first step, when the state is that of some other member
+    member: Array  # its place in the batch, or -1 without one
+
+
+class Outcome(NamedTuple):
+    """What a step returns."""
+
+    finished: Any
+    state: Any
+    result: Any  # kept from a member's last step
+    row: Any = None  # kept from every step
+
+
+class Unsupported(Exception):
+    """The native back end can't compile a program. The message names what it met."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Program:
+    """A loop for one member. A plain function is one that has no state, and finishes at once."""
+
+    name: str
+    jaxpr: Any  # (*data, *state, *turn) -> (finished, *state, *outputs)
+    state_count: int
+    is_row: tuple[bool, ...]  # for each output
+    most_steps: int  # the length of a record of rows. Those never reached are NaN or 0.
+    kept: tuple[int, ...]  # the outputs that are wanted
+
+    @classmethod
+    def trace(
+        cls, name: str, step: Callable[..., Outcome], data: Sequence[Any], state: Any, most: int
+    ) -> tuple["Program", Any]:
+        """Trace `step(data, state, turn)` on types. Also returns the shapes of its outputs."""
+        turn = Turn(*[jax.ShapeDtypeStruct((), np.int32)] * 2)  # pyright: ignore
+        # Accelerators round matrix products to three digits by default, which no solve survives.
+        with jax.default_matmul_precision("highest"):
+            jaxpr, shapes = jax.make_jaxpr(step, return_shape=True)(list(data), state, turn)
+        states, results, rows = (len(jax.tree.leaves(part)) for part in shapes[1:])
+        is_row = (False,) * results + (True,) * rows
+        return cls(name, jaxpr, states, is_row, most, tuple(range(len(is_row)))), shapes[2:]
+
+    @property
+    def lengths(self) -> list[tuple[int, ...]]:
+        """The axis, if any, that a record adds to each output."""
+        return [(self.most_steps,) if self.is_row[i] else () for i in self.kept]
+
+    def wanted(self, outputs: Sequence[Any]) -> list[Any]:
+        return [outputs[1 + self.state_count + i] for i in self.kept]
+
+    def __call__(self, *data: Any) -> list[Any]:
+        """Run a plain function."""
+        return self.wanted(replay(self.jaxpr, [*data, np.int32(0), np.int32(-1)]))
+
+    def __repr__(self) -> str:
+        return self.name
+
+
+@dataclass(frozen=True)
+class Batch:
+    """The members of nested `vmap`s, in one row. Nothing is copied to put them there."""
+
+    sizes: tuple[int, ...]  # outermost first
+    mapped: tuple[tuple[bool, ...], ...]  # for each operand, the levels that it has an axis for
+
+    @property
+    def count(self) -> int:
+        return math.prod(self.sizes)
+
+    def position(self, member: Any, operand: int) -> list[Any]:
+        """Where a member is along the leading axes of an operand."""
+        indices = []
+        for size in self.sizes[:0:-1]:
+            indices, member = [member % size, *indices], member // size
+        pairs = zip([member, *indices], self.mapped[operand], strict=False)
+        return [index for index, has in pairs if has]
+
+    def of(self, operands: Sequence[int]) -> "Batch":
+        return Batch(self.sizes, tuple(self.mapped[i] for i in operands))
