@@ -1,0 +1,51 @@
+"""Operations that a back end runs as simpler ones."""
+
+from collections.abc import Callable
+from functools import lru_cache, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from .._tracing.jaxprs import Equation, input_types
+from . import factorisations
+
+
+def expansion(eqn: Equation, largest: int) -> Any:
+    """A closed jaxpr to run in place of a factorisation of up to `largest` columns, or None."""
+    name = eqn.primitive.name
+    if name not in ("cholesky", "triangular_solve", "lu", "qr", "svd", "eigh"):
+        return None
+    types = tuple(jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in input_types(eqn))
+    if not 0 < min(types[0].shape[-2:]) <= largest:
+        return None
+    return _traced(name, tuple(eqn.params.items()), types, jax.config.read("jax_enable_x64"))
+
+
+@lru_cache(maxsize=256)
+def _traced(name: str, params: Any, types: Any, x64: bool) -> Any:
+    function = _for_one_matrix(name, dict(params), types[0])
+    if function is None:
+        return None
+    for _ in types[0].shape[:-2]:
+        function = jax.vmap(function)
+    with jax.numpy_dtype_promotion("standard"):
+        return jax.make_jaxpr(function)(*types)
+
+
+def _for_one_matrix(name: str, params: dict[str, Any], matrix: Any) -> Callable[..., Any] | None:
+    if name in ("triangular_solve", "lu"):
+        return partial(getattr(factorisations, name), **params)
+    if not jnp.issubdtype(matrix.dtype, jnp.floating):
+        return None
+    if params.get("pivoting") or params.get("subset_by_index"):
+        return None
+    if name == "cholesky":
+        return factorisations.cholesky
+    if name == "qr":
+        return partial(factorisations.qr, full_matrices=params["full_matrices"])
+    if name == "eigh":
+        return partial(factorisations.eigh, lower=params["lower"])
+    if params["compute_uv"] and params["full_matrices"] and len(set(matrix.shape[-2:])) > 1:
+        return None
+    return partial(factorisations.svd, compute_uv=params["compute_uv"])

@@ -1,0 +1,209 @@
+"""Small dense factorisations as plain array code, with the outputs of `jax.lax.linalg`.
+
+A library call takes one matrix at a time. These run across lanes like any other arithmetic.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+T = TypeVar("T")
+# Jacobi's method converges quadratically, so even 32 columns settle in about ten sweeps.
+_MOST_SWEEPS = 30
+
+
+def _steps(count: int, step: Callable[[Array, T], T], start: T, reverse: bool = False) -> T:
+    indices = lax.iota(np.uint32, count)  # Unsigned, so that indexing has no wrap to check for.
+    return lax.scan(lambda carry, i: (step(i, carry), None), start, indices, reverse=reverse)[0]
+
+
+def _take(array: Array, index: Any, axis: int = 0) -> Array:
+    return lax.dynamic_index_in_dim(array, index, axis, keepdims=False)
+
+
+def _put(array: Array, part: Array, index: Any, axis: int = 0) -> Array:
+    return lax.dynamic_update_index_in_dim(array, part, index, axis)
+
+
+def _keep(mask: Array, values: Array) -> Array:
+    return lax.select(jnp.broadcast_to(mask, values.shape), values, lax.full_like(values, 0))
+
+
+def _places(count: int) -> Array:
+    return lax.iota(np.uint32, count)
+
+
+def cholesky(matrix: Array) -> Array:
+    """From the first pivot that isn't positive, the columns are NaN."""
+    places = _places(len(matrix))
+
+    def eliminate(j: Array, lower: Array) -> Array:
+        known = _keep(places[None] < j, lower * _take(lower, j)[None])
+        column = _take(matrix, j, 1) - jnp.sum(known, 1)
+        return _put(lower, _keep(places >= j, column * lax.rsqrt(_take(column, j))), j, 1)
+
+    return _steps(len(matrix), eliminate, jnp.zeros_like(matrix))
+
+
+def triangular_solve(
+    matrix: Array,
+    right: Array,
+    *,
+    left_side: bool,
+    lower: bool,
+    transpose_a: bool,
+    conjugate_a: bool,
+    unit_diagonal: bool,
+) -> Array:
+    matrix = jnp.conj(matrix) if conjugate_a else matrix
+    if transpose_a == left_side:
+        matrix, lower = matrix.T, not lower
+    right, places = right if left_side else right.T, _places(len(matrix))
+
+    def substitute(i: Array, solution: Array) -> Array:
+        row, done = _take(matrix, i), places < i if lower else places > i
+        entry = _take(solution, i) - jnp.sum(_keep(done[:, None], row[:, None] * solution), 0)
+        return _put(solution, entry if unit_diagonal else entry / _take(row, i), i)
+
+    solution = _steps(len(matrix), substitute, right, reverse=not lower)
+    return solution if left_side else solution.T
+
+
+def lu(matrix: Array) -> tuple[Array, Array, Array]:
+    """Gaussian elimination with partial pivoting."""
+    rows, columns = map(_places, matrix.shape)
+
+    def eliminate(j: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        work, pivots, order = carry
+        column = _take(work, j, 1)
+        sizes = jnp.abs(column.real) + jnp.abs(column.imag)
+        pivot = lax.argmax(jnp.where(rows >= j, sizes, -1), 0, np.uint32)
+
+        def swapped(array: Array) -> Array:
+            at = rows.reshape(-1, *[1] * (array.ndim - 1))
+            chosen = jnp.sum(_keep(at == pivot, array), 0, array.dtype, keepdims=True)
+            return jnp.where(at == j, chosen, jnp.where(at == pivot, _take(array, j)[None], array))
+
+        work = swapped(work)
+        top, column = _take(work, j), _take(work, j, 1)
+        factors = column / jnp.where(_take(top, j) == 0, 1, _take(top, j))
+        below = (rows > j)[:, None]
+        work = jnp.where(below & (columns > j)[None], work - factors[:, None] * top[None], work)
+        work = jnp.where(below & (columns == j)[None], factors[:, None], work)
+        return work, _put(pivots, pivot.astype(np.int32), j), swapped(order)
+
+    count = min(matrix.shape)
+    return _steps(count, eliminate, (matrix, jnp.zeros(count, np.int32), rows.astype(np.int32)))
+
+
+def qr(matrix: Array, *, full_matrices: bool) -> tuple[Array, Array]:
+    """Householder reflections, with LAPACK's signs."""
+    (height, width), count = matrix.shape, min(matrix.shape)
+    rows, columns, kept = _places(height), _places(width), height if full_matrices else count
+
+    def mirror(work: Array, j: Array) -> Array:
+        """The reflection's vector, which is stored under the diagonal."""
+        return jnp.where(rows == j, 1, _keep(rows > j, _take(work, j, 1)))
+
+    def reflect(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        work, weights = carry
+        column = _take(work, j, 1)
+        head, tail = _take(column, j), _keep(rows > j, column)
+        rest = jnp.max(jnp.abs(tail))
+        scale = _scale(jnp.maximum(rest, jnp.abs(head)))
+        length = scale * jnp.sqrt(jnp.square(head / scale) + jnp.sum(jnp.square(tail / scale)))
+        new = jnp.where(rest == 0, head, jnp.where(head < 0, length, -length))
+        weight = jnp.where(rest == 0, 0, (new - head) / new)
+        vector = jnp.where(rows == j, 1, tail / jnp.where(rest == 0, 1, head - new))
+        work = work - vector[:, None] * _keep(columns > j, weight * (vector @ work))[None]
+        column = jnp.where(rows < j, column, jnp.where(rows == j, new, vector))
+        return _put(work, column, j, 1), _put(weights, weight, j)
+
+    work, weights = _steps(count, reflect, (matrix, jnp.zeros(count, matrix.dtype)))
+
+    def unfold(j: Array, unitary: Array) -> Array:
+        vector = mirror(work, j)
+        return unitary - vector[:, None] * (_take(weights, j) * (vector @ unitary))[None]
+
+    unitary = _steps(count, unfold, jnp.eye(height, kept, dtype=matrix.dtype), reverse=True)
+    return unitary, _keep(rows[:kept, None] <= columns[None], work[:kept])
+
+
+def svd(matrix: Array, *, compute_uv: bool) -> tuple[Array, ...]:
+    """The thin SVD, by one-sided Jacobi rotations of the R of a QR."""
+    if matrix.shape[0] < matrix.shape[1]:
+        values, *vectors = svd(matrix.T, compute_uv=compute_uv)
+        return values, *(part.T for part in vectors[::-1])
+    unitary, upper = qr(matrix, full_matrices=False)
+    scale, size = _scale(jnp.max(jnp.abs(upper))), len(upper)
+
+    def moments(work: Array, p: Array, q: Array) -> tuple[Array, ...]:
+        first, second = _take(work, p)[:size], _take(work, q)[:size]
+        a, b = first @ first, second @ second
+        return a, b, first @ second, jnp.sqrt(a) * jnp.sqrt(b)
+
+    work = _jacobi(upper.T / scale, moments, both_sides=False)
+    values = jnp.sqrt(jnp.sum(jnp.square(work[:, :size]), 1))
+    order = jnp.argsort(-values)
+    values, work = values[order], work[order]
+    if not compute_uv:
+        return (scale * values,)
+    # A second QR normalises the columns, and fills in those of singular values that are zero.
+    left, signs = qr(work[:, :size].T, full_matrices=False)
+    left = left * jnp.where(jnp.diagonal(signs) < 0, -1, 1).astype(left.dtype)[None]
+    return scale * values, unitary @ left, work[:, size:]
+
+
+def eigh(matrix: Array, *, lower: bool) -> tuple[Array, Array]:
+    """Jacobi's method for a symmetric matrix."""
+    size, half = len(matrix), jnp.tril(matrix if lower else matrix.T)
+    scale = _scale(jnp.max(jnp.abs(half)))
+
+    def moments(work: Array, p: Array, q: Array) -> tuple[Array, ...]:
+        a, b = _take(_take(work, p), p), _take(_take(work, q), q)
+        return a, b, _take(_take(work, p), q), jnp.sqrt(jnp.abs(a * b)) + jnp.finfo(a.dtype).eps
+
+    work = _jacobi((half + jnp.tril(half, -1).T) / scale, moments, both_sides=True)
+    values = jnp.diagonal(work[:, :size])
+    order = jnp.argsort(values)
+    return work[order, size:].T, scale * values[order]
+
+
+def _jacobi(matrix: Array, moments: Callable[..., tuple[Array, ...]], both_sides: bool) -> Array:
+    """[matrix, identity] with its rows rotated in pairs, until no pair's `moments` are coupled.
+
+    The moments are a 2 × 2 matrix (a, b and their coupling), and the size to hold that against.
+    """
+    size, eps = len(matrix), jnp.finfo(matrix.dtype).eps
+    firsts, seconds = (indices.astype(np.uint32) for indices in np.triu_indices(size, 1))
+
+    def rotate(carry: tuple[Array, Array], pair: tuple[Array, Array]) -> tuple[Any, None]:
+        (work, moved), (p, q) = carry, pair
+        a, b, coupling, scale = moments(work, p, q)
+        coupled = jnp.abs(coupling) > eps * size**0.5 * scale
+        gap = (b - a) / 2
+        tangent = coupling / (gap + jnp.where(gap < 0, -1, 1) * jnp.hypot(gap, coupling))
+        tangent = jnp.where(coupled, tangent, 0)
+        cosine = lax.rsqrt(1 + tangent * tangent)
+        for axis in range(1 + both_sides):
+            first, second = _take(work, p, axis), _take(work, q, axis)
+            work = _put(work, cosine * (first - tangent * second), p, axis)
+            work = _put(work, cosine * (second + tangent * first), q, axis)
+        return (work, moved | coupled), None
+
+    def sweep(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        (work, moved), _ = lax.scan(rotate, (carry[0], jnp.bool_(False)), (firsts, seconds))
+        return work, moved, carry[2] + 1
+
+    work = jnp.concatenate([matrix, jnp.eye(size, dtype=matrix.dtype)], 1)
+    start = (work, jnp.bool_(size > 1), jnp.int32(0))
+    return lax.while_loop(lambda carry: carry[1] & (carry[2] < _MOST_SWEEPS), sweep, start)[0]
+
+
+def _scale(size: Array) -> Array:
+    """Something to divide by, near `size`, whose reciprocal is a normal number."""
+    tiny = jnp.finfo(size.dtype).tiny
+    return jnp.clip(size, tiny, 1 / tiny)
