@@ -1,0 +1,80 @@
+"""Choosing a back end, by the platform being lowered for and by what the program contains."""
+
+import logging
+import os
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.interpreters import mlir
+
+from .._tracing.jaxprs import plain_type
+from .program import Batch, Program, Unsupported
+from .sharding import mesh_of, on_each_shard
+from .xla import loops
+
+_CHOICES = ("auto", "native", "xla")
+_log = logging.getLogger("jaxlm")
+
+
+def chosen_backend() -> str:
+    choice = os.environ.get("JAXLM_BACKEND") or "auto"
+    if choice not in _CHOICES:
+        raise ValueError(f"JAXLM_BACKEND is {choice!r}, but must be one of {', '.join(_CHOICES)}.")
+    return choice
+
+
+def lower(ctx: Any, *operands: Any, program: Program, batch: Batch, platform: str | None) -> Any:
+    choice, module = chosen_backend(), ctx.module_context
+    obstacle = None
+    if choice == "xla":
+        obstacle = "JAXLM_BACKEND is xla"
+    elif platform != "cpu":
+        obstacle = f"the platform is {platform or 'not a CPU'}"
+    elif module.lowering_parameters.for_export:
+        obstacle = "an exported program must stand alone"
+
+    def run(batch: Batch, *operands: Array) -> list[Array]:
+        reason = obstacle
+        if reason is None:
+            try:
+                outputs = _natively(program, batch, operands, module.add_keepalive)
+                _log.info("The %s runs on the native kernel.", program.name)
+                return outputs
+            except Unsupported as error:
+                reason = str(error)
+                if choice == "native":
+                    raise NotImplementedError(
+                        f"JAXLM_BACKEND is native, but the {program.name} can't be compiled "
+                        f"natively: {reason}. Set it to auto to let XLA run it."
+                    ) from None
+        _log.info("The %s runs on XLA: %s.", program.name, reason)
+        return loops.run(program, batch, operands, platform)
+
+    def whole(*operands: Array) -> list[Array]:
+        if 0 in batch.sizes:
+            return [jnp.zeros(aval.shape, aval.dtype) for aval in ctx.avals_out]
+        return on_each_shard(partial(_shaped, run), batch, operands)
+
+    plain = ctx.replace(avals_in=list(map(plain_type, ctx.avals_in)))
+    with jax.default_matmul_precision("highest"):
+        return mlir.lower_fun(whole)(plain, *operands)
+
+
+def _shaped(run: Callable[..., list[Array]], batch: Batch, *operands: Array) -> list[Array]:
+    """A back end returns a row for each member."""
+    return [rows.reshape((*batch.sizes, *rows.shape[1:])) for rows in run(batch, *operands)]
+
+
+def _natively(program: Program, batch: Batch, operands: Any, keep: Callable[[Any], None]) -> Any:
+    mesh = mesh_of(operands)
+    if mesh is not None and mesh.size > 1:
+        raise Unsupported("one problem is spread over several devices")
+    try:
+        from .native import call
+    except (ImportError, OSError) as error:
+        raise Unsupported(f"llvmlite can't be imported ({error})") from None
+    return call.run(program, batch, operands, keep)

@@ -1,0 +1,178 @@
+"""The one primitive, which runs a program for every member of a batch.
+
+`vmap` only adds a level to its batch. How the batch runs is decided when it is lowered.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir, partial_eval
+
+from .._tracing.jaxprs import output_types
+from .._tracing.manual import axes_of, varied
+from .lowering import lower
+from .program import Batch, Outcome, Program, Turn
+from .sharding import batch_type, member_type
+
+_run = Primitive("jaxlm")
+_run.multiple_results = True
+
+
+def iterate(
+    name: str, step: Callable[[Any, Any, Turn], Outcome], data: Any, state: Any, most_steps: int
+) -> tuple[Any, Any]:
+    """Repeat `step(data, state, turn)` until it has finished. Not differentiable.
+
+    `state` gives only shapes, and `step` may close over no tracer. Returns the last result, and
+    a record of the rows with room for `most_steps`.
+    """
+    leaves, structure = jax.tree.flatten(data)
+    leaves = varied(list(map(jnp.asarray, leaves)), axes_of(leaves))
+    program, shapes = Program.trace(
+        name,
+        lambda leaves, *rest: step(structure.unflatten(leaves), *rest),
+        [member_type(jax.typeof(leaf), 0) for leaf in leaves],
+        state,
+        most_steps,
+    )
+    outputs = _run.bind(*leaves, program=program, batch=Batch((), ((),) * len(leaves)))
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+
+def apply(name: str, function: Callable[..., Any], *args: Any) -> Any:
+    """`function(*args)`, run by a back end. It may close over no tracer."""
+    return iterate(name, lambda args, *_: Outcome(True, None, function(*args)), args, None, 1)[0]
+
+
+def _apply_to_batch(
+    name: str,
+    function: Callable[..., Any],
+    operands: Sequence[Any],
+    batch: Batch,
+) -> list[Array]:
+    types = [
+        member_type(jax.typeof(operand), sum(levels))
+        for operand, levels in zip(operands, batch.mapped, strict=True)
+    ]
+    program, _ = Program.trace(
+        name, lambda data, *_: Outcome(True, None, function(*data)), types, None, 1
+    )
+    return _run.bind(*varied(list(operands), axes_of(operands)), program=program, batch=batch)
+
+
+@_run.def_impl
+def _(*operands: Any, **params: Any) -> Any:
+    with jax.disable_jit(False):
+        return jax.jit(partial(_run.bind, **params))(*operands)
+
+
+@_run.def_effectful_abstract_eval
+def _(*operands: Any, program: Program, batch: Batch) -> Any:
+    pairs = zip(program.wanted(output_types(program.jaxpr)), program.lengths, strict=True)
+    return [batch_type(*pair, operands, batch) for pair in pairs], program.jaxpr.effects
+
+
+def _add_level(axis: Any, operands: Any, dims: Any, *, program: Program, batch: Batch) -> Any:
+    if all(dim is None for dim in dims):
+        return _run.bind(*operands, program=program, batch=batch), [None] * len(program.kept)
+    pairs = list(zip(operands, dims, batch.mapped, strict=True))
+    operands = [a if dim is None else jnp.moveaxis(a, dim, 0) for a, dim, _ in pairs]
+    batch = Batch((axis.size, *batch.sizes), tuple((d is not None, *has) for _, d, has in pairs))
+    return _run.bind(*operands, program=program, batch=batch), [0] * len(program.kept)
+
+
+def _drop_unused(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
+    eqn = rest[-1]  # JAX 0.12 passes the live inputs first.
+    program = eqn.params["program"]
+    if not any(used) and not eqn.effects:
+        return [False] * len(eqn.invars), None
+    if not all(used):
+        program = replace(program, kept=_where(used, program.kept))
+        eqn = eqn.replace(
+            outvars=list(_where(used, eqn.outvars)), params={**eqn.params, "program": program}
+        )
+    return [True] * len(eqn.invars), eqn
+
+
+def _differentiate(primals: Any, tangents: Any, *, program: Program, batch: Batch) -> Any:
+    assert not program.state_count, "A loop is differentiated by the rule around it."
+    outputs = _run.bind(*primals, program=program, batch=batch)
+    moving = [not isinstance(tangent, ad.Zero) for tangent in tangents]
+    floating = [jnp.issubdtype(output.dtype, jnp.inexact) for output in outputs]
+
+    def push(*inputs: Array) -> Any:
+        primals = inputs[: len(moving)]
+
+        def floats(*moved: Array) -> Any:
+            return _where(floating, program(*_merge(moving, moved, primals)))
+
+        return jax.jvp(floats, _where(moving, primals), inputs[len(moving) :])[1]
+
+    changes = _apply_to_batch(
+        f"derivative of the {program.name}",
+        push,
+        [*primals, *_where(moving, tangents)],
+        Batch(batch.sizes, batch.mapped + _where(moving, batch.mapped)),
+    )
+    still = [ad.Zero(jax.typeof(output).to_tangent_aval()) for output in outputs]
+    return outputs, _merge(floating, changes, still)
+
+
+def _transpose(cotangents: Any, *operands: Any, program: Program, batch: Batch) -> Any:
+    linear = [ad.is_undefined_primal(operand) for operand in operands]
+    fixed = [not flag for flag in linear]
+    given = [not isinstance(cotangent, ad.Zero) for cotangent in cotangents]
+    if not any(given):
+        return [None] * len(operands)
+    levels = _where(linear, batch.mapped)
+    types = [
+        member_type(operand.aval, sum(has))
+        for operand, has in zip(_where(linear, operands), levels, strict=True)
+    ]
+
+    def pull(*inputs: Array) -> Any:
+        known = _merge(fixed, inputs, operands)
+
+        def outputs(*unknown: Array) -> Any:
+            return _where(given, program(*_merge(linear, unknown, known)))
+
+        return jax.linear_transpose(outputs, *types)(inputs[sum(fixed) :])
+
+    everywhere = ((True,) * len(batch.sizes),) * sum(given)
+    pulled = _apply_to_batch(
+        f"transposed {program.name}",
+        pull,
+        [*_where(fixed, operands), *_where(given, cotangents)],
+        Batch(batch.sizes, _where(fixed, batch.mapped) + everywhere),
+    )
+    # An operand that members share collects a cotangent from each.
+    totals = [
+        jnp.sum(each, [level for level, flag in enumerate(has) if not flag])
+        for each, has in zip(pulled, levels, strict=True)
+    ]
+    return _merge(linear, totals, [None] * len(operands))
+
+
+def _where(flags: Sequence[bool], values: Sequence[Any]) -> tuple[Any, ...]:
+    return tuple(value for flag, value in zip(flags, values, strict=True) if flag)
+
+
+def _merge(flags: Sequence[bool], chosen: Sequence[Any], values: Sequence[Any]) -> list[Any]:
+    """`values`, with `chosen` in the flagged places."""
+    supply = iter(chosen)
+    return [next(supply) if flag else value for flag, value in zip(flags, values, strict=True)]
+
+
+batching.fancy_primitive_batchers[_run] = _add_level
+partial_eval.dce_rules[_run] = _drop_unused
+ad.primitive_jvps[_run] = _differentiate
+ad.primitive_transposes[_run] = _transpose
+mlir.register_lowering(_run, partial(lower, platform=None))
+for _platform in ("cpu", "cuda", "rocm", "tpu"):
+    mlir.register_lowering(_run, partial(lower, platform=_platform), platform=_platform)

@@ -1,0 +1,110 @@
+"""Keeping a sharded batch where it is.
+
+Lanes are refilled from anywhere in the batch. Left to the compiler, that would gather the whole
+batch onto every device, so each device gets a loop of its own.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.core
+import jax.numpy as jnp
+from jax import Array
+from jax.sharding import PartitionSpec
+
+from .._tracing.jaxprs import plain_type, varying_axes, with_varying
+from .program import Batch
+
+T = TypeVar("T")
+
+
+def compiled(function: Callable[..., T]) -> Callable[..., T]:
+    """`jax.jit`, under the mesh of the inputs if none is set.
+
+    JAX can't batch over an explicitly sharded axis without that mesh.
+    """
+    jitted = jax.jit(function)
+
+    def call(*args: Any) -> T:
+        traced = (leaf for leaf in jax.tree.leaves(args) if isinstance(leaf, jax.core.Tracer))
+        mesh = next(
+            (m for leaf in traced if (m := jax.typeof(leaf).sharding.mesh).explicit_axes), None
+        )
+        if mesh is None or not jax.sharding.get_abstract_mesh().empty:
+            return jitted(*args)
+        with jax.sharding.use_abstract_mesh(mesh):
+            return jitted(*args)
+
+    return call
+
+
+def member_type(aval: Any, levels: int) -> Any:
+    """The type of one member's part of an operand."""
+    sharding = aval.sharding.update(spec=PartitionSpec(*aval.sharding.spec[levels:]))
+    return plain_type(aval.update(shape=aval.shape[levels:], sharding=sharding))
+
+
+def batch_type(member: Any, length: tuple[int, ...], operands: Sequence[Any], batch: Batch) -> Any:
+    """The type of an output for the whole batch, from its type for one member."""
+    meshes = [aval.sharding for aval in (*operands, member) if not aval.sharding.mesh.empty]
+    spec = PartitionSpec(
+        *_split_along(operands, batch), *[None] * len(length), *member.sharding.spec
+    )
+    aval = member.update(
+        shape=(*batch.sizes, *length, *member.shape),
+        sharding=(meshes[0] if meshes else member.sharding).update(spec=spec),
+    )
+    return with_varying(aval, frozenset().union(*map(varying_axes, operands)))
+
+
+def _split_along(types: Sequence[Any], batch: Batch) -> list[Any]:
+    """For each level of the batch, the mesh axes that explicit sharding splits it along."""
+    names: list[Any] = [None] * len(batch.sizes)
+    for aval, has in zip(types, batch.mapped, strict=True):
+        levels = [level for level, flag in enumerate(has) if flag]
+        for level, name in zip(levels, aval.sharding.spec, strict=False):
+            names[level] = name or names[level]
+    return names
+
+
+def mesh_of(operands: Sequence[Array]) -> Any:
+    """The mesh that the operands may be spread over, if there is one."""
+    meshes = (jax.typeof(operand).sharding.mesh for operand in operands)
+    return next((m for m in meshes if (m.size > 1 or m.explicit_axes) and not m.manual_axes), None)
+
+
+def on_each_shard(run: Callable[..., Any], batch: Batch, operands: Sequence[Array]) -> Any:
+    """`run(batch, *operands)`, split over the devices of the operands' mesh if they have one."""
+    mesh, sizes = mesh_of(operands), batch.sizes
+    if mesh is None or not sizes:
+        return run(batch, *operands)
+
+    # Explicit sharding shows in the types. Otherwise the outermost axis is the one to split.
+    names = _split_along(list(map(jax.typeof, operands)), batch)
+    names[0] = names[0] or mesh.auto_axes or None
+    groups = [
+        () if name is None else name if isinstance(name, tuple) else (name,) for name in names
+    ]
+    shards = [math.prod(mesh.shape[axis] for axis in group) for group in groups]
+    padding = -sizes[0] % shards[0]
+    local = tuple(-(-size // count) for size, count in zip(sizes, shards, strict=True))
+
+    def pad(operand: Array, has: tuple[bool, ...]) -> Array:
+        if not (padding and has[0]):
+            return operand
+        return jnp.concatenate([operand, jnp.repeat(operand[-1:], padding, axis=0)])
+
+    specs = [
+        PartitionSpec(*(name for name, flag in zip(names, has, strict=True) if flag))
+        for has in batch.mapped
+    ]
+    outputs = jax.shard_map(
+        lambda *operands: run(Batch(local, batch.mapped), *operands),
+        mesh=mesh,
+        in_specs=tuple(specs),
+        out_specs=PartitionSpec(*names),
+        check_vma=False,
+    )(*map(pad, operands, batch.mapped))
+    return jax.tree.map(lambda a: a[: sizes[0]], outputs) if padding else outputs

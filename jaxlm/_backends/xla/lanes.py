@@ -1,0 +1,199 @@
+"""Mapping a graph for one problem over a block of lanes.
+
+This is `vmap` with two differences. The lane axis can stay last in every intermediate value, so
+that XLA vectorises across small problems. And a branch runs only if a live lane takes it, where
+`vmap` would always run every side.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..._tracing.jaxprs import bind
+from ..graph import Graph, Node, Op, varying_inputs
+from .products import product_across_lanes
+
+# `vmap` moves the lanes to the front when these mix scalars with arrays.
+_ELEMENTWISE = frozenset(
+    """abs add add_any and atan2 clamp complex convert_element_type cos div eq exp ge gt
+    integer_pow is_finite le log lt max min mul ne neg not or pow rem rsqrt select_n sign sin sqrt
+    square sub xor""".split()
+)
+# With the lanes last, these need no change to their parameters.
+_LEADING_AXES = frozenset(
+    """concatenate reduce_and reduce_max reduce_min reduce_or reduce_sum split squeeze stack
+    unstack""".split()
+)
+
+
+@dataclass
+class Laned:
+    """A value that differs from lane to lane. Anything else is shared by all of them."""
+
+    array: Array
+
+
+def _is_laned(value: Any) -> bool:
+    return isinstance(value, Laned)
+
+
+def _raw(value: Any) -> Any:
+    return value.array if _is_laned(value) else value
+
+
+@dataclass(frozen=True)
+class Lanes:
+    count: int
+    axis: int  # -1 suits fused kernels, 0 suits matrix products and LAPACK
+
+    def shape(self, shape: Sequence[int]) -> tuple[int, ...]:
+        return (*shape, self.count) if self.axis else (self.count, *shape)
+
+    def spread(self, value: Any, shape: Sequence[int] | None = None) -> Array:
+        """`value` with a lane axis. It can also be broadcast to `shape`."""
+        array, laned = _raw(value), _is_laned(value)
+        rank = jnp.ndim(array) - laned
+        if shape is None:
+            shape = jnp.shape(array)[laned * (1 + self.axis) :][:rank]
+        full, first = self.shape(shape), 1 + self.axis
+        kept = {*range(first, first + rank), *[self.axis % len(full)] * laned}
+        return lax.broadcast_in_dim(array, full, sorted(kept))
+
+    def where(self, mask: Array, if_true: Any, if_false: Any) -> Laned:
+        if_true, if_false = self.spread(if_true), self.spread(if_false)
+        mask = lax.broadcast_in_dim(mask, if_true.shape, (self.axis % if_true.ndim,))
+        return Laned(lax.select(mask, if_true, if_false))
+
+    def run(self, graph: Graph, inputs: Sequence[Any], live: Any) -> list[Any]:
+        """Run `graph` in every lane. `live` marks those whose results matter."""
+        values = dict(zip(graph.inputs, inputs, strict=True))
+
+        def read(node: Node) -> Any:
+            return values[node] if node.value is None else node.value
+
+        control = {"cond": self._branch, "while": self._loop, "scan": self._scan}
+        for op in graph.ops:
+            outputs = control.get(op.name, self._apply)(op, list(map(read, op.inputs)), live)
+            values.update(zip(op.outputs, outputs, strict=True))
+        return list(map(read, graph.outputs))
+
+    def _apply(self, op: Op, inputs: list[Any], live: Any) -> list[Any]:
+        if op.eqn.effects and not op.outputs and any(map(_is_laned, (live, *inputs))):
+            return self._one_at_a_time(op, inputs, live)
+        if not any(map(_is_laned, inputs)):
+            return bind(op.eqn, inputs)
+        return list(map(Laned, self._together(op, inputs)))
+
+    def _together(self, op: Op, inputs: list[Any]) -> Sequence[Array]:
+        name, params, shape = op.name, op.params, op.outputs[0].shape
+        if name in _ELEMENTWISE:
+            return bind(op.eqn, [self.spread(value, shape) for value in inputs])
+        if self.axis and name in _LEADING_AXES:
+            return bind(op.eqn, [self.spread(value) for value in inputs])
+        if self.axis and name == "reshape" and params["dimensions"] is None:
+            return [lax.reshape(inputs[0].array, self.shape(shape))]
+        if self.axis and name == "broadcast_in_dim":
+            kept = (*params["broadcast_dimensions"], len(shape))
+            return [lax.broadcast_in_dim(inputs[0].array, self.shape(shape), kept)]
+        if self.axis and name == "dot_general" and all(map(_is_laned, inputs)):
+            return [product_across_lanes(op, inputs[0].array, inputs[1].array)]
+        axes = [self.axis if _is_laned(value) else None for value in inputs]
+        return jax.vmap(lambda *xs: bind(op.eqn, xs), axes, self.axis)(*map(_raw, inputs))
+
+    def _one_at_a_time(self, op: Op, inputs: list[Any], live: Any) -> list[Any]:
+        """A print or a callback, which only the live lanes may make."""
+
+        def visit(lane: Array, _: None) -> None:
+            def pick(value: Any) -> Any:
+                return jnp.take(value.array, lane, self.axis) if _is_laned(value) else value
+
+            lax.cond(pick(live), lambda: bind(op.eqn, list(map(pick, inputs))), list)
+
+        lax.fori_loop(0, self.count, visit, None)
+        return []
+
+    def _branch(self, op: Op, inputs: list[Any], live: Any) -> list[Any]:
+        index, *operands = inputs
+        if not _is_laned(index):
+            marks = [any(map(_is_laned, operands))] * len(op.outputs)
+
+            def branch(body: Graph) -> list[Any]:
+                return self._unwrap(self.run(body, operands, live), marks)
+
+            return _wrap(lax.switch(index, [partial(branch, b) for b in op.bodies]), marks)
+
+        def mixed(body: Graph, taken: Array, others: list[Array]) -> list[Array]:
+            pairs = zip(self.run(body, operands, Laned(taken)), others, strict=True)
+            return [self.where(taken, new, Laned(old)).array for new, old in pairs]
+
+        # The first branch is the usual one, and always runs.
+        index, live = index.array, _raw(live)
+        outputs = list(
+            map(self.spread, self.run(op.bodies[0], operands, Laned(live & (index == 0))))
+        )
+        for number, body in enumerate(op.bodies[1:], 1):
+            taken = live & (index == number)
+            outputs = lax.cond(taken.any(), partial(mixed, body, taken), list, outputs)
+        return list(map(Laned, outputs))
+
+    def _loop(self, op: Op, inputs: list[Any], live: Any) -> list[Any]:
+        (test, body), carry = op.bodies, op.params["carry"]
+        constants = inputs[: carry.start]
+        marks = varying_inputs(op, list(map(_is_laned, inputs)))[carry]
+
+        def going(values: list[Any]) -> Any:
+            (answer,) = self.run(test, [*constants, *_wrap(values, marks)], live)
+            return Laned(answer.array & _raw(live)) if _is_laned(answer) else answer
+
+        def advance(values: list[Any]) -> list[Any]:
+            mask, old = going(values), _wrap(values, marks)
+            new = self.run(body, [*constants, *old], mask if _is_laned(mask) else live)
+            if _is_laned(mask):
+                new = list(map(partial(self.where, mask.array), new, old))
+            return self._unwrap(new, marks)
+
+        start = self._unwrap(inputs[carry], marks)
+        return _wrap(lax.while_loop(lambda v: jnp.any(_raw(going(v))), advance, start), marks)
+
+    def _scan(self, op: Op, inputs: list[Any], live: Any) -> list[Any]:
+        carry, params = op.params["carry"], op.params
+        marks = varying_inputs(op, list(map(_is_laned, inputs)))
+        stacked: list[bool] = []
+
+        def lead(values: Sequence[Any]) -> list[Any]:
+            """Trade the places of the lanes and the scanned axis, if the lanes come first."""
+            return [
+                jnp.swapaxes(v.array, 0, 1) if _is_laned(v) and not self.axis else _raw(v)
+                for v in values
+            ]
+
+        def advance(values: list[Any], rows: list[Any]) -> Any:
+            arguments = _wrap([*map(_raw, inputs[: carry.start]), *values, *rows], marks)
+            new = self.run(op.bodies[0], arguments, live)
+            stacked[:] = map(_is_laned, new[len(values) :])
+            return self._unwrap(new[: len(values)], marks[carry]), list(
+                map(_raw, new[len(values) :])
+            )
+
+        values, rows = lax.scan(
+            advance,
+            self._unwrap(inputs[carry], marks[carry]),
+            lead(inputs[carry.stop :]),
+            params["length"],
+            params["reverse"],
+            params["unroll"],
+        )
+        return _wrap([*values, *lead(_wrap(rows, stacked))], [*marks[carry], *stacked])
+
+    def _unwrap(self, values: Sequence[Any], marks: Sequence[bool]) -> list[Array]:
+        pairs = zip(values, marks, strict=True)
+        return [self.spread(value) if mark else jnp.asarray(value) for value, mark in pairs]
+
+
+def _wrap(arrays: Sequence[Any], marks: Sequence[bool]) -> list[Any]:
+    return [Laned(a) if mark else a for a, mark in zip(arrays, marks, strict=True)]
