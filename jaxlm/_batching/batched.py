@@ -14,7 +14,6 @@ import numpy as np
 from tqdm import tqdm
 
 from .._tracing.functions import Function, is_traced, trace
-from .._tracing.members import wants_wide_blocks
 
 # A chunk is long enough to hide its dispatch and its last, half-empty steps, and short enough to
 # keep memory small and Ctrl-C prompt.
@@ -63,7 +62,7 @@ def batched(
             return jax.vmap(solve, in_axes)(*args)
         columns, shared = _split(args, in_axes)
         total, workers = len(columns[0]), _workers(devices or jax.local_devices())
-        size = int(chunk_size or _chunk_size(columns, len(workers))) if total else 0
+        size = int(chunk_size or _chunk_size(columns, workers)) if total else 0
         example = [column[np.zeros(size, int)] for column in columns]
         function = trace("solve", _solve_chunk, example, (solve, shared))
         if is_traced(function):  # `solve` closes over a value that is being differentiated.
@@ -122,10 +121,12 @@ def _workers(devices: Sequence[Any]) -> list[Any]:
     return list(itertools.islice(itertools.cycle(devices), max(len(devices), cores or 1)))
 
 
-def _chunk_size(columns: list[Any], workers: int) -> int:
+def _chunk_size(columns: list[Any], workers: list[Any]) -> int:
     member_bytes = max(1, sum(column[:1].nbytes for column in columns))
-    most = min(_WIDE_CHUNK if wants_wide_blocks() else _CPU_CHUNK, _CHUNK_BYTES // member_bytes)
-    share = -(-len(columns[0]) // workers)
+    most = min(
+        _CPU_CHUNK if workers[0].platform == "cpu" else _WIDE_CHUNK, _CHUNK_BYTES // member_bytes
+    )
+    share = -(-len(columns[0]) // len(workers))
     return 1 << min(
         (share - 1).bit_length(), max(most, 1).bit_length() - 1
     )  # few sizes, few compilations

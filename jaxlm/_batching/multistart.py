@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from .._fitting.fit import Fit
-from .._problems.inputs import as_bounds, as_start, flat_bound
+from .._problems.inputs import as_bounds, as_start
 from .._solution import Solution
 from .._tracing.functions import is_traced
 from .._tracing.vectors import Layout, ravel
@@ -48,7 +48,7 @@ def sample_starts(key: Array, bounds: Any, count: int) -> Any:
             "`bounds` must be finite to be sampled. Give the region where you expect solutions."
         )
     dtype, count = layout.real_dtypes[-1], int(count)
-    lower, upper = (flat_bound(side, layout) for side in box)
+    lower, upper = map(layout.spread, box)
 
     shift_key, jitter_key = jax.random.split(key)
     sequence = np.outer(np.arange(count), np.sqrt(_primes(layout.size))) % 1  # Richtmyer's

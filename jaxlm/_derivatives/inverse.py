@@ -8,14 +8,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from .._linear.kernels import fused_sums, matmul, matvec, norm, pairs, positive, symmetric
+from .._linear.arithmetic import diagonal, norm, positive
+from .._linear.direct import Triangular
 from .._linear.residual import Residual
-from .._linear.triangular import cholesky
-from .._tracing.control import rarely, vary
-from .._tracing.scalars import of_scalars, partial_derivative
+from .._tracing.control import basis, rarely
 
 # Cholesky's error is eps times the condition number of H. Past eps to the first of these powers a
 # solve is refined; past the second, one refinement isn't enough.
@@ -37,7 +35,7 @@ class Inverse(NamedTuple):
     delicate: Array  # whether a solve needs refining
 
     def apply(self, vector: Array) -> Array:
-        return matvec(self.root, self.signs * matvec(self.root.T, vector))
+        return self.root @ (self.signs * (vector @ self.root))
 
 
 def units_of(columns: Array, size: Array, x: Array, free: Array) -> tuple[Array, Array]:
@@ -58,9 +56,9 @@ def invert(residual: Residual, x: Array, free: Array, second_order: bool, eps: f
         # Along a curved set of minima, S vanishes only as far as the gradient has.
         gradient = jnp.max(jnp.where(free, jnp.abs(cosines[-1, :-1]), 0)) * norms[-1] / scale
         noise = jnp.clip(100 * gradient, eps**_RANK_POWER, eps**0.4)
-    identity = np.eye(len(x), dtype=x.dtype)
-    root = cholesky(jnp.where(both_free, hessian, identity)).inverse_root()
-    stiffness = jnp.maximum(jnp.sum(hessian * identity, axis=1), 1)
+    identity = basis(len(x), x.dtype)
+    root = Triangular.by_cholesky(jnp.where(both_free, hessian, identity)).divide(identity).T
+    stiffness = jnp.maximum(diagonal(hessian), 1)
     condition = jnp.max(stiffness * jnp.sum(jnp.square(root), axis=1))
     regular = (condition < eps**_SVD_POWER) & (condition * noise < 0.1)
     finite = jnp.all(jnp.isfinite(hessian))
@@ -70,7 +68,7 @@ def invert(residual: Residual, x: Array, free: Array, second_order: bool, eps: f
         return _pseudo_inverse(jacobian, second, units, noise, eps)
 
     usual = (root, jnp.ones_like(x), jnp.zeros(x.shape, bool))
-    root, signs, undetermined = rarely(finite & ~regular, by_svd, usual, x)
+    root, signs, undetermined = rarely(finite & ~regular, by_svd, usual)
     root, delicate = (
         jnp.where(finite & free[:, None], root, 0),
         finite & ~(condition < eps**_REFINE_POWER),
@@ -80,22 +78,16 @@ def invert(residual: Residual, x: Array, free: Array, second_order: bool, eps: f
 
 def _second_order(residual: Residual, x: Array, scale: Array, units: Array) -> Array:
     weights = residual.fn(x) / scale
-    if residual.plan.fused:
-        function, scalars = of_scalars(lambda x: residual.fn(x), x), list(x)
-        steps = list(vary(units, x))
-        bends = [
-            partial_derivative(partial_derivative(function, i, steps[i]), j, steps[j])(scalars)
-            for i, j in pairs(len(x))
-        ]
-        sums = fused_sums(lambda c: [c[0] * bend for bend in c[1:]], [weights, *bends])
-        return symmetric(sums, len(x)) / scale
 
     def slope(step: Array) -> Array:
         return units * residual.pull(x + units * step, weights) / scale
 
-    second = (jax.jacfwd if residual.plan.forward else jax.jacrev)(slope)(
-        vary(jnp.zeros_like(x), x)
-    )
+    def bend(direction: Array) -> Array:
+        if residual.modes.forward:
+            return jax.jvp(slope, (jnp.zeros_like(x),), (direction,))[1]
+        return jax.vjp(slope, jnp.zeros_like(x))[1](direction)[0]
+
+    second = jax.vmap(bend)(basis(len(x), x.dtype))
     return (second + second.T) / 2
 
 
@@ -105,25 +97,26 @@ def _pseudo_inverse(
     size, free = len(units), units > 0
     held = jnp.diag(jnp.where(free, 0, 1).astype(units.dtype))
     _, values, rows = jnp.linalg.svd(jnp.concatenate([jacobian, held]), full_matrices=False)
-    basis, null = rows.T, values <= eps**_RANK_POWER * values[0]
+    axes, null = rows.T, values <= eps**_RANK_POWER * values[0]
     if second is None:
         root, signs = (
-            basis / jnp.where(null, 1, values)[None],
+            axes / jnp.where(null, 1, values)[None],
             jnp.where(null, 0, jnp.ones_like(values)),
         )
     else:
         # In the singular basis JᵀJ is exactly diagonal, and scaling removes its conditioning.
-        turned = matmul(rows, matmul(second, basis))
+        turned = rows @ second @ axes
         null &= jnp.max(jnp.abs(turned), axis=1) <= noise + 100 * eps * jnp.max(jnp.abs(turned))
         turned = jnp.where(null[:, None] | null[None], 0, turned + jnp.diag(jnp.square(values)))
-        lengths = jnp.maximum(values, jnp.sqrt(jnp.abs(jnp.diagonal(turned))))
+        lengths = jnp.maximum(values, jnp.sqrt(jnp.abs(diagonal(turned))))
         lengths = jnp.where(
             null, 1, jnp.maximum(lengths, jnp.max(jnp.abs(turned), axis=1) / values[0].clip(1))
         )
         curvatures, vectors = jnp.linalg.eigh(turned / lengths[:, None] / lengths[None])
         null = jnp.abs(curvatures) <= 10 * size * eps * jnp.max(jnp.abs(curvatures))
         root = (
-            matmul(basis / lengths[None], vectors)
+            (axes / lengths[None])
+            @ vectors
             / jnp.sqrt(jnp.where(null, 1, jnp.abs(curvatures)))[None]
         )
         signs = jnp.where(null, 0, jnp.sign(curvatures))
@@ -136,5 +129,5 @@ def _pseudo_inverse(
     unitary = jnp.linalg.qr((stretch * directions)[:, order])[0]
     undetermined = jnp.any(directions != 0, axis=1)
     unitary = jnp.where(null[order][None] & undetermined[:, None], unitary, 0)
-    root = root - matmul(unitary, matmul(unitary.T, stretch * root)) / stretch
+    root = root - unitary @ (unitary.T @ (stretch * root)) / stretch
     return jnp.where(null[None], 0, root), signs, undetermined

@@ -14,12 +14,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from .._engine.settings import Settings
+from .._linear.arithmetic import norm, positive
 from .._linear.cg import column_norms, conjugate_gradients, iteration_limit
-from .._linear.kernels import matvec, norm, positive
 from .._linear.residual import Residual, VectorMap
-from .._tracing.control import rarely, vary, while_loop
+from .._tracing.control import rarely
 from .inverse import Inverse, invert, units_of
 
 
@@ -29,25 +30,35 @@ class Scaling(NamedTuple):
     inverse: Inverse | None
 
 
-def prepare_dense(
-    residual: Residual, x: Array, free: Array, second_order: bool, eps: float
-) -> Scaling:
-    weights = jnp.ones((), x.dtype)
-    if not second_order and residual.plan.size <= len(x):
+def prepare(residual: Residual, x: Array, free: Array, settings: Settings) -> Scaling:
+    """The part of the work that every right-hand side shares."""
+    value = residual.fn(x)
+    if settings.solver._matrix_free:
+        columns = column_norms(residual.operators(x)[1], value, x)
+        scale, units = units_of(columns, norm(value), x, free)
+        return Scaling(1 / scale, units, None)
+    weights, weighted = 1, residual
+    if settings.needs_root and len(value) <= len(x):
         # Equations that hold can be rescaled at will, so their units needn't cost any digits.
         rows = jnp.where(free[:, None], residual.unit_rows(x)[1][:-1], 0)
         weights = 1 / positive(jnp.max(jnp.abs(rows), axis=0))
-    weighted = Residual(lambda x: weights * residual.fn(x), residual.plan)
-    inverse = invert(weighted if weights.ndim else residual, x, free, second_order, eps)
+        weighted = Residual(lambda x: weights * residual.fn(x), residual.modes)
+    inverse = invert(weighted, x, free, not settings.needs_root, settings.eps)
     return Scaling(weights / inverse.scale, inverse.units, inverse)
 
 
-def prepare_matrix_free(
-    residual: Residual, x: Array, free: Array, second_order: bool, eps: float
-) -> Scaling:
-    value = residual.fn(x)
-    scale, units = units_of(column_norms(residual.operators(x)[1], value, x), norm(value), x, free)
-    return Scaling(1 / scale, units, None)
+def solve(
+    residual: Residual,
+    x: Array,
+    scaling: Scaling,
+    a: Array,
+    b: Array,
+    settings: Settings,
+    preconditioner: VectorMap | None,
+) -> tuple[Array, Array]:
+    if scaling.inverse is not None:
+        return _solve_dense(residual, x, scaling, a, b)
+    return _solve_matrix_free(residual, x, scaling, a, b, not settings.needs_root, preconditioner)
 
 
 def _scaled(
@@ -60,24 +71,24 @@ def _scaled(
     )
 
 
-def solve_dense(
+def _solve_dense(
     residual: Residual, x: Array, scaling: Scaling, a: Array, b: Array
 ) -> tuple[Array, Array]:
     inverse = scaling.inverse
     assert inverse is not None
-    if residual.plan.forward and residual.plan.reverse:
+    if residual.modes.forward and residual.modes.reverse:
         push, pull = _scaled(residual.operators(x), scaling)
     else:
         rows = residual.rows(x)[:-1]
-        push, pull = _scaled((lambda v: matvec(rows.T, v), lambda u: matvec(rows, u)), scaling)
+        push, pull = _scaled((lambda v: v @ rows, lambda u: rows @ u), scaling)
     v = inverse.apply(b + pull(a))
     first = (push(v) - a, v)
 
     def refined() -> tuple[Array, Array]:
-        bend = jnp.zeros_like if inverse.second is None else partial(matvec, inverse.second)
+        bend = jnp.zeros_like if inverse.second is None else partial(jnp.matmul, inverse.second)
         return _refine(push, pull, bend, inverse.apply, b, *first)
 
-    return rarely(inverse.delicate, refined, first, x)
+    return rarely(inverse.delicate, refined, first)
 
 
 def _refine(
@@ -93,7 +104,7 @@ def _refine(
     return u + push(change), v + change
 
 
-def solve_matrix_free(
+def _solve_matrix_free(
     residual: Residual,
     x: Array,
     scaling: Scaling,
@@ -134,12 +145,10 @@ def solve_matrix_free(
     def invert(left: Array) -> Array:
         return conjugate_gradients(hessian, left, precondition, eps**0.6, limit)
 
-    def refine(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        return carry[0] + 1, *_refine(push, pull, bend, invert, b, *carry[1:])
+    def refine(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        return _refine(push, pull, bend, invert, b, *carry)
 
-    _, u, v = while_loop(
-        lambda carry: carry[0] < 2, refine, (jnp.int32(0), -a, jnp.zeros_like(x)), x
-    )
+    u, v = lax.fori_loop(0, 2, refine, (-a, jnp.zeros_like(x)))
     return u, v - null_part(v)
 
 
@@ -150,6 +159,6 @@ def _second_order(residual: Residual, x: Array, scaling: Scaling) -> Callable[[A
     def slope(x: Array) -> Array:
         return units * residual.pull(x, weights * value)
 
-    if residual.plan.forward:
-        return lambda v: jax.jvp(slope, (x,), (vary(units * v, x),))[1]
-    return lambda v: units * jax.vjp(slope, x)[1](vary(v, x))[0]
+    if residual.modes.forward:
+        return lambda v: jax.jvp(slope, (x,), (units * v,))[1]
+    return lambda v: units * jax.vjp(slope, x)[1](v)[0]

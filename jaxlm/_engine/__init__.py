@@ -1,1 +1,1 @@
-"""The iteration, its stopping tests, and the loops that run it."""
+"""A flat problem, its iteration and its stopping tests."""

@@ -1,5 +1,6 @@
 """The covariance of fitted parameters, from the exact Jacobian."""
 
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -8,31 +9,39 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._derivatives.inverse import invert
-from .._derivatives.modes import both_ways, gated, masked, perturbed, still
-from .._linear.kernels import matmul, matvec, norm, positive
-from .._linear.residual import Plan, Residual
+from .._derivatives.modes import both_ways, gated, masked, moves, pushed, still
+from .._linear.arithmetic import diagonal, norm, positive
+from .._linear.residual import Modes, Residual
 from .._problems.equations import Equations
-from .._problems.formulation import Recipe
 from .._tracing.functions import Function
-from .._tracing.members import blockwise
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Noise:
+    """What is known of the scatter of the data."""
+
+    stabilised: Function | None  # for counts: a model whose scatter is 1
+    points: Any
+    absolute: bool = field(metadata={"static": True})  # whether its size is known
 
 
 class _Inputs(NamedTuple):
     equations: Equations
-    stabilised: Function | None  # for counts
+    stabilised: Function | None
     x: Array
 
-    def weighted(self, plan: Plan) -> Residual:
+    def weighted(self, modes: Modes) -> Residual:
         """A residual whose JᵀJ is the information about the parameters."""
-        user, loss = self.equations.user, self.equations.loss
+        value, loss = self.equations.value, self.equations.loss
         if self.stabilised is not None:
-            return Residual(self.stabilised, plan)
+            return Residual(self.stabilised, modes)
         if loss is None:
-            return Residual(user, plan)
-        z = loss.squared(user(self.x))  # SciPy's weights: the curvature of the loss.
+            return Residual(value, modes)
+        z = loss.squared(value(self.x))  # SciPy's weights: the curvature of the loss.
         slope, bend = loss.derivatives(z)
         weights = jnp.sqrt(jnp.maximum(slope + 2 * z * bend, jnp.finfo(z.dtype).eps))
-        return Residual(lambda x: weights * user(x), plan)
+        return Residual(lambda x: weights * value(x), modes)
 
 
 class _Scaled(NamedTuple):
@@ -45,25 +54,17 @@ class _Scaled(NamedTuple):
 
 
 def uncertainty(
-    recipe: Recipe,
-    equations: Equations,
-    stabilised: Function | None,
-    x: Array,
-    usable: Array,
-    points: Any,
-    absolute: bool,
+    equations: Equations, x: Array, usable: Array, noise: Noise
 ) -> tuple[Array, Array, Array, Array]:
     """The covariance, the standard errors, the rank and the degrees of freedom."""
-    scaled = _scaled(recipe, _Inputs(equations, stabilised, x), usable)
-    dof = jnp.asarray(points, jnp.int32) - scaled.rank
-    noise = (
-        1 / scaled.scale
-        if absolute
-        else scaled.misfit / jnp.sqrt(jnp.maximum(dof, 1).astype(x.dtype))
-    )
-    # Without a spare point, the scatter says nothing of the noise.
-    unknown = scaled.undetermined | ((scaled.units > 0) & (dof <= 0) & (not absolute))
-    sizes, variances = scaled.units * noise, jnp.diagonal(scaled.inverse)
+    scaled = _scaled(_Inputs(equations, noise.stabilised, x), usable)
+    dof = jnp.asarray(noise.points, jnp.int32) - scaled.rank
+    if noise.absolute:
+        scatter, unknown = 1 / scaled.scale, scaled.undetermined
+    else:  # Without a spare point, the scatter says nothing of the noise.
+        scatter = scaled.misfit / jnp.sqrt(jnp.maximum(dof, 1).astype(x.dtype))
+        unknown = scaled.undetermined | ((scaled.units > 0) & (dof <= 0))
+    sizes, variances = scaled.units * scatter, diagonal(scaled.inverse)
     stderr = jnp.where(variances > 0, sizes * jnp.sqrt(positive(variances)), 0)
     covariance = jnp.where(
         unknown[:, None] | unknown[None], jnp.inf, scaled.inverse * sizes[:, None] * sizes[None]
@@ -77,48 +78,40 @@ def uncertainty(
     )
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _scaled(recipe: Recipe, inputs: _Inputs, usable: Array) -> _Scaled:
-    def compute(inputs: _Inputs, usable: Array) -> _Scaled:
-        equations, _, x = inputs
-        free = (
-            jnp.ones(x.shape, bool)
-            if equations.bounds is None
-            else equations.bounds[0] < equations.bounds[1]
-        )
-        inverse = invert(inputs.weighted(recipe.plan), x, free, False, recipe.eps)
-        rank = jnp.sum(inverse.signs, dtype=jnp.int32) - jnp.sum(~free, dtype=jnp.int32)
-        matrix = jax.vmap(partial(matvec, inverse.root))(inverse.root)
-        plain = equations.loss is None
-        misfit = (inverse.size if plain else norm(equations.residual(x))) / inverse.scale
-        # A failed member's NaN would reach the cotangents of its neighbours' shared inputs.
-        parts = (
-            jnp.where(usable, part, 1) for part in (matrix, misfit, inverse.units, inverse.scale)
-        )
-        return _Scaled(*parts, inverse.undetermined, jnp.where(usable, rank, 0))  # pyright: ignore
-
-    return blockwise(compute, recipe.plan.footprint(inputs.x.dtype.itemsize), inputs, usable)
+@jax.custom_jvp
+def _scaled(inputs: _Inputs, usable: Array) -> _Scaled:
+    equations, _, x = inputs
+    settings, bounds = equations.settings, equations.bounds
+    free = jnp.ones(x.shape, bool) if bounds is None else bounds[0] < bounds[1]
+    inverse = invert(inputs.weighted(settings.modes), x, free, False, settings.eps)
+    rank = jnp.sum(inverse.signs, dtype=jnp.int32) - jnp.sum(~free, dtype=jnp.int32)
+    misfit = inverse.size if equations.loss is None else norm(equations.residual(x))
+    parts = (jnp.inner(inverse.root, inverse.root), misfit / inverse.scale)
+    # A failed member's NaN would reach the cotangents of its neighbours' shared inputs.
+    parts = [jnp.where(usable, part, 1) for part in (*parts, inverse.units, inverse.scale)]
+    return _Scaled._make([*parts, inverse.undetermined, jnp.where(usable, rank, 0)])
 
 
 @partial(_scaled.defjvp, symbolic_zeros=True)
-def _(recipe: Recipe, primals: tuple[_Inputs, Array], tangents: Any) -> tuple[_Scaled, _Scaled]:
-    scaled, (inputs, usable), plan = _scaled(recipe, *primals), primals, recipe.derivative_plan
-    leaves, structure = jax.tree.flatten(inputs)
+def _(primals: tuple[_Inputs, Array], tangents: Any) -> tuple[_Scaled, _Scaled]:
+    scaled, (inputs, usable) = _scaled(*primals), primals
+    modes, structure = inputs.equations.settings.derivative_modes, jax.tree.structure(inputs)
 
     def information(units: Array, scale: Array, *leaves: Array) -> Array:
         """JᵀJ and ‖F‖², scaled, in one vector."""
         inputs = structure.unflatten(leaves)
         inputs = inputs._replace(equations=inputs.equations.without_jac())
-        rows = inputs.weighted(plan).rows(inputs.x)[:-1] / scale * units[:, None]
+        rows = inputs.weighted(modes).rows(inputs.x)[:-1] / scale * units[:, None]
         squares = jnp.sum(jnp.square(inputs.equations.residual(inputs.x) / scale))
-        return jnp.append(matmul(rows, rows.T), squares)
+        return jnp.append(jnp.inner(rows, rows), squares)
 
-    leaves, directions = gated(usable, leaves, jax.tree.leaves(tangents[0]))
+    directions = [t if moves(t) else None for t in jax.tree.leaves(tangents[0])]
+    inputs, directions = gated(usable, inputs, directions)
     fixed = lax.stop_gradient([scaled.units, scaled.scale])
-    function = both_ways(information, plan, matrix_free=False)
-    change = jax.jvp(*perturbed(function, [*fixed, *leaves], [*map(still, fixed), *directions]))[1]
+    function = both_ways(information, modes, matrix_free=False)
+    change = pushed(function, [*fixed, *jax.tree.leaves(inputs)], [None, None, *directions])
     change, inverse = masked(usable, change), scaled.inverse
     return scaled, jax.tree.map(still, scaled)._replace(
-        inverse=-matmul(inverse, matmul(change[:-1].reshape(inverse.shape), inverse)),
+        inverse=-inverse @ change[:-1].reshape(inverse.shape) @ inverse,
         misfit=change[-1] / (2 * positive(scaled.misfit)),
     )

@@ -9,15 +9,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._backends.primitive import apply
+from .._backends.sharding import compiled
 from .._linear.model import LinearSolver
 from .._methods.base import Method
 from .._problems.equations import Equations, pose
-from .._problems.formulation import Recipe, flatten, solve
 from .._problems.options import Jacobian, Options, explains_options
+from .._problems.solve import solve
 from .._solution import is_usable
-from .._tracing.functions import Function, trace
-from .._tracing.sharding import compiled
-from .covariance import uncertainty
+from .._tracing.functions import trace
+from .covariance import Noise, uncertainty
 from .data import as_data, data_dtype
 from .fit import Fit
 from .model import Misfit
@@ -98,7 +99,7 @@ def curve_fit(
     if callable(jac):
         options = replace(options, jac=jax.tree_util.Partial(Misfit.jacobian, misfit))
     x0, args = parameters.free_part(start), (data, start if parameters.held else None)
-    recipe, equations, x0 = pose(
+    equations, x0 = pose(
         misfit,
         x0,
         args,
@@ -112,26 +113,18 @@ def curve_fit(
     stabilised = (
         trace("f", jax.tree_util.Partial(Misfit.stabilised, misfit), x0, args) if poisson else None
     )
-    absolute = poisson or bool(absolute_sigma)
-    return _fit((recipe, parameters, absolute), equations, x0, start, stabilised, data.points)
+    noise = Noise(stabilised, data.points, absolute=poisson or bool(absolute_sigma))
+    return _fit(parameters, equations, x0, start, noise)
 
 
 @compiled
 def _fit(
-    static: tuple[Recipe, Parameters, bool],
-    equations: Equations,
-    x0: Array,
-    start: Array,
-    stabilised: Function | None,
-    points: Any,
+    parameters: Parameters, equations: Equations, x0: Array, start: Array, noise: Noise
 ) -> Fit:
-    recipe, parameters, absolute = static
-    solution = solve(recipe, equations, x0)
-    equations, x = flatten(recipe, equations, solution.x)
+    solution = solve(equations, x0)
+    equations, x = equations.flattened(solution.x)
     usable = is_usable(solution.status)
-    covariance, stderr, rank, dof = uncertainty(
-        recipe, equations, stabilised, x, usable, points, absolute
-    )
+    covariance, stderr, rank, dof = apply("covariance", uncertainty, equations, x, usable, noise)
     at_bound = jnp.zeros(x.shape, bool)
     if equations.bounds is not None:
         at_bound = (x == equations.bounds[0]) | (x == equations.bounds[1])

@@ -75,15 +75,15 @@ def as_data(
     unknowns: int,
     dtype: Any,
 ) -> tuple[Data, Any]:
-    """The data, and whether they pass the checks that had to wait for run time."""
+    """The data, and whether they pass the checks that had to wait for run time, if any did."""
     if nan_policy not in (None, "raise", "omit"):
         raise ValueError(f'`nan_policy` must be None, "raise" or "omit", got {nan_policy!r}.')
-    omit, sound = nan_policy == "omit", True
+    omit, sound = nan_policy == "omit", None
 
     def require(condition: Any, message: str) -> None:
         nonlocal sound
         if is_traced(condition):
-            sound = sound & jnp.all(condition)
+            sound = jnp.all(condition) & (sound is None or sound)
         elif not np.all(condition):
             raise ValueError(message)
 

@@ -15,6 +15,7 @@ from .._problems.inputs import as_bounds, as_start
 from .._tracing.functions import is_traced
 
 
+@jax.tree_util.register_static
 @dataclass(frozen=True)
 class Parameters:
     names: tuple[str, ...]

@@ -6,10 +6,9 @@ from numbers import Integral
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from .._tracing.control import while_loop
-from .kernels import norm, positive, rescaled
+from .arithmetic import norm, positive, rescaled
 from .model import LinearSolver, Point
 from .residual import Residual, VectorMap
 
@@ -53,7 +52,7 @@ def conjugate_gradients(
         return (carry[0] < limit) & (carry[-1] > target)
 
     start = (jnp.int32(0), jnp.zeros_like(vector), vector, first, energy)
-    return scale * while_loop(going, iterate, start, (vector, first))[1]
+    return scale * lax.while_loop(going, iterate, start)[1]
 
 
 def column_norms(pull: VectorMap, value: Array, x: Array) -> Array:
@@ -71,7 +70,7 @@ def column_norms(pull: VectorMap, value: Array, x: Array) -> Array:
         return carry[0] + 1, jnp.hypot(carry[1], pull(probe))
 
     start = (jnp.uint32(0), jnp.zeros_like(x))
-    return while_loop(lambda carry: carry[0] < _PROBES, add_probe, start, x)[1] / _PROBES**0.5
+    return lax.while_loop(lambda carry: carry[0] < _PROBES, add_probe, start)[1] / _PROBES**0.5
 
 
 class _Shift(NamedTuple):

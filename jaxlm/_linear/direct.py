@@ -1,30 +1,65 @@
 """The two dense linear solvers."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from .._tracing.control import rarely
-from .kernels import matvec
+from .arithmetic import diagonal, positive
 from .model import LinearSolver, Point, split
 from .residual import Residual
-from .triangular import Triangular, cholesky, from_qr
 
 # A pivot of the scaled normal equations carries an error of a few eps. Below this many, it has
 # less than one good digit.
 _SAFE_PIVOT = 32
 
 
+class Triangular(NamedTuple):
+    """A positive definite matrix, as L·Lᵀ."""
+
+    lower: Array
+
+    @classmethod
+    def by_cholesky(cls, matrix: Array) -> "Triangular":
+        """If `matrix` isn't positive definite, some pivot is NaN."""
+        return cls(lax.linalg.cholesky(matrix, symmetrize_input=False))
+
+    @property
+    def pivots(self) -> Array:
+        return jnp.square(diagonal(self.lower))
+
+    def solve(self, vector: Array) -> Array:
+        half = self.divide(vector[:, None])
+        return self.divide(half, transposed=True)[:, 0]
+
+    def divide(self, matrix: Array, transposed: bool = False) -> Array:
+        """L⁻¹·matrix, or L⁻ᵀ·matrix."""
+        return lax.linalg.triangular_solve(
+            self.lower, matrix, left_side=True, lower=True, transpose_a=transposed
+        )
+
+
+def _upper(matrix: Array) -> Array:
+    """The R of a QR."""
+    return lax.linalg.qr(matrix, full_matrices=False)[1]
+
+
+def _diagonal_matrix(entries: Array) -> Array:
+    return jnp.where(np.eye(len(entries), dtype=bool), entries[None], 0)
+
+
 def _damped_qr(matrix: Array, damping: Array, free: Array) -> Triangular:
-    diagonal = jnp.diag(jnp.sqrt(jnp.where(free, damping, 1)))
-    return from_qr(jnp.concatenate([jnp.where(free[None], matrix, 0), diagonal]))
+    """The factor of matrixᵀ·matrix + diag(damping), without squaring the condition number."""
+    roots = _diagonal_matrix(jnp.sqrt(jnp.where(free, damping, 1)))
+    return Triangular(_upper(jnp.concatenate([jnp.where(free[None], matrix, 0), roots])).T)
 
 
 class _Direct(LinearSolver):
     def _blank_factor(self, x: Array) -> Triangular:
-        return Triangular(jnp.zeros((len(x), len(x)), x.dtype), jnp.zeros_like(x))
+        return Triangular(jnp.zeros((len(x), len(x)), x.dtype))
 
     def _solve(self, residual: Residual, point: Point, factor: Triangular, vector: Array) -> Array:
         return factor.solve(vector)
@@ -47,20 +82,19 @@ class Cholesky(_Direct):
 
     def _multiply(self, residual: Residual, point: Point, vector: Array) -> Array:
         assert point.curvature is not None
-        return matvec(point.curvature, vector)
+        return point.curvature @ vector
 
     def _factor(self, residual: Residual, point: Point, damping: Array, free: Array) -> Triangular:
         assert point.curvature is not None
         block = jnp.where(free[:, None] & free[None], point.curvature, 0)
-        diagonal = jnp.where(np.eye(len(free), dtype=bool), jnp.where(free, damping, 1)[None], 0)
-        factor = cholesky(block + diagonal)
+        factor = Triangular.by_cholesky(block + _diagonal_matrix(jnp.where(free, damping, 1)))
         safe = jnp.all(factor.pivots > _SAFE_PIVOT * jnp.finfo(damping.dtype).eps)
 
         def by_qr() -> Triangular:
-            scales = jnp.where(point.columns > 0, point.columns, 1)
-            return _damped_qr(residual.rows(point.x)[:-1].T / scales[None], damping, free)
+            jacobian = residual.rows(point.x)[:-1].T
+            return _damped_qr(jacobian / positive(point.columns)[None], damping, free)
 
-        return rarely(~safe & point.finite, by_qr, factor, point.x)
+        return rarely(~safe & point.finite, by_qr, factor)
 
 
 @dataclass(frozen=True)
@@ -74,13 +108,13 @@ class QR(_Direct):
 
     def _linearize(self, residual: Residual, x: Array) -> Point:
         norms, rows = residual.unit_rows(x)
-        upper = jnp.linalg.qr(rows[:-1].T, mode="r")
+        upper = _upper(rows[:-1].T)
         upper = jnp.pad(upper, ((0, len(x) - len(upper)), (0, 0)))
-        return split(x, norms, matvec(rows[:-1], rows[-1]), upper)
+        return split(x, norms, rows[:-1] @ rows[-1], upper)
 
     def _multiply(self, residual: Residual, point: Point, vector: Array) -> Array:
         assert point.curvature is not None
-        return matvec(point.curvature.T, matvec(point.curvature, vector))
+        return point.curvature @ vector @ point.curvature
 
     def _factor(self, residual: Residual, point: Point, damping: Array, free: Array) -> Triangular:
         assert point.curvature is not None

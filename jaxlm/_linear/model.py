@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .kernels import positive
+from .arithmetic import positive
 from .residual import Residual
 
 

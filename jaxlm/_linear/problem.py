@@ -4,10 +4,9 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from .._tracing.control import while_loop
-from .kernels import norm, positive
+from .arithmetic import norm, positive
 from .model import LinearSolver, Point
 from .residual import Residual
 
@@ -20,6 +19,7 @@ _CURVED = 100
 # The active set nearly always settles in two or three rounds. A step from one that hasn't is still
 # feasible, and is judged like any other.
 _ACTIVE_SET_ROUNDS = 10
+_REACH = 4  # of a bound, in eps
 
 
 class Step(NamedTuple):
@@ -42,6 +42,7 @@ class Problem:
     x0: Array
     bounds: tuple[Array, Array] | None
     eps: float  # of the narrowest type among the unknowns and the residuals
+    valid: Array  # whether the traced inputs make sense
 
     def evaluate(self, x: Array) -> Point:
         return self.solver._linearize(self.residual, x)
@@ -49,26 +50,29 @@ class Problem:
     def project(self, x: Array) -> Array:
         return x if self.bounds is None else jnp.clip(x, *self.bounds)
 
-    def free(self, point: Point) -> Array:
-        """The unknowns that affect F, and that the gradient doesn't hold against a bound."""
-        free = point.columns > 0
+    def held(self, point: Point) -> Array:
+        """-1 or 1 where the gradient holds an unknown against its lower or upper bound, else 0."""
         if self.bounds is None:
-            return free
-        # Interior methods never reach a bound, so within rounding of one counts as on it.
-        gap = jnp.where(point.cosines >= 0, point.x - self.bounds[0], self.bounds[1] - point.x)
-        return free & (point.scaled(gap) > 4 * self.eps * self.magnitude(point))
+            return jnp.zeros_like(point.x)
+        # Interior methods never reach a bound. One holds if the rest of the way to it is within
+        # the rounding of x, or would be taken at once and gain only the rounding of the cost.
+        push, magnitude = jnp.abs(point.cosines), self.magnitude(point)
+        gain = jnp.minimum(push, _REACH * self.eps * (1 + magnitude) / positive(push))
+        reach = jnp.maximum(_REACH * self.eps * magnitude, gain)
+        low = (point.cosines >= 0) & (point.scaled(point.x - self.bounds[0]) <= reach)
+        high = (point.cosines <= 0) & (point.scaled(self.bounds[1] - point.x) <= reach)
+        return jnp.where(low, -1, jnp.where(high, 1, 0)).astype(point.x.dtype)
 
-    def sides(self, point: Point) -> Array | None:
-        """-1 or 1 where a bound holds an unknown. Interior methods only come very close to one."""
+    def free(self, point: Point) -> Array:
+        """The unknowns that affect F, and that no bound holds."""
+        free = point.columns > 0
+        return free if self.bounds is None else free & (self.held(point) == 0)
+
+    def lands_on_bound(self, start: Array, end: Array) -> Array:
+        """Whether a move brings some unknown onto a bound."""
         if self.bounds is None:
-            return None
-        reach = jnp.minimum(jnp.abs(point.cosines), self.eps**0.5 * (1 + self.magnitude(point)))
-        lower, upper = self.bounds
-        low = (point.x == lower) | ((point.cosines > 0) & (point.scaled(point.x - lower) < reach))
-        high = (point.x == upper) | ((point.cosines < 0) & (point.scaled(upper - point.x) < reach))
-        return jnp.where(low & ~(high & (point.cosines < 0)), -1, jnp.where(high, 1, 0)).astype(
-            point.x.dtype
-        )
+            return jnp.bool_(False)
+        return jnp.any((end != start) & ((end == self.bounds[0]) | (end == self.bounds[1])))
 
     def magnitude(self, point: Point) -> Array:
         """The size of the terms of F, as a multiple of ‖F‖. Rounding is eps times this."""
@@ -136,11 +140,9 @@ class Problem:
         def going(carry: tuple[Any, ...]) -> Array:
             return ~carry[1] & (carry[0] < _ACTIVE_SET_ROUNDS)
 
-        at_low, at_high = (low >= 0) & (point.cosines >= 0), (high <= 0) & (point.cosines <= 0)
-        side = jnp.where(at_low, -1, jnp.where(at_high, 1, 0)).astype(point.x.dtype)
-        blank = (jnp.zeros_like(point.x), at_low, self.solver._blank_factor(point.x))
-        start = (jnp.int32(0), jnp.bool_(False), side, *blank)
-        _, settled, side, scaled, free, factor = while_loop(going, one_round, start, point.x)
+        blank = (jnp.zeros_like(point.x), point.columns > 0, self.solver._blank_factor(point.x))
+        start = (jnp.int32(0), jnp.bool_(False), self.held(point), *blank)
+        _, settled, side, scaled, free, factor = lax.while_loop(going, one_round, start)
         x = jnp.clip(point.x + point.unscaled(scaled), lower, upper)
         x = jnp.where(side < 0, lower, jnp.where(side > 0, upper, x))  # exactly on the bound
         scaled = jnp.where(side < 0, low, jnp.where(side > 0, high, jnp.clip(scaled, low, high)))

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._linear.kernels import positive
+from .._linear.arithmetic import positive
 from .._linear.model import Point
 from .._linear.problem import Problem
 
@@ -35,7 +35,7 @@ class Method(ABC):
         return problem.project(problem.x0)
 
     @abstractmethod
-    def _init(self, problem: Problem, start: Point) -> Any: ...
+    def _init(self, start: Point) -> Any: ...
 
     @abstractmethod
     def _judge(

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._linear.kernels import positive
+from .._linear.arithmetic import positive
 from .._linear.model import Point
 from .._linear.problem import Problem
 from .._tracing.control import rarely, select
@@ -33,8 +33,8 @@ class EscapingLM(Method):
     _honours_bounds = True
     _monotone = False
 
-    def _init(self, problem: Problem, start: Point) -> _Memory:
-        return _Memory(LM()._init(problem, start), jnp.zeros_like(start.norm), jnp.bool_(False))
+    def _init(self, start: Point) -> _Memory:
+        return _Memory(LM()._init(start), jnp.zeros_like(start.norm), jnp.bool_(False))
 
     def _propose(
         self, problem: Problem, memory: _Memory, point: Point, moved: Array
@@ -53,7 +53,7 @@ class EscapingLM(Method):
             reach = _KICK_GROWTH ** (memory.kicks + 1) / positive(jnp.max(inner.steepest))
             return problem.project(point.x - reach * problem.residual.fn(point.x))
 
-        x = rarely(kicking, kick, proposal.x, point.x)
+        x = rarely(kicking, kick, proposal.x)
         no = jnp.bool_(False)
         jump = proposal._replace(
             x=x, undamped=no, exhausted=no, evaluations=proposal.evaluations + 1
@@ -64,7 +64,7 @@ class EscapingLM(Method):
         self, problem: Problem, memory: _Memory, point: Point, proposal: Proposal, trial: Point
     ) -> tuple[Array, _Memory]:
         improved, inner = LM()._judge(problem, memory.inner, point, proposal, trial)
-        inner = select(memory.kicking & trial.finite, LM()._init(problem, trial), inner)
+        inner = select(memory.kicking & trial.finite, LM()._init(trial), inner)
         kicks = memory.kicks + memory.kicking.astype(memory.kicks.dtype)
         return jnp.where(memory.kicking, trial.finite, improved), _Memory(
             inner, kicks, memory.kicking

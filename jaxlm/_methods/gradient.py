@@ -44,7 +44,7 @@ class GradientLM(Method):
         self._require("mu0", 0)
         self._require("mu_min", 0)
 
-    def _init(self, problem: Problem, start: Point) -> _Memory:
+    def _init(self, start: Point) -> _Memory:
         mu = jnp.full_like(start.norm, self.mu0)
         return _Memory(mu, mu, jnp.zeros_like(mu))
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._linear.kernels import norm, positive
+from .._linear.arithmetic import norm, positive
 from .._linear.model import Point
 from .._linear.problem import Problem
 from .._tracing.control import rarely
@@ -74,7 +74,7 @@ class InteriorLM(Method):
         inset = _INSET * jnp.minimum(jnp.maximum(jnp.abs(x), 1), upper - lower)
         return jnp.where(x == lower, x + inset, jnp.where(x == upper, x - inset, x))
 
-    def _init(self, problem: Problem, start: Point) -> _Memory:
+    def _init(self, start: Point) -> _Memory:
         one = jnp.ones_like(start.norm)
         direction = _Direction(jnp.zeros_like(start.x), one, one, jnp.bool_(False), one)
         return _Memory(direction, one, jnp.full(self.memory + 1, start.norm))
@@ -96,9 +96,7 @@ class InteriorLM(Method):
     def _propose(
         self, problem: Problem, memory: _Memory, point: Point, moved: Array
     ) -> tuple[Proposal, _Memory]:
-        direction = rarely(
-            moved, lambda: self._direction(problem, point), memory.direction, point.x
-        )
+        direction = rarely(moved, lambda: self._direction(problem, point), memory.direction)
         move, (lower, upper) = direction.move, _box(problem)
         # (1.10) needs no evaluation, so go straight to the first power of `shrink` that meets it.
         gap = jnp.where(move < 0, point.x - lower, upper - point.x)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._linear.kernels import norm, positive
+from .._linear.arithmetic import norm, positive
 from .._linear.model import Point
 from .._linear.problem import Problem
 from .._tracing.control import rarely
@@ -63,7 +63,7 @@ class LineSearchLM(Method):
         self._require("sigma", 0)
         self._require("slack", 0, ends="[)")
 
-    def _init(self, problem: Problem, start: Point) -> _Memory:
+    def _init(self, start: Point) -> _Memory:
         one, nowhere = jnp.ones_like(start.norm), jnp.zeros_like(start.x)
         return _Memory(_Path(nowhere, nowhere, one, jnp.bool_(False)), one, self.slack * one)
 
@@ -81,7 +81,7 @@ class LineSearchLM(Method):
             second = jnp.where(jnp.all(jnp.isfinite(second)), second, 0)
             return _Path(point.unscaled(step.scaled), second, step.predicted, step.undamped)
 
-        path, alpha = rarely(moved, new_path, memory.path, point.x), memory.alpha
+        path, alpha = rarely(moved, new_path, memory.path), memory.alpha
         x = point.x + alpha * path.first + alpha**2 * path.second
         exhausted = ~moved | (alpha < 1) | jnp.all(x == point.x)
         proposal = Proposal(x, path.first, path.predicted, damping, path.undamped, exhausted, moved)

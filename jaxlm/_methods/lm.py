@@ -4,12 +4,12 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from .._linear.kernels import positive
+from .._linear.arithmetic import positive
 from .._linear.model import Point
 from .._linear.problem import Problem, Step
-from .._tracing.control import rarely, while_loop
+from .._tracing.control import rarely
 from .base import Method, Proposal, gain_ratio, reduction
 
 # The constants were chosen on the NIST, Moré-Garbow-Hillstrom and MCPLIB sets, from their own
@@ -54,7 +54,7 @@ class LM(Method):
 
     _honours_bounds = True
 
-    def _init(self, problem: Problem, start: Point) -> _Memory:
+    def _init(self, start: Point) -> _Memory:
         one, no = jnp.ones_like(start.norm), jnp.bool_(False)
         return _Memory(
             _FIRST_DAMPING * one, 2 * one, start.columns, jnp.abs(start.x), 0 * one, no, no
@@ -70,7 +70,7 @@ class LM(Method):
         bends = (memory.slow_steps >= _PATIENCE) & (jnp.sum(jnp.square(step.scaled)) > _LONG_STEP)
         bends &= jnp.all(jnp.isfinite(step.x))
         x, evaluations = rarely(
-            bends, lambda: _bend(problem, point, step, bounds), (step.x, jnp.int32(0)), point.x
+            bends, lambda: _bend(problem, point, step, bounds), (step.x, jnp.int32(0))
         )
         proposal = Proposal(
             x,
@@ -110,9 +110,7 @@ class LM(Method):
         # A step may be negligible only because it is damped: find out, by dropping the damping.
         probes = proposal.negligible
         progress = accepted & resolved & ~probes
-        shy = memory.shy
-        if problem.bounds is not None:
-            shy |= ~trial.finite & jnp.any((trial.x != point.x) & _on_bound(problem, trial.x))
+        shy = memory.shy | (~trial.finite & problem.lands_on_bound(point.x, trial.x))
         return accepted, _Memory(
             damping=jnp.where(probes, 0, damping),
             growth=jnp.where(accepted | probes, 2, 2 * memory.growth),
@@ -164,8 +162,8 @@ def _bend(problem: Problem, point: Point, step: Step, bounds: Any) -> tuple[Arra
 
     whole = length(step.scaled)
     start = (jnp.int32(0), step.x, whole)
-    count, x, _ = while_loop(
-        lambda c: (c[0] < _BENDS) & (c[2] > _NEGLIGIBLE_BEND * whole), correct, start, point.x
+    count, x, _ = lax.while_loop(
+        lambda c: (c[0] < _BENDS) & (c[2] > _NEGLIGIBLE_BEND * whole), correct, start
     )
     return x, count
 
@@ -174,14 +172,8 @@ def _collapses(problem: Problem, point: Point, trial: Point) -> Array:
     """Whether a step threw an unknown onto a plateau, from which no gradient leads back."""
     shrink = jnp.minimum(trial.norm / positive(point.norm), 1)
     lost = trial.columns < _COLLAPSE * shrink * point.columns
-    if problem.bounds is not None:  # A bound may rightly switch other unknowns off.
-        lost &= ~jnp.any(_on_bound(problem, trial.x) & (trial.x != point.x))
-    return jnp.any(lost)
-
-
-def _on_bound(problem: Problem, x: Array) -> Array:
-    assert problem.bounds is not None
-    return (x == problem.bounds[0]) | (x == problem.bounds[1])
+    # A bound may rightly switch other unknowns off.
+    return jnp.any(lost) & ~problem.lands_on_bound(point.x, trial.x)
 
 
 def _reachable_bounds(

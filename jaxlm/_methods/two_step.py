@@ -59,7 +59,7 @@ class TwoStepLM(Method):
         self._require("shrink", 0, 1)
         self._require_count("corrections")
 
-    def _init(self, problem: Problem, start: Point) -> _Memory:
+    def _init(self, start: Point) -> _Memory:
         return _Memory(jnp.full_like(start.norm, self.mu0), jnp.zeros_like(start.norm))
 
     def _propose(

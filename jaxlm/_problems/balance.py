@@ -9,8 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from .._linear.arithmetic import norm, positive
 from .._linear.cg import column_norms
-from .._linear.kernels import norm, positive
 from .._linear.residual import Residual
 
 # Slopes within this factor of 1 are left as they are.

@@ -1,17 +1,17 @@
 """The formulation behind `least_squares` and `root`."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._engine.formulation import Formulation, Outputs
 from .._engine.iteration import Result
-from .._tracing.vectors import ravel
-from .formulation import STATIC, Formulation, Outputs, Recipe, UserMap, recipe_for
-from .inputs import as_bounds, as_start, trace_all
+from .._tracing.vectors import Layout, ravel
+from .inputs import as_bounds, as_start, trace_user
 from .losses import Loss, as_loss
 from .options import Options
 
@@ -20,33 +20,31 @@ from .options import Options
 @dataclass(frozen=True)
 class Equations(Formulation):
     loss: Loss | None
-    sound: Any  # whether a caller's own checks of traced inputs passed
-    needs_root: bool = field(metadata=STATIC)
-
-    @property
-    def size(self) -> int:
-        return self.user.values.size
+    sound: Any  # whether a caller's own checks of traced inputs passed, or None
 
     def residual(self, x: Array) -> Array:
-        return self._softened(self.user(x))
+        return self._softened(self.value(x))
 
     def conditions(self, x: Array, free: Array) -> Array:
         return self.without_jac().residual(x)
 
     def outputs(self, x: Array) -> Outputs:
-        value, aux = self.user.with_aux(x)
+        value, aux = self.with_aux(x)
         return Outputs(jnp.sum(jnp.square(self._softened(ravel(value, x.dtype)))) / 2, value, aux)
 
     def valid(self) -> Array:
-        return super().valid() & self.sound & (self.loss is None or self.loss.valid())
+        valid = super().valid() & (self.sound is None or self.sound)
+        return valid & (self.loss is None or self.loss.valid())
 
-    def sides(self, result: Result) -> Array:
-        sides = super().sides(result)
-        if self.bounds is None or not self.needs_root or self.size < len(sides):
-            return sides
-        # An isolated root that happens to lie on a bound follows its equations, not the bound.
-        loose = result.success & (self.bounds[0] < self.bounds[1])
-        return jnp.where(loose, 0, sides)
+    def summary(self, result: Result) -> tuple[Array, Outputs, Array]:
+        side, settings = result.side, self.settings
+        isolated = self.fn.code.values(settings.has_aux).size >= len(side)
+        if self.bounds is not None and settings.needs_root and isolated:
+            # A root that happens to lie on a bound follows its equations, not the bound.
+            side = jnp.where(result.success & (self.bounds[0] < self.bounds[1]), 0, side)
+        # The iteration's own cost spares a caller who ignores `residual` its evaluation.
+        outputs = self.outputs_at(result.x)._replace(cost=result.norm**2 / 2)
+        return side, outputs, result.grad_norm
 
     def _softened(self, value: Array) -> Array:
         return value if self.loss is None else self.loss.soften(value)
@@ -62,14 +60,15 @@ def pose(
     bounds: Any = None,
     loss: Any = "linear",
     f_scale: Any = 1.0,
-    sound: Any = True,
-) -> tuple[Recipe, Equations, Any]:
+    sound: Any = None,
+) -> tuple[Equations, Any]:
     """The arguments of `solve`."""
     x0 = as_start(x0)
-    bounds = as_bounds(bounds, x0)
-    jac = options.jac if callable(options.jac) else None
-    x0, traced = trace_all(x0, args, (bounds, f_scale, sound), fn=fn, jac=jac)
-    user = UserMap.of(x0, traced["fn"], traced["jac"], options)
-    loss = as_loss(loss, f_scale, user.values.size, user.unknowns.real_dtypes[-1], x0)
-    equations = Equations(user, bounds, loss, sound, needs_root)
-    return recipe_for(equations, x0, options, needs_root), equations, x0
+    bounds, unknowns = as_bounds(bounds, x0), Layout.of(x0)
+    function, jac, preconditioner = trace_user(fn, x0, args, options)
+    size = function.code.values(options.has_aux).size
+    loss = as_loss(loss, f_scale, size, unknowns.real_dtypes[-1])
+    settings = options.settings(
+        function, [loss and loss.function], unknowns, size, needs_root, bounds is not None
+    )
+    return Equations(function, jac, preconditioner, bounds, settings, loss, sound), x0

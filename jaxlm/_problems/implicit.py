@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._derivatives.rule import Found, differentiable
+from .._backends.primitive import apply
+from .._backends.sharding import compiled
+from .._derivatives.rule import differentiable
+from .._engine.formulation import Formulation, Found
 from .._linear.cg import CG
-from .._tracing.sharding import compiled
-from .equations import Equations, pose
-from .formulation import Recipe, flatten, rule_for
+from .equations import pose
 from .inputs import as_start
 from .options import Options, explains_options
 
@@ -45,11 +46,11 @@ def implicit(
 
 
 @compiled
-def _attach(recipe: Recipe, equations: Equations, x: Any) -> Any:
-    found = differentiable(rule_for(recipe, _accept), *flatten(recipe, equations, x))
-    return recipe.unknowns.unravel(found.x)
+def _attach(equations: Formulation, x: Any) -> Any:
+    found = differentiable(partial(apply, "check", _accept), *equations.flattened(x))
+    return equations.settings.unknowns.unravel(found.x)
 
 
-def _accept(recipe: Recipe, equations: Equations, x: Array) -> Found:
+def _accept(equations: Formulation, x: Array) -> Found:
     usable = jnp.all(jnp.isfinite(x)) & jnp.all(jnp.isfinite(equations.residual(x)))
     return Found(x, jnp.zeros_like(x), usable, equations.outputs(x), None)

@@ -9,9 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._tracing.control import vary, varying_axes
+from .._engine.formulation import is_box
+from .._engine.jacobians import check_jacobian
+from .._linear.cg import CG
+from .._tracing.checkpoints import without_checkpoints
 from .._tracing.functions import Function, is_data, is_traced, trace
-from .._tracing.vectors import Layout, ravel
+from .._tracing.vectors import Layout
+from .options import Options
 
 
 def as_unknowns(name: str, tree: Any) -> Any:
@@ -43,21 +47,27 @@ def as_start(x0: Any, name: str = "x0") -> Any:
     return x0
 
 
-def trace_all(x: Any, args: Any, others: Any, **functions: Any) -> tuple[Any, dict[str, Any]]:
-    """Trace each function that is given at x. Returns x as it was traced."""
+def trace_user(
+    fn: Any, x0: Any, args: Any, options: Options
+) -> tuple[Function, Function | None, Function | None]:
+    """`fn`, `jac` and the preconditioner, traced and checked."""
     if not isinstance(args, tuple):
         raise TypeError(
             f"`args` must be a tuple, got {type(args).__name__}. "
             "For one argument, write `args=(value,)`."
         )
-    x = vary(x, (x, args, others))
-    traced = {
-        n: trace(n, f, x, args) if f is not None or n == "fn" else None
-        for n, f in functions.items()
-    }
-    if varying_axes(traced) - varying_axes(x):  # Inside shard_map, a closure may vary too.
-        return trace_all(x, args, traced, **functions)
-    return x, traced
+    function, jac, preconditioner = trace("fn", fn, x0, args), None, None
+    values, solver = value_layout("fn", function, options.has_aux), options.linear_solver
+    if callable(options.jac):
+        jac = trace("jac", options.jac, x0, args)
+        check_jacobian(jac, values)
+    if not isinstance(solver, CG):
+        function = function if options.jac == "rev" else without_checkpoints(function)
+    elif solver.preconditioner is not None:
+        preconditioner = trace("preconditioner", solver.preconditioner, x0)
+        if value_layout("preconditioner", preconditioner).size != function.code.input.size:
+            raise ValueError("`preconditioner` must return a pytree shaped like `x0`.")
+    return function, jac, preconditioner
 
 
 def value_layout(
@@ -107,17 +117,6 @@ def as_bounds(bounds: Any, x0: Any) -> tuple[list[Any], list[Any]] | None:
                 f"upper {known[1]}). Give them as `(lower, upper)`."
             )
     return lower, upper
-
-
-def flat_bound(side: list[Any], layout: Layout) -> Array:
-    shapes = [shape for shape, _ in layout.leaves]
-    return ravel(
-        [jnp.broadcast_to(*pair) for pair in zip(side, shapes, strict=True)], layout.real_dtypes[-1]
-    )
-
-
-def is_box(lower: Any, upper: Any) -> Any:
-    return (lower <= upper) & (lower < math.inf) & (upper > -math.inf)
 
 
 def _side(name: str, side: Any, x0: Any, default: float) -> list[Any]:

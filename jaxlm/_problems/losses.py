@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._tracing.control import vary
 from .._tracing.functions import Function, is_traced, trace
 
 # SciPy's ρ(z), for z = (residual / f_scale)², in forms free of cancellation.
@@ -33,7 +32,7 @@ class Loss:
         return (value[0] if self.rows else value).astype(z.dtype)
 
     def derivatives(self, z: Array) -> tuple[Array, Array]:
-        ones = vary(jnp.ones_like(z), z)
+        ones = jnp.ones_like(z)
         return jax.jvp(lambda z: jax.jvp(self.rho, (z,), (ones,))[1], (z,), (ones,))
 
     def squared(self, residual: Array) -> Array:
@@ -44,14 +43,14 @@ class Loss:
         z = self.squared(residual)
         tiny = z < jnp.finfo(z.dtype).eps ** 0.5
         safe = jnp.where(tiny, 1, z)
-        slope, bend = self.derivatives(vary(jnp.zeros(z.shape, z.dtype), z))
+        slope, bend = self.derivatives(jnp.zeros_like(z))
         return residual * jnp.sqrt(jnp.where(tiny, slope + bend * z / 2, self.rho(safe) / safe))
 
     def valid(self) -> Array:
         return jnp.isfinite(self.f_scale) & (self.f_scale > 0)
 
 
-def as_loss(loss: Any, f_scale: Any, size: int, dtype: Any, like: Any) -> Loss | None:
+def as_loss(loss: Any, f_scale: Any, size: int, dtype: Any) -> Loss | None:
     if np.ndim(f_scale) or not (is_traced(f_scale) or 0 < np.asarray(f_scale) < np.inf):
         raise ValueError(f"`f_scale` must be a positive, finite scalar, got {f_scale!r}.")
     if not callable(loss) and not (isinstance(loss, str) and loss in ("linear", *_NAMED)):
@@ -60,9 +59,7 @@ def as_loss(loss: Any, f_scale: Any, size: int, dtype: Any, like: Any) -> Loss |
         )
     if loss == "linear":  # f_scale²·ρ(z) is the plain square, whatever the scale.
         return None
-    function = trace(
-        "loss", loss if callable(loss) else _NAMED[loss], vary(np.zeros(size, dtype), like)
-    )
+    function = trace("loss", loss if callable(loss) else _NAMED[loss], np.zeros(size, dtype))
     shape = getattr(function.code.output, "shape", None)
     if shape not in ((size,), (3, size)):
         raise ValueError(

@@ -10,17 +10,18 @@ from dataclasses import dataclass, replace
 from typing import Any, ParamSpec, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from .._engine.iteration import Settings
-from .._engine.stopping import Goal
+from .._engine.settings import Settings
 from .._linear.cg import CG
 from .._linear.direct import Cholesky
 from .._linear.model import LinearSolver
-from .._linear.residual import Plan
+from .._linear.residual import Modes
 from .._methods.base import Method
 from .._methods.lm import LM
-from .._tracing.functions import Code, is_traced
+from .._tracing.functions import Function, is_traced
+from .._tracing.vectors import Layout
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -114,33 +115,59 @@ class Options:
             if is_traced(value := getattr(self, name)) or value not in (True, False):
                 raise TypeError(f"`{name}` must be True or False, got {value!r}.")
 
-    def settings(self, needs_root: bool, bounded: bool, eps: float) -> Settings:
+    def settings(
+        self,
+        fn: Function,
+        others: list[Function | None],
+        unknowns: Layout,
+        size: int,
+        needs_root: bool,
+        bounded: bool,
+    ) -> Settings:
+        """The settings for a residual of length `size`, which is made of `fn` and `others`."""
         method = self.method or LM()
         if bounded and not method._honours_bounds:
             raise ValueError(
                 f"{type(method).__name__} can't honour bounds or inequalities. Use `method=None`, "
                 "`jaxlm.LM()` or `jaxlm.InteriorLM()`."
             )
-        xtol = _XTOL_EPS * eps if self.xtol is None else self.xtol
-        ftol = min(_FTOL_EPS * eps, _LOOSEST_FTOL) if self.ftol is None else self.ftol
-        goal = Goal(needs_root, xtol, ftol, self.gtol, self.atol, self.max_steps)
-        return Settings(method, goal, bool(self.history), bool(self.verbose))
+        dtypes = unknowns.real_dtypes + fn.code.values(self.has_aux).real_dtypes
+        eps = float(max(jnp.finfo(dtype).eps for dtype in dtypes))
+        solving = others if callable(self.jac) else [fn, *others]
+        modes = _modes(solving, unknowns.size, size, self.jac)
+        return Settings(
+            unknowns=unknowns,
+            needs_root=needs_root,
+            method=method,
+            solver=self._solver(modes, unknowns.size, size, unknowns.real_dtypes[-1].itemsize),
+            modes=modes,
+            derivative_modes=_modes([fn, *others], unknowns.size, size),
+            eps=eps,
+            xtol=_XTOL_EPS * eps if self.xtol is None else self.xtol,
+            ftol=min(_FTOL_EPS * eps, _LOOSEST_FTOL) if self.ftol is None else self.ftol,
+            gtol=self.gtol,
+            atol=self.atol,
+            max_steps=self.max_steps,
+            has_aux=bool(self.has_aux),
+            history=bool(self.history),
+            verbose=bool(self.verbose),
+        )
 
-    def solver(self, plan: Plan, itemsize: int) -> LinearSolver:
+    def _solver(self, modes: Modes, unknowns: int, size: int, itemsize: int) -> LinearSolver:
         """The linear solver. A preconditioner is left out: it is traced, and travels as data."""
-        solver, unknowns, size = self.linear_solver, plan.unknowns, plan.size
+        solver = self.linear_solver
         if solver is None:
-            wide = plan.reverse and unknowns > max(_WIDE_UNKNOWNS, _WIDE_RATIO * size)
+            wide = modes.reverse and unknowns > max(_WIDE_UNKNOWNS, _WIDE_RATIO * size)
             solver = CG() if wide else Cholesky()
         if isinstance(solver, CG):
-            if not plan.reverse:
+            if not modes.reverse:
                 raise ValueError(
                     "CG needs reverse mode, but `fn` uses a `while_loop`. "
                     "Use `lax.scan` or a dense solver."
                 )
             return replace(solver, preconditioner=None)
         needed = _COPIES * itemsize * unknowns * (size + unknowns)
-        needed += itemsize * size**2 * (plan.mode == "rev")  # a cotangent for each residual
+        needed += itemsize * size**2 * (modes.jacobian == "rev")  # a cotangent for each residual
         if needed > 2**30 and needed > (available := _device_memory()):
             raise MemoryError(
                 f"The dense Jacobian is {size} × {unknowns} "
@@ -151,9 +178,9 @@ class Options:
         return solver
 
 
-def plan_for(codes: list[Code], unknowns: int, size: int, jac: Jacobian = None) -> Plan:
-    """How to differentiate a residual that is made of `codes`."""
-    primitives = frozenset().union(*(code.primitives for code in codes))
+def _modes(parts: list[Function | None], unknowns: int, size: int, jac: Jacobian = None) -> Modes:
+    """How to differentiate a residual that is made of `parts`."""
+    primitives = frozenset().union(*(part.code.primitives for part in parts if part))
     forward = "custom_vjp_call" not in primitives
     reverse = "while" not in primitives or not forward
     if jac == "fwd" and not forward:
@@ -164,10 +191,9 @@ def plan_for(codes: list[Code], unknowns: int, size: int, jac: Jacobian = None) 
         raise ValueError(
             '`jac="rev"` needs reverse mode, but `fn` uses a `while_loop`. Use `jac=None`.'
         )
-    length = sum(code.length for code in codes) if all(code.straight for code in codes) else None
     wide = reverse and unknowns > max(2 * size, 8)
     mode = jac if isinstance(jac, str) else "rev" if wide or not forward else "fwd"
-    return Plan(unknowns, size, length, forward, reverse, mode)
+    return Modes(forward, reverse, mode)
 
 
 def _static_number(name: str, value: Any) -> Any:

@@ -7,8 +7,8 @@ from .._linear.model import LinearSolver
 from .._methods.base import Method
 from .._solution import Solution
 from .equations import pose
-from .formulation import solve
 from .options import Jacobian, Options, explains_options
+from .solve import solve
 
 
 @explains_options()

@@ -6,7 +6,7 @@ bound z ≥ 0. Its Fischer-Burmeister form Φ(ω) = 0 is solved inside those bou
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import jax
@@ -14,22 +14,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._backends.primitive import apply
+from .._engine.formulation import Formulation, Outputs
 from .._engine.iteration import Result
-from .._linear.kernels import norm
+from .._linear.arithmetic import norm
 from .._linear.residual import Residual
 from .._methods.escaping import EscapingLM
 from .._methods.interior import InteriorLM
 from .._methods.lm import LM
 from .._solution import Solution
-from .._tracing.control import vary
-from .._tracing.functions import Function
-from .._tracing.members import blockwise
+from .._tracing.functions import Function, trace
 from .._tracing.vectors import Layout, ravel
 from .balance import Balance, balance
 from .fischer_burmeister import in_box
-from .formulation import STATIC, Formulation, Outputs, Recipe, UserMap, recipe_for, solve
-from .inputs import as_bounds, as_start, trace_all, value_layout
+from .inputs import as_bounds, as_start, trace_user, value_layout
 from .options import Options
+from .solve import solve
 
 
 @jax.tree_util.register_dataclass
@@ -37,40 +37,31 @@ from .options import Options
 class Variational(Formulation):
     eq: Function | None
     ineq: Function | None
-    unknowns: Layout = field(metadata=STATIC)  # of (x, y, z)
     scales: Balance | None = None  # only while solving
 
-    @property
-    def size(self) -> int:
-        return self.unknowns.size
-
     def function(self, omega: Array) -> Array:
-        user = self.user
-        x, multipliers = omega[: user.unknowns.size], omega[user.unknowns.size :]
+        x, multipliers = jnp.split(omega, [self.fn.code.input.size])
         if not multipliers.size:
-            return user(x)
+            return self.value(x)
 
         def constraints(x: Array) -> tuple[Array, ...]:
-            tree = user.unknowns.unravel(x)
-            return vary(tuple(ravel(f and f(tree), x.dtype) for f in (self.eq, self.ineq)), x)
+            return tuple(ravel(f and f.at(x), x.dtype) for f in (self.eq, self.ineq))
 
         (eq, ineq), pull = jax.vjp(constraints, x)
-        (force,) = pull(vary((multipliers[: len(eq)], -multipliers[len(eq) :]), x))
-        return jnp.concatenate([user(x) + force, eq, ineq])
+        (force,) = pull((multipliers[: len(eq)], -multipliers[len(eq) :]))
+        return jnp.concatenate([self.value(x) + force, eq, ineq])
 
-    def prepared(self, recipe: Recipe, x0: Array) -> Self:
-        settings, matrix_free = recipe.settings, recipe.solver._matrix_free
+    def prepared(self, x0: Array) -> Self:
+        settings = self.settings
         # The published methods are unscaled, and absolute tolerances are in the user's units.
-        if not isinstance(settings.method, EscapingLM) or settings.goal.atol or settings.goal.gtol:
+        if not isinstance(settings.method, EscapingLM) or settings.atol or settings.gtol:
             return self
+        return replace(self, scales=apply("balance", Variational._balance, self, x0))
 
-        def measure(problem: Variational, x0: Array) -> Balance:
-            start = x0 if problem.bounds is None else jnp.clip(x0, *problem.bounds)
-            function = Residual(problem.function, recipe.plan)
-            return balance(function, start, problem.user.unknowns.size, matrix_free)
-
-        footprint = recipe.plan.footprint(x0.dtype.itemsize, matrix_free)
-        return replace(self, scales=blockwise(measure, footprint, self, x0))
+    def _balance(self, x0: Array) -> Balance:
+        start = x0 if self.bounds is None else jnp.clip(x0, *self.bounds)
+        function = Residual(self.function, self.settings.modes)
+        return balance(function, start, self.fn.code.input.size, self.settings.solver._matrix_free)
 
     def _compared(self, x: Array) -> tuple[Array, Array, Array]:
         """The function, and the distances to the lower and upper bounds, in like units."""
@@ -88,29 +79,23 @@ class Variational(Formulation):
 
     def outputs(self, x: Array) -> Outputs:
         value = self.without_jac().residual(x)
-        parts = self.unknowns.unravel(value)
-        aux = self.user.with_aux(x[: self.user.unknowns.size])[1]
+        parts = self.settings.unknowns.unravel(value)
+        aux = self.with_aux(x[: self.fn.code.input.size])[1]
         return Outputs(
             jnp.sum(jnp.square(value)) / 2, parts if self.eq or self.ineq else parts[0], aux
         )
 
-    def sides(self, result: Result) -> Array:
+    def summary(self, result: Result) -> tuple[Array, Outputs, Array]:
+        return apply("residual", Variational._summary, self.without_jac(), result.x)
+
+    def _summary(self, x: Array) -> tuple[Array, Outputs, Array]:
+        outputs, value = replace(self, scales=None).outputs(x), self.function(x)
         if self.bounds is None:
-            return jnp.zeros_like(result.x)
-        value, above, below = self._compared(result.x)
-        low, high = above < value, (below < -value) | (self.bounds[0] == self.bounds[1])
-        return jnp.where(low, -1, jnp.where(high, 1, 0)).astype(value.dtype)
-
-    def summary(self, result: Result) -> Outputs:
-        return replace(self, scales=None).outputs(result.x)
-
-    def optimality(self, result: Result) -> Array:
-        x, value = result.x, self.function(result.x)
-        return norm(
-            value
-            if self.bounds is None
-            else jnp.clip(value, x - self.bounds[1], x - self.bounds[0])
-        )
+            return jnp.zeros_like(x), outputs, norm(value)
+        (lower, upper), (weighted, above, below) = self.bounds, self._compared(x)
+        low, high = above < weighted, (below < -weighted) | (lower == upper)
+        side = jnp.where(low, -1, jnp.where(high, 1, 0)).astype(x.dtype)
+        return side, outputs, norm(jnp.clip(value, x - upper, x - lower))
 
 
 def solve_variational(
@@ -125,10 +110,10 @@ def solve_variational(
 ) -> Solution:
     x0 = as_start(x0)
     bounds = as_bounds(bounds, x0)
-    jac = options.jac if callable(options.jac) else None
-    x0, traced = trace_all(x0, args, (bounds, multipliers0), fn=fn, jac=jac, eq=eq, ineq=ineq)
-    user = UserMap.of(x0, traced["fn"], traced["jac"], options)
-    _check_square(user)
+    function, jac, preconditioner = trace_user(fn, x0, args, options)
+    _check_square(Layout.of(x0), function.code.values(options.has_aux))
+    equalities = None if eq is None else trace("eq", eq, x0, args)
+    inequalities = None if ineq is None else trace("ineq", ineq, x0, args)
     if multipliers0 is None:
         multipliers0 = (None, None)
     if not isinstance(multipliers0, tuple | list) or len(multipliers0) != 2:
@@ -136,10 +121,10 @@ def solve_variational(
             "`multipliers0` must be a pair `(eq_multipliers, ineq_multipliers)`; either may be "
             "None."
         )
-    dtype, inside = user.unknowns.real_dtypes[-1], float(isinstance(options.method, InteriorLM))
-    y = _multipliers("eq", traced["eq"], multipliers0[0], 0.0, dtype)
-    z = _multipliers("ineq", traced["ineq"], multipliers0[1], inside, dtype)
-    if user.preconditioner is not None and Layout.of((y, z)).size:
+    dtype, inside = Layout.of(x0).real_dtypes[-1], float(isinstance(options.method, InteriorLM))
+    y = _multipliers("eq", equalities, multipliers0[0], 0.0, dtype)
+    z = _multipliers("ineq", inequalities, multipliers0[1], inside, dtype)
+    if preconditioner is not None and Layout.of((y, z)).size:
         raise ValueError(
             "`preconditioner` acts on x alone, so it can't serve `eq` or `ineq`. Leave it out."
         )
@@ -150,17 +135,17 @@ def solve_variational(
 
     if options.method in (None, LM()):
         options = replace(options, method=EscapingLM())
-    omega = (x0, y, z)
-    problem = Variational(user, bounds, traced["eq"], traced["ineq"], Layout.of(omega))
-    sol = solve(recipe_for(problem, omega, options, needs_root=True), problem, omega)
+    omega, constraints = (x0, y, z), [equalities, inequalities]
+    layout = Layout.of(omega)
+    settings = options.settings(function, constraints, layout, layout.size, True, bool(bounds))
+    sol = solve(Variational(function, jac, preconditioner, bounds, settings, *constraints), omega)
     history = sol.history and sol.history._replace(x=sol.history.x[0])
     return replace(
         sol, x=sol.x[0], eq_multipliers=sol.x[1], ineq_multipliers=sol.x[2], history=history
     )
 
 
-def _check_square(user: UserMap) -> None:
-    unknowns, values = user.unknowns, user.values
+def _check_square(unknowns: Layout, values: Layout) -> None:
     if any(dtype.kind == "c" for _, dtype in (*unknowns.leaves, *values.leaves)):
         raise TypeError(
             "Complementarity and KKT problems must be real. Split `x0` and `fn` into real parts."

@@ -1,1 +1,1 @@
-"""Turning user code into flat, traced functions, and mapping them over lanes."""
+"""User code as a jaxpr and its data."""

@@ -8,39 +8,21 @@ forward mode and to any order.
 from functools import lru_cache
 from typing import Any
 
-import jax
-import jax.extend.core as core
-
 from .functions import Code, Function
-from .replay import bind, equations, replay
+from .jaxprs import Equation, bind_retraced, equations, replay, scope_of
 
 
-def _is_checkpointed(eqn: core.JaxprEqn) -> bool:
-    if eqn.primitive.name != "custom_vjp_call":
-        return False
-    inner = eqn.params["call_jaxpr"].jaxpr.eqns  # Equinox runs the plain loop under this scope.
-    return any("checkpointed-no-vjp" in str(e.source_info.name_stack) for e in inner)
+def _is_checkpointed(eqn: Equation) -> bool:
+    # Equinox runs the plain loop under this scope.
+    return eqn.primitive.name == "custom_vjp_call" and any(
+        "checkpointed-no-vjp" in scope_of(inner) for inner in eqn.params["call_jaxpr"].eqns
+    )
 
 
-def _unwrap(eqn: core.JaxprEqn, inputs: list[Any]) -> list[Any]:
+def _unwrap(eqn: Equation, inputs: list[Any]) -> list[Any]:
     if _is_checkpointed(eqn):
-        body = eqn.params["call_jaxpr"]
-        return replay(body.jaxpr, body.consts, inputs, _unwrap)
-    return bind(
-        eqn.replace(params={name: _inside(value) for name, value in eqn.params.items()}), inputs
-    )
-
-
-def _inside(param: Any) -> Any:
-    if type(param) is tuple:
-        return tuple(map(_inside, param))
-    if not isinstance(param, core.ClosedJaxpr) or not any(
-        map(_is_checkpointed, equations(param.jaxpr))
-    ):
-        return param
-    return jax.make_jaxpr(lambda *xs: replay(param.jaxpr, param.consts, xs, _unwrap))(
-        *param.in_avals
-    )
+        return replay(eqn.params["call_jaxpr"], inputs, _unwrap)
+    return bind_retraced(eqn, inputs, _unwrap)
 
 
 @lru_cache(maxsize=128)
@@ -49,13 +31,9 @@ def _plain(code: Code) -> tuple[Code, list[Any]]:
         map(_is_checkpointed, equations(code.jaxpr))
     ):
         return code, []
-    count, inputs = code.constant_count, [*code.jaxpr.constvars, *code.jaxpr.invars]
-    closed = jax.make_jaxpr(lambda *xs: replay(code.jaxpr, xs[:count], xs[count:], _unwrap))(
-        *(v.aval for v in inputs)
-    )
-    plain = Code(closed.jaxpr, len(closed.consts), code.output)
+    plain, constants = code.rewritten(_unwrap)
     # With another reverse-only rule in the way, reverse mode must keep working.
-    return (code, []) if "custom_vjp_call" in plain.primitives else (plain, list(closed.consts))
+    return (code, []) if "custom_vjp_call" in plain.primitives else (plain, constants)
 
 
 def without_checkpoints(function: Function) -> Function:

@@ -5,7 +5,7 @@ closes over, so `jit`, `vmap` and the derivative rule see closed-over tracers as
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Number
 from threading import Lock
@@ -15,7 +15,9 @@ import jax
 import jax.core
 import numpy as np
 
-from .replay import equations, is_straight, opaque, replay
+from .jaxprs import Rule, equations, opened, replay, retraced
+from .manual import axes_of, on_plain_types, varied
+from .vectors import Layout
 
 # Enough for every model in a program, few enough that throwaway closures are soon released.
 _CACHE_SIZE = 128
@@ -25,22 +27,22 @@ _cache_lock = Lock()
 
 @dataclass(frozen=True, eq=False)
 class Code:
-    jaxpr: Any
-    constant_count: int
+    jaxpr: Any  # of the data, then the leaves of x
+    input: Layout
     output: Any  # a pytree of shapes and dtypes
-
-    @cached_property
-    def straight(self) -> bool:
-        return is_straight(self.jaxpr)
-
-    @cached_property
-    def length(self) -> int:
-        return sum(1 for _ in equations(self.jaxpr))
 
     @cached_property
     def primitives(self) -> frozenset[str]:
         """The primitives that differentiation would meet."""
-        return frozenset(e.primitive.name for e in equations(self.jaxpr, skip="custom_jvp_call"))
+        return frozenset(e.primitive.name for e in equations(self.jaxpr, ["custom_jvp_call"]))
+
+    def values(self, has_aux: bool = False) -> Layout:
+        return Layout.of(self.output[0] if has_aux else self.output)
+
+    def rewritten(self, rule: Rule) -> tuple["Code", list[Any]]:
+        """The code with `rule` in place of each equation, and the data that this adds in front."""
+        jaxpr, constants = opened(retraced(self.jaxpr, rule))
+        return replace(self, jaxpr=jaxpr), constants
 
 
 @jax.tree_util.register_dataclass
@@ -52,14 +54,12 @@ class Function:
     code: Code = field(metadata={"static": True})
 
     def __call__(self, x: Any) -> Any:
-        code = self.code
+        outputs = map(jax.numpy.asarray, replay(self.code.jaxpr, [*self.data, *jax.tree.leaves(x)]))
+        return jax.tree.unflatten(jax.tree.structure(self.code.output), outputs)
 
-        def run(data: list[Any], x: Any) -> list[Any]:
-            inputs = [*data[code.constant_count :], *jax.tree.leaves(x)]
-            return replay(code.jaxpr, data[: code.constant_count], inputs)
-
-        outputs = (run if code.straight else opaque(run))(self.data, x)
-        return jax.tree.unflatten(jax.tree.structure(code.output), map(jax.numpy.asarray, outputs))
+    def at(self, vector: jax.Array) -> Any:
+        """The function of a flat x."""
+        return self(self.code.input.unravel(vector))
 
 
 def is_data(leaf: Any) -> bool:
@@ -80,6 +80,8 @@ def trace(name: str, fn: Any, x: Any, args: tuple[Any, ...] = ()) -> Function:
     leaves, structure = jax.tree.flatten((fn, args))
     data = [leaf for leaf in leaves if is_data(leaf)]
     static = tuple(None if is_data(leaf) else leaf for leaf in leaves)
+    # Inside `shard_map`, a loop in `fn` may mix x with anything that it closes over.
+    x = varied(x, frozenset(jax.sharding.get_abstract_mesh().manual_axes))
     inputs, input_structure = jax.tree.flatten((data, x))
     # Accelerators round matrix products to three digits by default, which no solve survives.
     precision = getattr(jax.config, "jax_default_matmul_precision", None) or "highest"
@@ -108,9 +110,9 @@ def trace(name: str, fn: Any, x: Any, args: tuple[Any, ...] = ()) -> Function:
     return Function([*found[1], *data], found[0])
 
 
-def _trace(name: str, call: Callable[..., Any], *inputs: Any) -> tuple[Code, list[Any]]:
+def _trace(name: str, call: Callable[..., Any], data: Any, x: Any) -> tuple[Code, list[Any]]:
     try:
-        closed, output = jax.make_jaxpr(call, return_shape=True)(*inputs)
+        closed, output = jax.make_jaxpr(call, return_shape=True)(data, x)
     except jax.errors.TracerArrayConversionError as error:
         raise TypeError(
             f"`{name}` passed a traced value to NumPy or SciPy. Write it with jax.numpy "
@@ -122,7 +124,9 @@ def _trace(name: str, call: Callable[..., Any], *inputs: Any) -> tuple[Code, lis
             "`if`, a shape, `float` or the `math` module). Use jax.numpy and `jnp.where`, and "
             "close over numbers that must stay static."
         ) from error
-    jaxpr, constants = closed.jaxpr, list(closed.consts)
-    # Detach the constants: they may be tracers, and the code outlives them in `jit`'s cache.
-    jaxpr = jaxpr.replace(constvars=list(jaxpr.constvars))
-    return Code(jaxpr, len(constants), output), constants
+    jaxpr, constants = opened(closed)
+    code = Code(jaxpr, Layout.of(x), output)
+    if axes_of((constants, data, x)):
+        code, added = code.rewritten(on_plain_types)
+        constants = [*added, *constants]
+    return code, constants

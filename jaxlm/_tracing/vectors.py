@@ -42,6 +42,11 @@ class Layout:
         floating = [dtype for _, dtype in self.leaves if jnp.issubdtype(dtype, jnp.inexact)]
         return sorted({jnp.finfo(dtype).dtype for dtype in floating}, key=lambda d: d.itemsize)
 
+    def spread(self, leaves: list[Any]) -> Array:
+        """A vector from one value for each leaf, which broadcasts to its shape."""
+        pairs = zip(leaves, self.leaves, strict=True)
+        return ravel([jnp.broadcast_to(v, shape) for v, (shape, _) in pairs], self.real_dtypes[-1])
+
     def unravel(self, vector: Array) -> Any:
         leaves, start = [], 0
         for shape, dtype in self.leaves:

@@ -9,12 +9,12 @@ import numpy as np
 import pytest
 
 import jaxlm
-from jaxlm._tracing import members
+from jaxlm._backends.xla import loops
 
 from ..common import METHODS, NOISY, SOLVERS, close, decay, name_of
 from ..problems import mcp, workloads
 
-BLOCK = members._CPU_LANES
+BLOCK = loops.CPU_LANES
 
 
 def curves(count):
@@ -92,8 +92,8 @@ def test_verbose_prints_each_step_of_each_member_once(capsys):
 
 
 def test_the_wide_blocks_of_accelerators(monkeypatch):
-    monkeypatch.setattr(members, "wants_wide_blocks", lambda: True)
-    monkeypatch.setattr(members, "_WIDE_LANES", 1024)
+    monkeypatch.setenv("JAXLM_BACKEND", "xla")
+    monkeypatch.setattr(loops, "CPU_LANES", 1024)
     jax.clear_caches()
     data = curves(2500)
     assert "2x1024x" in jax.jit(jax.vmap(fit)).lower(data).as_text()

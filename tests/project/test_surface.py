@@ -41,8 +41,8 @@ SIGNATURES = {
     "CG": "max_iters=None, preconditioner=None",
     "History": "x, cost, grad_norm, damping, accepted",
 }
-LAYERS = """_tracing _solution _linear _methods _engine _derivatives _problems _fitting _batching
-plot""".split()
+LAYERS = """_tracing _backends _solution _linear _methods _engine _derivatives _problems _fitting
+_batching plot""".split()
 
 
 def plain_signature(function):
@@ -84,7 +84,7 @@ def test_results_and_plots():
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_down_and_never_into_private_jax(layer):
     package = ROOT / "jaxlm"
-    files = [*package.glob(f"{layer}/*.py"), *package.glob(f"{layer}.py")]
+    files = [*package.glob(f"{layer}/**/*.py"), *package.glob(f"{layer}.py")]
     assert files
     for path in files:
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):

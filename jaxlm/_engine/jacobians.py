@@ -1,19 +1,20 @@
 """A Jacobian that the user supplies."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._linear.kernels import matmul
 from .._tracing.functions import Function
 from .._tracing.vectors import Layout
 
 
-def check_jacobian(jac: Function, unknowns: Layout, values: Layout) -> None:
+def check_jacobian(jac: Function, values: Layout) -> None:
     """Accept one matrix for the flat problem, or the blocks that `jax.jacobian` would return."""
+    unknowns = jac.code.input
     found = [leaf.shape for leaf in jax.tree.leaves(jac.code.output)]
     blocks = [(*out, *into) for out, _ in values.leaves for into, _ in unknowns.leaves]
     flat = (values.size, unknowns.size)
@@ -44,7 +45,7 @@ def _as_matrix(output: Any, unknowns: Layout, values: Layout) -> Array:
 
 
 def with_jacobian(
-    fn: Function, jac: Function, x: Array, flat_value: Any, unknowns: Layout, values: Layout
+    flat_value: Callable[..., Array], fn: Function, jac: Function, x: Array, values: Layout
 ) -> Array:
     """`flat_value(fn, x)`, whose derivative with respect to x comes from `jac`."""
 
@@ -55,7 +56,7 @@ def with_jacobian(
     @value.defjvp
     def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
         (_, jac), x = primals
-        matrix = _as_matrix(jac(unknowns.unravel(x)), unknowns, values).astype(x.dtype)
-        return value(*primals), matmul(matrix, tangents[1])
+        matrix = _as_matrix(jac.at(x), jac.code.input, values).astype(x.dtype)
+        return value(*primals), matrix @ tangents[1]
 
     return value((fn, jac), x)
