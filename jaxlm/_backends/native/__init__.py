@@ -1,0 +1,1 @@
+"""A program as one LLVM function, in which each number is a vector of lanes."""

@@ -1,0 +1,174 @@
+"""Indices, and the buffers that they address."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .code import Code
+from .values import BOOL, INDEX, POINTER, Complex, Value, clamp, parts, where
+
+_BYTE = np.dtype(np.uint8)
+
+
+@dataclass(frozen=True, slots=True)
+class Index:
+    """A sum of multiples of values, so that reshapes cancel and strides show. Or else an int."""
+
+    terms: tuple[tuple[Value, int], ...]
+    offset: int = 0
+
+    @staticmethod
+    def of(value: Value) -> Any:
+        return Index(((value.astype(INDEX), 1),)) if value.known is None else int(value.known)
+
+    @staticmethod
+    def clamped(value: Value, last: int) -> Any:
+        """An index from 0 to `last`, whatever an idle lane holds."""
+        return Index.of(clamp(value, 0, min(last, np.iinfo(value.dtype).max))) if last else 0
+
+    def __add__(self, other: Any) -> Any:
+        if not isinstance(other, Index):
+            return Index(self.terms, self.offset + other)
+        sums = dict(self.terms)
+        for value, factor in other.terms:
+            sums[value] = sums.get(value, 0) + factor
+        terms = tuple(sorted((term for term in sums.items() if term[1]), key=lambda t: t[0].text))
+        return Index(terms, self.offset + other.offset) if terms else self.offset + other.offset
+
+    def __mul__(self, factor: int) -> Any:
+        terms = tuple((value, own * factor) for value, own in self.terms)
+        return Index(terms, self.offset * factor) if factor else 0
+
+    def __floordiv__(self, divisor: int) -> Any:
+        if divisor == 1:
+            return self
+        value = self.value()
+        return Index.of(value.code.binary("udiv", value, value.like(divisor)))
+
+    def __mod__(self, divisor: int) -> Any:
+        return self + (self // divisor) * -divisor
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def value(self) -> Value:
+        first, *rest = (value * factor for value, factor in self.terms)
+        return sum(rest, first) + self.offset
+
+
+def as_value(code: Code, index: Any) -> Value:
+    return index.value() if isinstance(index, Index) else code.constant(index, INDEX)
+
+
+def flat(index: Sequence[Any], shape: Sequence[int]) -> Any:
+    offset = 0
+    for place, size in zip(index, shape, strict=True):
+        offset = offset * size + place
+    return offset
+
+
+def unflat(offset: Any, shape: Sequence[int]) -> list[Any]:
+    index = []
+    for size in shape[:0:-1]:
+        index, offset = [offset % size, *index], offset // size
+    return [offset, *index] if shape else []
+
+
+def moved(pointer: Value, distance: Any) -> Value:
+    """A pointer, some bytes further on."""
+    code = pointer.code
+    if isinstance(distance, Index):  # The part that varies comes first, for buffers to share.
+        steps = [Index(distance.terms).value(), code.constant(distance.offset, INDEX)]
+    else:
+        steps = [code.constant(distance, INDEX)]
+    for step in steps:
+        if step.known != 0:
+            text = f"getelementptr i8, {pointer.typed}, {step.typed}"
+            pointer = code.pure(POINTER, text, pointer, step, varying=pointer.varying or step.varying)
+    return pointer
+
+
+@dataclass(frozen=True, eq=False)
+class Buffer:
+    """Numbers in a row. If it is `varying`, each of them is a vector of lanes."""
+
+    base: Value
+    start: Any  # in bytes
+    dtype: Any
+    varying: bool
+
+    def load(self, index: Any, lane: Any = None) -> Any:
+        """An entry, or only one `lane` of it."""
+        if self.dtype.kind == "c":
+            return Complex(*(self._reals.load(2 * index + part, lane) for part in (0, 1)))
+        code, dtype = self.base.code, _BYTE if self.dtype == BOOL else self.dtype
+        distance, varying, stride = self._locate(index, lane)
+        if stride is None:
+            pointers, kind = moved(self.base, distance), code.type_of(dtype, True)
+            numbers = [code.lane.like(i) for i in range(code.width)]
+            loads = [f"load {code.type_of(dtype)}, {code.in_lane(pointers, i).typed}" for i in numbers]
+            value = _assembled(code, dtype, loads)
+        elif varying and stride != dtype.itemsize:
+            places = [moved(self.base, distance + i * stride) for i in range(code.width)]
+            value = _assembled(code, dtype, [f"load {code.type_of(dtype)}, {p.typed}" for p in places])
+        else:
+            kind, pointer = code.type_of(dtype, varying), moved(self.base, distance)
+            value = code.new(dtype, f"load {kind}, {pointer.typed}{self._aligned(lane)}", varying)
+        return value.astype(self.dtype)
+
+    def store(self, index: Any, value: Any, mask: Value | None = None, lane: Any = None) -> None:
+        if mask is not None:
+            value = where(mask, value, self.load(index))
+        if self.dtype.kind == "c":
+            for part, number in enumerate(parts(value)):
+                self._reals.store(2 * index + part, number, None, lane)
+            return
+        code = self.base.code
+        distance, varying, stride = self._locate(index, lane)
+        value = code.spread(value.astype(_BYTE) if self.dtype == BOOL else value, varying)
+        assert value.varying == varying
+        if not varying or stride == value.dtype.itemsize:
+            code.say(f"store {value.typed}, {moved(self.base, distance).typed}{self._aligned(lane)}")
+            return
+        for i in range(code.width):
+            number = code.lane.like(i)
+            pointer = code.in_lane(moved(self.base, distance + i * (stride or 0)), number)
+            code.say(f"store {code.in_lane(value, number).typed}, {pointer.typed}")
+
+    @property
+    def _reals(self) -> "Buffer":
+        return Buffer(self.base, self.start, np.finfo(self.dtype).dtype, self.varying)
+
+    def _aligned(self, lane: Any) -> str:
+        whole = self.varying and lane is None
+        size = self.dtype.itemsize * (self.base.code.width if whole else 1)
+        return f", align {min(size, self.base.code.target.vector_bytes)}"
+
+    def _locate(self, index: Any, lane: Any) -> tuple[Any, bool, int | None]:
+        """Lane 0's place in bytes, whether lanes differ, and the bytes between them if regular."""
+        code = self.base.code
+        if self.varying:
+            index = index * code.width + (Index.of(code.lane) if lane is None else lane)
+        distance = index * self.dtype.itemsize + self.start
+        spread = [term for term in getattr(distance, "terms", ()) if term[0].varying]
+        if not spread:
+            return distance, False, 0
+        if len(spread) == 1 and spread[0][0] is code.lane:
+            return distance + Index.of(code.lane) * -spread[0][1], True, spread[0][1]
+        return distance, True, None
+
+
+def embed(code: Code, array: np.ndarray) -> Buffer:
+    """A constant array, as part of the kernel."""
+    name, data = code.fresh("@constant"), "\\" + array.tobytes().hex("\\")
+    code.declarations[name] = f'{name} = private constant [{array.nbytes} x i8] c"{data}", align 16'
+    return Buffer(Value(code, POINTER, name, False, 0), 0, array.dtype, False)
+
+
+def _assembled(code: Code, dtype: Any, loads: list[str]) -> Value:
+    """A vector from a load for each lane, which few processors' gathers beat."""
+    vector = code.constant(0, dtype)
+    for lane, load in enumerate(loads):
+        vector = code.with_lane(vector, code.lane.like(lane), code.new(dtype, load))
+    return vector

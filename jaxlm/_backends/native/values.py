@@ -1,0 +1,310 @@
+"""Numbers in a kernel. Their operators emit instructions, with the meaning that XLA gives them."""
+
+import math
+import operator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from .code import Code
+
+BOOL, INDEX, POINTER = np.dtype(bool), np.dtype(np.int64), np.dtype(object)
+
+_FOLDS = {
+    "add": operator.add,
+    "sub": operator.sub,
+    "mul": operator.mul,
+    "div": operator.truediv,
+    "and": operator.and_,
+    "or": operator.or_,
+    "xor": operator.xor,
+}
+_COMMUTES = ("add", "mul", "and", "or", "xor")
+
+
+class Value:
+    """One number, or one for each lane if it is `varying`."""
+
+    __slots__ = ("absent", "code", "depth", "dtype", "known", "text", "typed", "varying")
+    __array_ufunc__ = None  # A NumPy number on the left defers to these operators.
+
+    def __init__(
+        self, code: "Code", dtype: Any, text: str, varying: bool, depth: int, known: Any = None
+    ) -> None:
+        self.code, self.dtype, self.text, self.varying = code, dtype, text, varying
+        self.typed = f"{code.type_of(dtype, varying)} {text}"
+        self.depth = depth  # of the scope that defines it
+        self.known = known  # its value, if it is a constant
+        # A zero from a basis of tangents stands for no term at all. Unlike any other zero, it
+        # stays zero when it multiplies NaN.
+        self.absent = False
+
+    def like(self, other: Any) -> "Value":
+        return other if isinstance(other, Value) else self.code.constant(other, self.dtype)
+
+    def _arithmetic(self, name: str, other: Any) -> Any:
+        if isinstance(other, Complex):
+            return NotImplemented
+        a, b, code, kind = self, self.like(other), self.code, self.dtype.kind
+        if a.absent and name in ("mul", "div"):
+            return a
+        if b.absent and name == "mul":
+            return b
+        if a.known is not None and b.known is not None and not (name == "div" and b.known == 0):
+            both_absent = (a.absent or b.absent) and a.known == b.known == 0
+            folded = _FOLDS[name](a.known, b.known)
+            return code.absent(a.dtype) if both_absent else code.constant(folded, a.dtype)
+        if name in _COMMUTES and b.known is None and (a.known is not None or b.text < a.text):
+            a, b = b, a
+        if b.known == 0 and name in ("add", "sub", "or", "xor"):
+            return a
+        if b.known == 1 and (name in ("mul", "div") or (name == "and" and kind == "b")):
+            return a
+        if (b.known == 0 and kind != "f") or (b.known is True and name == "or"):
+            return b
+        if a.absent and name == "sub":
+            return -b
+        return code.binary(f"f{name} contract" if kind == "f" else name, a, b)
+
+    def __add__(self, other: Any) -> Any:
+        return self._arithmetic("add", other)
+
+    def __sub__(self, other: Any) -> Any:
+        return self._arithmetic("sub", other)
+
+    def __mul__(self, other: Any) -> Any:
+        return self._arithmetic("mul", other)
+
+    def __truediv__(self, other: Any) -> Any:
+        """For floats."""
+        return self._arithmetic("div", other)
+
+    def __and__(self, other: Any) -> "Value":
+        return self._arithmetic("and", other)
+
+    def __or__(self, other: Any) -> "Value":
+        return self._arithmetic("or", other)
+
+    def __xor__(self, other: Any) -> "Value":
+        return self._arithmetic("xor", other)
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __rsub__(self, other: Any) -> "Value":
+        return self.like(other) - self
+
+    def __rtruediv__(self, other: Any) -> "Value":
+        return self.like(other) / self
+
+    def __neg__(self) -> "Value":
+        if self.known is not None:
+            return self if self.absent else self.like(-self.known)
+        return self.code.pure(self.dtype, f"fneg {self.typed}", self) if self.is_float else 0 - self
+
+    def __invert__(self) -> "Value":
+        return self ^ (True if self.dtype == BOOL else -1)
+
+    def __abs__(self) -> "Value":
+        if self.known is not None:
+            return self.like(abs(self.known))
+        return self.code.call("fabs", self) if self.is_float else where(self < 0, -self, self)
+
+    def __lshift__(self, count: int) -> "Value":
+        return self.code.binary("shl", self, self.like(count))
+
+    def __rshift__(self, count: int) -> "Value":
+        return self.code.binary("ashr" if self.dtype.kind == "i" else "lshr", self, self.like(count))
+
+    def _compare(self, name: str, other: Any) -> "Value":
+        other = self.like(other)
+        if self.known is not None and other.known is not None:
+            return self.code.constant(getattr(operator, name)(self.known, other.known), BOOL)
+        if self.is_float:
+            test = "fcmp une" if name == "ne" else f"fcmp o{name}"
+        else:
+            sign = "" if name in ("eq", "ne") else "s" if self.dtype.kind == "i" else "u"
+            test = f"icmp {sign}{name}"
+        return self.code.binary(test, self, other, BOOL)
+
+    def __lt__(self, other: Any) -> "Value":
+        return self._compare("lt", other)
+
+    def __le__(self, other: Any) -> "Value":
+        return self._compare("le", other)
+
+    def __gt__(self, other: Any) -> "Value":
+        return self._compare("gt", other)
+
+    def __ge__(self, other: Any) -> "Value":
+        return self._compare("ge", other)
+
+    def eq(self, other: Any) -> "Value":
+        return self._compare("eq", other)
+
+    def ne(self, other: Any) -> "Value":
+        return self._compare("ne", other)
+
+    def __bool__(self) -> bool:
+        raise TypeError("A kernel's value isn't known while it is emitted.")
+
+    @property
+    def is_float(self) -> bool:
+        return self.dtype.kind == "f"
+
+    @property
+    def is_nan(self) -> "Value":
+        return self.ne(self)
+
+    def bits_as(self, dtype: Any) -> "Value":
+        return self.code.cast("bitcast", self, np.dtype(dtype))
+
+    @property
+    def bits(self) -> "Value":
+        return self.bits_as(f"int{8 * self.dtype.itemsize}")
+
+    def astype(self, dtype: Any) -> Any:
+        old, new, code = self.dtype, np.dtype(dtype), self.code
+        if old == new:
+            return self
+        if new.kind == "c":
+            real = self.astype(np.finfo(new).dtype)
+            return Complex(real, real if real.absent else real.like(0))
+        if new == BOOL:
+            return self.ne(0)
+        if self.known is not None and (new.kind == "f" or not self.is_float):
+            return code.absent(new) if self.absent else code.constant(self.known, new)
+        wider, signed = new.itemsize > old.itemsize or old == BOOL, old.kind == "i"
+        if new.kind == "f":
+            from_float = "fpext" if wider else "fptrunc"
+            return code.cast(from_float if self.is_float else "su"[not signed] + "itofp", self, new)
+        if not self.is_float:
+            narrow = "trunc" if new.itemsize < old.itemsize else "bitcast"
+            return code.cast(("sext" if signed else "zext") if wider else narrow, self, new)
+        # Out of range is undefined in LLVM. XLA saturates, and takes NaN for 0.
+        low, high = int(np.iinfo(new).min), int(np.iinfo(new).max)
+        inside = code.cast("fptosi" if new.kind == "i" else "fptoui", self, new)
+        inside = where(self >= float(high + 1), high, where(self <= float(low), low, inside))
+        return where(self.is_nan, 0, inside)
+
+
+class Complex:
+    """A pair of values, with the arithmetic that sums and products need."""
+
+    __slots__ = ("imag", "real")
+    __array_ufunc__ = None
+
+    def __init__(self, real: Value, imag: Value) -> None:
+        self.real, self.imag = real, imag
+
+    @property
+    def dtype(self) -> Any:
+        return np.result_type(self.real.dtype, np.complex64)
+
+    @property
+    def code(self) -> "Code":
+        return self.real.code
+
+    def like(self, other: Any) -> "Complex":
+        if isinstance(other, Value):
+            return other.astype(self.dtype)
+        return other if isinstance(other, Complex) else self.code.constant(other, self.dtype)
+
+    def __add__(self, other: Any) -> "Complex":
+        other = self.like(other)
+        return Complex(self.real + other.real, self.imag + other.imag)
+
+    def __sub__(self, other: Any) -> "Complex":
+        other = self.like(other)
+        return Complex(self.real - other.real, self.imag - other.imag)
+
+    def __mul__(self, other: Any) -> "Complex":
+        if isinstance(other, Value | float | int):
+            return Complex(self.real * other, self.imag * other)
+        (a, b), (c, d) = parts(self), parts(self.like(other))
+        return Complex(a * c - b * d, a * d + b * c)
+
+    def __truediv__(self, other: Any) -> "Complex":
+        """Smith's method, which squares nothing."""
+        (a, b), (c, d) = parts(self), parts(self.like(other))
+        if a.absent and b.absent:
+            return self
+        swap = abs(c) < abs(d)
+        large, small = where(swap, d, c), where(swap, c, d)
+        ratio = where(large.eq(0), 0, small / large)
+        ratio = where(abs(small).eq(math.inf), 1, ratio)
+        a, b, size = where(swap, b, a), where(swap, a, b), large + small * ratio
+        imag = (b - a * ratio) / size
+        return Complex((a + b * ratio) / size, where(swap, -imag, imag))
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __rsub__(self, other: Any) -> "Complex":
+        return self.like(other) - self
+
+    def __rtruediv__(self, other: Any) -> "Complex":
+        return self.like(other) / self
+
+    def __neg__(self) -> "Complex":
+        return Complex(-self.real, -self.imag)
+
+    def eq(self, other: Any) -> Value:
+        other = self.like(other)
+        return self.real.eq(other.real) & self.imag.eq(other.imag)
+
+    def ne(self, other: Any) -> Value:
+        return ~self.eq(other)
+
+    def astype(self, dtype: Any) -> Any:
+        if np.dtype(dtype).kind != "c":
+            return self.ne(0) if dtype == BOOL else self.real.astype(dtype)
+        real = np.finfo(dtype).dtype
+        return Complex(self.real.astype(real), self.imag.astype(real))
+
+
+def parts(number: Any) -> tuple[Value, ...]:
+    return (number.real, number.imag) if isinstance(number, Complex) else (number,)
+
+
+def joined(values: Any) -> Any:
+    """The inverse of `parts`."""
+    first, *rest = values
+    return Complex(first, *rest) if rest else first
+
+
+def where(condition: Value, if_true: Any, if_false: Any) -> Any:
+    """One of the two sides may be a Python number."""
+    model = if_true if isinstance(if_true, Value | Complex) else if_false
+    a, b = model.like(if_true), model.like(if_false)
+    if condition.known is not None:
+        return a if condition.known else b
+    if isinstance(a, Complex):
+        return Complex(where(condition, a.real, b.real), where(condition, a.imag, b.imag))
+    if a is b or (a.absent and b.known == 0):
+        return a
+    if b.absent and a.known == 0:
+        return b
+    code, varying = a.code, condition.varying or a.varying or b.varying
+    a, b = code.spread(a, varying), code.spread(b, varying)
+    text = f"select {condition.typed}, {a.typed}, {b.typed}"
+    return code.pure(a.dtype, text, a, b, condition)
+
+
+def maximum(a: Value, b: Any) -> Value:
+    return _extreme(operator.gt, a, a.like(b))
+
+
+def minimum(a: Value, b: Any) -> Value:
+    return _extreme(operator.lt, a, a.like(b))
+
+
+def clamp(value: Value, low: Any, high: Any) -> Value:
+    return minimum(maximum(value, low), high)
+
+
+def _extreme(beats: Any, a: Value, b: Value) -> Value:
+    """NaN wins."""
+    if b.known is not None and b.known == b.known:
+        a, b = b, a
+    winner = where(beats(a, b), a, b)
+    return where(a.is_nan, a, winner) if a.is_float else winner
