@@ -1,0 +1,230 @@
+"""Reductions and matrix products: a term for each index, combined along some of the axes."""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import reduce as fold
+from typing import Any
+
+import numpy as np
+
+from ..graph import Node
+from ..program import Unsupported
+from .arrays import (
+    FEW,
+    FIXED,
+    LOOPED,
+    SHORT,
+    Array,
+    derived,
+    filled,
+    fitted,
+    from_buffer,
+    linked_axes,
+    most_unrolled,
+    unrolled_indices,
+    with_axes,
+)
+from .emitter import Emitter, Term
+from .memory import Index, as_value, flat
+from .pointwise import add, multiply
+from .values import maximum, minimum
+
+# The terms that are written out, for each entry that an operation may be unrolled into.
+_TERMS = 8
+# From this size on every side, a BLAS library multiplies faster.
+_LARGE_PRODUCT = 96
+_COMBINE = {"sum": add, "prod": multiply, "max": maximum, "min": minimum}
+_COMBINE |= {"or": lambda a, b: a | b, "and": lambda a, b: a & b, "xor": lambda a, b: a ^ b}
+REDUCTIONS = [f"reduce_{name}" for name in _COMBINE]
+
+
+def reduce(name: str, source: Array, axes: Sequence[int], output: Node) -> Array:
+    order = [*(axis for axis in range(len(source.shape)) if axis not in axes), *axes]
+    link = [order.index(axis) for axis in range(len(order))]
+    shape, name = [source.shape[axis] for axis in order], name.removeprefix("reduce_")
+    if name in ("max", "min") and source.dtype.kind == "c":
+        raise Unsupported(f"it takes the {name} of complex numbers")
+    return _Contraction([source], [link], shape, output, _COMBINE[name], _identity(name, output.dtype)).run()
+
+
+def _identity(name: str, dtype: Any) -> Any:
+    if name not in ("max", "min"):
+        return {"prod": 1, "and": -1}.get(name, 0)
+    if dtype.kind in "iu":
+        return int(np.iinfo(dtype).min if name == "max" else np.iinfo(dtype).max)
+    return name == "min" if dtype.kind == "b" else -math.inf if name == "max" else math.inf
+
+
+def dot(operands: Sequence[Array], dimensions: Any, output: Node) -> Array:
+    summed, batch = dimensions
+    rank, links, free = len(output.shape), [], itertools.count(len(batch[0]))
+    for operand, own_summed, own_batch in zip(operands, summed, batch, strict=True):
+        places = {axis: i for i, axis in enumerate(own_batch)}
+        places |= {axis: rank + i for i, axis in enumerate(own_summed)}
+        links.append([places[a] if a in places else next(free) for a in range(len(operand.shape))])
+    lengths = [operands[0].shape[axis] for axis in summed[0]]
+    if rank >= 2 and min(math.prod(lengths), *sorted(output.shape)[-2:]) >= _LARGE_PRODUCT:
+        raise Unsupported("it has a large matrix product")
+    return _Contraction(list(operands), links, [*output.shape, *lengths], output, add, 0).run()
+
+
+@dataclass(frozen=True)
+class _Contraction:
+    """Its axes are those of the output, then those that are summed."""
+
+    operands: Sequence[Array]
+    links: Sequence[Sequence[int]]
+    shape: Sequence[int]
+    output: Node
+    combine: Callable[[Any, Any], Any]
+    identity: Any
+
+    @property
+    def emitter(self) -> Emitter:
+        return self.operands[0].emitter
+
+    @property
+    def rank(self) -> int:
+        return len(self.output.shape)
+
+    def run(self) -> Array:
+        emitter, shape, rank, output = self.emitter, self.shape, self.rank, self.output
+        if 0 in shape:
+            return filled(emitter, output.shape, emitter.constant(self.identity, output.dtype))
+        kinds, most = self._kinds(), most_unrolled(emitter)
+
+        def unrolled(axes: range) -> int:
+            return math.prod(shape[axis] for axis in axes if kinds[axis] > LOOPED)
+
+        def loop_longest(axes: range) -> None:
+            kinds[max((a for a in axes if kinds[a] > LOOPED), key=lambda a: (shape[a], a))] = LOOPED
+
+        kept, summed = range(rank), range(rank, len(shape))
+        work = unrolled(kept) * unrolled(summed)
+        if LOOPED not in kinds[rank:]:
+            if work <= _TERMS * most or work * self._density() <= _TERMS * most:
+                return self._written_out(kinds)
+            loop_longest(summed)
+        while unrolled(summed) > 1 and unrolled(kept) * unrolled(summed) > most:
+            loop_longest(summed)
+        if LOOPED not in kinds[:rank] and unrolled(kept) <= most:
+            return self._fitted(kinds)._in_registers(kinds)
+        while unrolled(kept) > FEW + 3:
+            loop_longest(kept)
+            if self._is_symmetric:
+                kinds[:rank] = [LOOPED] * rank
+        return self._fitted(kinds)._in_buffer(kinds)
+
+    def _kinds(self) -> list[int]:
+        """Short loops are unrolled, except over what is long to compute."""
+        shape, kinds = self.shape, linked_axes(self.operands, self.links, self.shape)
+        costly = {
+            axis
+            for operand, link in zip(self.operands, self.links, strict=True)
+            for axis in link
+            if not operand.is_cheap and operand.count(LOOPED) > FEW
+        }
+        for axis, size in enumerate(shape):
+            if size > 1 and not kinds[axis] and axis >= self.rank:
+                kinds[axis] = LOOPED
+            if kinds[axis] == LOOPED and size <= FEW and axis not in costly:
+                kinds[axis] = SHORT
+        return kinds
+
+    def _density(self) -> float:
+        return min(operand.density() for operand in self.operands)
+
+    @property
+    def _is_symmetric(self) -> bool:
+        mirrored = [1 - axis if axis < 2 else axis for axis in self.links[-1]]
+        return self.rank == 2 and self.operands[0] is self.operands[-1] and mirrored == self.links[0]
+
+    def _fitted(self, kinds: Sequence[int]) -> "_Contraction":
+        ready = [fitted(*pair, kinds) for pair in zip(self.operands, self.links, strict=True)]
+        return replace(self, operands=ready)
+
+    def _partial(self, index: Sequence[Any], kinds: Sequence[int], looped: Sequence[Any] = ()) -> Any:
+        """The terms of an entry, combined along the summed axes that are unrolled."""
+        rank, dtype, pairs = self.rank, self.output.dtype, list(zip(self.operands, self.links, strict=True))
+
+        def term(place: tuple[Any, ...]) -> Any:
+            factors = [operand[[place[axis] for axis in link]].astype(dtype) for operand, link in pairs]
+            return fold(multiply, factors)
+
+        places = unrolled_indices(self.shape[rank:], kinds[rank:], looped)
+        return fold(self.combine, (term((*index, *place)) for place in places))
+
+    def _extents(self, kinds: Sequence[int], axes: slice) -> tuple[int, ...]:
+        return tuple(n for n, kind in zip(self.shape[axes], kinds[axes], strict=True) if kind == LOOPED)
+
+    def _written_out(self, kinds: Sequence[int]) -> Array:
+        def entry(operands: Sequence[Array], index: tuple[Any, ...]) -> Any:
+            return replace(self, operands=operands)._partial(index, kinds)
+
+        links = [[axis if axis < self.rank else None for axis in link] for link in self.links]
+        cost = math.prod(self.shape[self.rank :])
+        return derived(self.operands, links, self.output.shape, self.output.dtype, entry, cost)
+
+    def _terms(self, indices: Sequence[Any], kinds: Sequence[int], looped: Any) -> dict[Any, Term]:
+        return {i: Term(self._partial(i, kinds, looped), self.combine, self.identity) for i in indices}
+
+    def _in_registers(self, kinds: Sequence[int]) -> Array:
+        """One loop, which others of its length share, with a running total for each entry."""
+        shape, axes = self.output.shape, kinds[: self.rank]
+        indices = list(unrolled_indices(shape, axes))
+        stage, totals = self.emitter.later(
+            max(operand.stage for operand in self.operands),
+            self._extents(kinds, slice(self.rank, None)),
+            lambda looped: self._terms(indices, kinds, looped),
+        )
+        array = Array(self.emitter, shape, self.output.dtype, axes, totals.__getitem__)
+        array.stage, array.varying = stage, any(operand.varying for operand in self.operands)
+        return array
+
+    def _in_buffer(self, kinds: Sequence[int]) -> Array:
+        """A loop for each tile of entries, which share what they load."""
+        emitter, shape = self.emitter, self.output.shape
+        axes = [kind or LOOPED for kind in kinds[: self.rank]]
+        looped = [axis for axis, kind in enumerate(axes) if kind == LOOPED and shape[axis] > 1]
+        outer, inner = [shape[a] for a in looped], self._extents(kinds, slice(self.rank, None))
+        along_sum = not emitter.alone or max(inner) >= max(emitter.width, max(outer, default=0) // 4)
+        room = emitter.target.registers // 2 // math.prod(n for n, k in zip(shape, axes, strict=True) if k > LOOPED)
+        tiled = along_sum and not emitter.cold and all(operand.is_cheap for operand in self.operands)
+        side = max(1, min(4, math.isqrt(room) if len(looped) > 1 else room)) if tiled else 1
+        tiles = [_even_tile(shape[axis], side) if axis in looped[-2:] else 1 for axis in looped]
+        counts = tuple(-(-n // tile) for n, tile in zip(outer, tiles, strict=True))
+        varying = any(operand.varying for operand in self.operands)
+        buffer = emitter.allocate(math.prod(shape), self.output.dtype, varying)
+        symmetric = self._is_symmetric and len(looped) == 2 and along_sum
+
+        def one_tile(numbers: Sequence[Any]) -> None:
+            ranges: list[Any] = [range(n) for n in shape]
+            for axis, number, tile in zip(looped, numbers, tiles, strict=True):
+                start = number * tile
+                if shape[axis] % tile:  # The last tile overlaps the one before it.
+                    start = Index.of(minimum(as_value(emitter, start), shape[axis] - tile))
+                ranges[axis] = [start + i for i in range(tile)]
+            indices = list(itertools.product(*ranges))
+            totals = emitter.sweep(inner, lambda at: self._terms(indices, kinds, at), along_sum)
+            for index, total in totals.items():
+                buffer.store(flat(index, shape), total)
+                if symmetric:
+                    buffer.store(flat(index[::-1], shape), total)
+
+        def every_tile(_: Any) -> None:
+            if not symmetric:
+                emitter.sweep(counts, one_tile, not along_sum)
+                return
+            with emitter.count(counts[0]) as (_, i), emitter.count(i + 1) as (_, j):
+                one_tile([Index.of(i), Index.of(j)])
+
+        stage, _ = emitter.later(max(operand.stage for operand in self.operands), (), every_tile)
+        kept = [FIXED if kind > LOOPED else kind for kind in axes]
+        return with_axes(from_buffer(emitter, buffer, shape, stage), kept)
+
+
+def _even_tile(size: int, most: int) -> int:
+    """The smallest side that needs no more tiles than `most` does."""
+    return -(-size // -(-size // most))

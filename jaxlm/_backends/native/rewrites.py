@@ -1,0 +1,135 @@
+"""Operations that a kernel runs as simpler ones, written in JAX."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..._tracing.jaxprs import Equation, input_types, output_types
+from ..expansions import expansion
+from ..graph import as_loop
+from ..program import Batch, Program
+from ..xla.loops import run_alone
+
+# Measured on batches of dense systems: above this many unknowns, XLA with LAPACK is faster.
+LARGEST_MATRIX = 64
+# A sort compares every pair, and a convolution has a table of its windows.
+_LONGEST_SORT, _MOST_WINDOW_ENTRIES = 128, 2**18
+
+
+def rewrite(eqn: Equation) -> Any:
+    """A closed jaxpr to run in place of an equation, or None."""
+    name, types = eqn.primitive.name, input_types(eqn)
+    if name in ("cholesky", "triangular_solve") and types[0].ndim == 2 and types[0].dtype.kind == "f":
+        return None
+    function = _REWRITES.get(name)
+    if function is None or not _fits(eqn):
+        return expansion(eqn, LARGEST_MATRIX)
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        return jax.make_jaxpr(partial(function, **eqn.params))(
+            *(jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in types)
+        )
+
+
+def _fits(eqn: Equation) -> bool:
+    name, params, types = eqn.primitive.name, eqn.params, input_types(eqn)
+    if name == "sort":
+        return types[0].shape[params["dimension"]] <= _LONGEST_SORT and types[0].dtype.kind != "c"
+    if name == "conv_general_dilated":
+        _, taps, places = params["dimension_numbers"]
+        shapes = [(types[1].shape, taps), (output_types(eqn)[0].shape, places)]
+        entries = math.prod(shape[axis] for shape, axes in shapes for axis in axes[2:])
+        grouped = params["feature_group_count"] * params["batch_group_count"] > 1
+        return 0 < entries <= _MOST_WINDOW_ENTRIES and not grouped
+    return True
+
+
+def _cumulative(combine: Callable[..., Array], x: Array, *, axis: int, reverse: bool) -> Array:
+    def step(carry: tuple[Array, Array], row: Array) -> tuple[tuple[Array, Array], Array]:
+        total = lax.select(carry[0], combine(carry[1], row), row)
+        return (jnp.bool_(True), total), total
+
+    rows = jnp.moveaxis(x, axis, 0)
+    start = (jnp.bool_(False), jnp.zeros(rows.shape[1:], x.dtype))
+    return jnp.moveaxis(lax.scan(step, start, rows, reverse=reverse)[1], 0, axis)
+
+
+def _place_of(extreme: Callable[..., Array], x: Array, *, axes: Any, index_dtype: Any) -> Array:
+    places = lax.broadcasted_iota(index_dtype, x.shape, axes[0])
+    found = (x == extreme(x, axes, keepdims=True)) | (x != x)
+    return jnp.min(jnp.where(found, places, x.shape[axes[0]] - 1), axes)
+
+
+def _sort(*arrays: Array, dimension: int, num_keys: int, is_stable: bool) -> list[Array]:
+    """Each entry goes to the place that counts the entries before it. NaN comes last."""
+    arrays = tuple(jnp.moveaxis(array, dimension, -1) for array in arrays)
+    places = lax.iota(np.uint32, arrays[0].shape[-1])
+    before = places < places[:, None]
+    for key in arrays[:num_keys][::-1]:
+        own, other = key[..., :, None], key[..., None, :]
+        less, more = (other < own) | (own != own), (other > own) | (other != other)
+        before = jnp.where(less == more, before, less)
+    ranks = jnp.sum(before, -1, np.uint32)
+    order = jnp.sum(jnp.where(ranks[..., None, :] == places[:, None], places, 0), -1, np.uint32)
+    return [jnp.moveaxis(jnp.take_along_axis(a, order, -1, mode="clip"), -1, dimension) for a in arrays]
+
+
+def _convolve(signal: Array, kernel: Array, **params: Any) -> Array:
+    """The windows of the padded signal, gathered, times the kernel."""
+    signal_axes, kernel_axes, output_axes = params["dimension_numbers"]
+    signal, kernel = signal.transpose(signal_axes), kernel.transpose(kernel_axes)
+    widths = [(*ends, gap - 1) for ends, gap in zip(params["padding"], params["lhs_dilation"], strict=True)]
+    signal = lax.pad(signal, np.zeros((), signal.dtype), [(0, 0, 0)] * 2 + widths)
+    sizes, taps, gaps = signal.shape[2:], kernel.shape[2:], params["rhs_dilation"]
+    places = np.arange(math.prod(sizes), dtype=np.uint32).reshape(sizes)
+    spans = tuple((n - 1) * gap + 1 for n, gap in zip(taps, gaps, strict=True))
+    windows = np.lib.stride_tricks.sliding_window_view(places, spans)
+    windows = windows[tuple(slice(None, None, step) for step in (*params["window_strides"], *gaps))]
+    table = windows.reshape(*windows.shape[: len(sizes)], -1)
+    gathered = jnp.take(signal.reshape(*signal.shape[:2], -1), table, 2, mode="clip")
+    output = lax.dot_general(
+        gathered,
+        kernel.reshape(*kernel.shape[:2], -1),
+        (((1, gathered.ndim - 1), (1, 2)), ((), ())),
+        preferred_element_type=params["preferred_element_type"],
+    )
+    return jnp.moveaxis(output, -1, 1).transpose(np.argsort(output_axes).tolist())
+
+
+def _tile(x: Array, *, reps: tuple[int, ...]) -> Array:
+    pairs = list(zip(reps, x.shape, strict=True))
+    spread = lax.broadcast_in_dim(x, sum(pairs, ()), range(1, 2 * x.ndim, 2))
+    return spread.reshape([count * size for count, size in pairs])
+
+
+def _inner_program(*operands: Array, program: Program, batch: Batch) -> list[Array]:
+    """A solve inside a solve is a loop like any other."""
+    loop = as_loop(program, "cpu", lambda _: None)
+
+    def member(number: Any) -> list[Array]:
+        return run_alone(loop, [operands[i][tuple(batch.position(number, i))] for i in loop.operands])
+
+    if not batch.sizes:
+        return member(0)
+    rows = lax.map(member, lax.iota(np.uint32, batch.count))
+    return [row.reshape(*batch.sizes, *row.shape[1:]) for row in rows]
+
+
+_REWRITES: dict[str, Callable[..., Any]] = {
+    "cumsum": partial(_cumulative, jnp.add),
+    "cumprod": partial(_cumulative, jnp.multiply),
+    "cummax": partial(_cumulative, jnp.maximum),
+    "cummin": partial(_cumulative, jnp.minimum),
+    "cumlogsumexp": partial(_cumulative, jnp.logaddexp),
+    "argmax": partial(_place_of, jnp.max),
+    "argmin": partial(_place_of, jnp.min),
+    "sort": _sort,
+    "conv_general_dilated": _convolve,
+    "tile": _tile,
+    "jaxlm": _inner_program,
+}
