@@ -1,0 +1,198 @@
+"""The outermost loop of a kernel, which claims members from the batch until none is left.
+
+The lanes of a vector hold either different members, each replaced as it finishes, or
+neighbouring entries of one member's arrays.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..graph import Graph, Loop, Node
+from ..program import Batch
+from .arrays import FEW, Array, filled, from_buffer
+from .cells import Cell, assign
+from .emitter import Emitter
+from .interpreter import hoisted, is_rare, run
+from .memory import Buffer, Index, flat, moved
+from .target import Target
+from .values import INDEX, POINTER, Value
+
+_INT32 = np.dtype(np.int32)
+# Beyond this, the arrays of a vector of members no longer stay in a core's own cache.
+_CACHE_BYTES = 2**19
+# The entries computed that repay waking another thread, and the steps that a solve is taken for.
+_WORK_PER_THREAD, _USUAL_STEPS = 400_000, 8
+
+
+class Source(NamedTuple):
+    text: str  # defines kernel(buffers, scratch, counter)
+    scratch_bytes: int  # for each worker
+    most_workers: int
+
+
+def write_kernel(loop: Loop, batch: Batch, target: Target) -> Source:
+    nodes = [node for op in loop.graph.walk() for node in op.outputs]
+    single, double = (sum(math.prod(n.shape) for n in nodes if n.dtype.char in chars) for chars in ("fF", "dD"))
+    width = target.vector_bytes // (4 if single > double else 8)
+    long, short = _work(loop.graph, 2 * width)
+    # Lanes idle at the end of a batch, and all but one do while a member alone works on scalars.
+    across = (long + short) / width * (1 + 1.5 * width / batch.count)
+    largest = max((math.prod(node.shape) for node in nodes), default=0)
+    across *= 1.5 if largest * target.vector_bytes > _CACHE_BYTES else 1
+    emitter = Emitter(target, width, alone=batch.count == 1 or long / width + short < across)
+    driver = _Driver(emitter, loop, batch)
+    (driver.one_at_a_time if emitter.alone else driver.across_lanes)()
+    text = emitter.module("@kernel(ptr %buffers, ptr %scratch, ptr %counter)")
+    work = (long + short) * batch.count * (_USUAL_STEPS if loop.repeats else 1)
+    workers = min(batch.count // (1 if emitter.alone else width), work // _WORK_PER_THREAD)
+    return Source(text, emitter.scratch_bytes, max(1, workers))
+
+
+def _work(graph: Graph, least: int) -> tuple[int, int]:
+    """Roughly, the entries computed in arrays that have an axis of `least`, and in the others."""
+    totals = [0, 0]
+    for op in graph.ops:
+        shape = max((node.shape for node in (*op.outputs, *op.inputs)), key=math.prod)
+        for body in () if is_rare(op) else op.bodies:
+            repeats = op.params.get("length", _USUAL_STEPS if op.name == "while" else 1)
+            totals = [a + repeats * b for a, b in zip(totals, _work(body, least), strict=True)]
+        if op.name in ("cholesky", "triangular_solve"):
+            totals[1] += math.prod(op.outputs[0].shape) * shape[-1] // 2
+        elif not op.bodies:
+            totals[max(shape, default=0) < least] += math.prod(shape)
+    return totals[0], totals[1]
+
+
+class _Driver:
+    def __init__(self, emitter: Emitter, loop: Loop, batch: Batch) -> None:
+        self.emitter, self.loop, self.batch = emitter, loop, batch
+        table = Buffer(Value(emitter, POINTER, "%buffers", False, 0), 0, POINTER, False)
+        pointers = [table.load(i) for i in range(len(loop.data) + len(loop.outputs))]
+        self.sources = dict(zip(loop.data, pointers, strict=False))
+        self.destinations = pointers[len(loop.data) :]
+        self.always = emitter.constant(True, bool)
+        self.mapped = [node for node, has in zip(loop.data, batch.mapped, strict=True) if any(has)]
+        shared = {n: from_buffer(emitter, self._input(n, 0), n.shape) for n in loop.data if n not in self.mapped}
+        self.graph, self.shared = hoisted(emitter, loop.graph, shared, self.always)
+        # A worker claims several members at once, so that its outputs lie together.
+        self.chunk = max(1, min(64, batch.count // (64 * emitter.width)))
+        self.claimed = emitter.allocate(1, INDEX, False)
+        self.claimed.store(0, emitter.constant(0, INDEX))
+
+    def across_lanes(self) -> None:
+        emitter, loop, total = self.emitter, self.loop, self.batch.count
+        data, state, results = ([Cell(emitter, node, True) for node in nodes] for nodes in (self.mapped, loop.state, loop.outputs))
+        members, numbers = emitter.allocate(1, INDEX, True), emitter.allocate(1, _INT32, True)
+        assign([*data, *state], [cell.zeros() for cell in (*data, *state)])
+        with emitter.loop() as steps:
+            free = steps.carry(emitter.constant(2**emitter.width - 1, INDEX), False)
+            for lane in self._lanes(free):
+                members.store(0, member := self._claim(), lane=lane)
+                numbers.store(0, emitter.constant(0, _INT32), lane=lane)
+
+                def load(member: Any = Index.of(member), lane: Any = lane) -> None:
+                    for node, cell in zip(self.mapped, data, strict=True):
+                        self._copy(node, self._input(node, member), cell.buffer, None, lane)
+
+                emitter.branch(member < total, load)
+            member, number = members.load(0), numbers.load(0)
+            steps.leave_unless(live := member < total)
+            inputs = [*self.shared, *(cell.read() for cell in (*data, *state)), *self._turn(number, member)]
+            finished, *new = run(emitter, self.graph, inputs, live)
+            done = live & finished.evaluated()[()]
+            assign([*state, *results], new)
+            numbers.store(0, number + 1)
+            for are_rows, mask in ((True, live), (False, done)):
+                wanted = [i for i, length in enumerate(loop.lengths) if bool(length) == are_rows]
+                for lane in self._lanes(emitter.lanes_of(mask)) if wanted or not are_rows else ():
+                    own, row = Index.of(members.load(0, lane)), numbers.load(0, lane) - 1
+                    for i in wanted:
+                        self._copy(loop.outputs[i], results[i].buffer, self._output(i, own, row), lane, None)
+                    if not are_rows:
+                        self._blank_rows(own, row + 1)
+            steps.update(free, emitter.lanes_of(done))
+
+    def one_at_a_time(self) -> None:
+        emitter, loop = self.emitter, self.loop
+        state = [Cell(emitter, node, False) for node in loop.state]
+        assign(state, [cell.zeros() for cell in state])
+        with emitter.loop(hoists=False) as members:
+            members.leave_unless((member := self._claim()) < self.batch.count)
+            own = Index.of(member)
+            data = [from_buffer(emitter, self._input(node, own), node.shape) for node in self.mapped]
+            graph, fixed = self.graph, [*self.shared, *data]
+            if loop.repeats:
+                graph, fixed = hoisted(emitter, graph, dict(zip(graph.inputs, fixed, strict=False)), self.always)
+            with emitter.loop() as steps:
+                number = steps.carry(emitter.constant(0, _INT32), False)
+                inputs = [*fixed, *(cell.read() for cell in state), *self._turn(number, member)]
+                finished, *new = run(emitter, graph, inputs, self.always)
+                for i, array in enumerate(new[len(state) :]):
+                    array.write_whole(self._output(i, own, number))
+                emitter.flush()
+                going = ~finished.evaluated()[()]
+                assign(state, new[: len(state)])
+                steps.update(number, number + 1)
+                steps.leave_unless(going)
+            self._blank_rows(own, number + 1)
+
+    def _turn(self, number: Value, member: Value) -> list[Array]:
+        label = member.astype(_INT32) if self.batch.sizes else number.like(-1)
+        return [filled(self.emitter, (), value) for value in (number, label)]
+
+    def _claim(self) -> Value:
+        """The next member for this worker. Past the end of the batch, there is none."""
+        emitter, following = self.emitter, self.claimed.load(0)
+        (member,) = emitter.branch(
+            emitter.binary("urem", following, following.like(self.chunk)).eq(0),
+            lambda: [emitter.new(INDEX, f"atomicrmw add ptr %counter, i64 {self.chunk} monotonic")],
+            [following],
+        )
+        self.claimed.store(0, member + 1)
+        return member
+
+    def _lanes(self, bits: Value) -> Iterator[Any]:
+        """A loop over the lanes whose bits are set."""
+        with self.emitter.loop() as loop:
+            left = loop.carry(bits, False)
+            loop.leave_unless(left.ne(0))
+            yield Index.of(self.emitter.call("ctpop", (left - 1) & ~left))
+            loop.update(left, left & (left - 1))
+
+    def _input(self, node: Node, member: Any) -> Buffer:
+        operand = self.loop.data.index(node)
+        sizes = [n for n, has in zip(self.batch.sizes, self.batch.mapped[operand], strict=True) if has]
+        place = member if len(sizes) == len(self.batch.sizes) else flat(self.batch.position(member, operand), sizes)
+        return _part(self.sources[node], node, place)
+
+    def _output(self, i: int, member: Any, row: Value) -> Buffer:
+        length = self.loop.lengths[i]
+        place = flat([member, Index.clamped(row, length[0] - 1)], (0, *length)) if length else member
+        return _part(self.destinations[i], self.loop.outputs[i], place)
+
+    def _copy(self, node: Node, source: Buffer, destination: Buffer, from_lane: Any, to_lane: Any) -> None:
+        def move(indices: Sequence[Any]) -> None:
+            for i in indices:
+                destination.store(i, source.load(i, from_lane), lane=to_lane)
+
+        size = math.prod(node.shape)
+        blocks = size // 4 if size > FEW else 0
+        if blocks:
+            self.emitter.sweep((blocks,), lambda at: move([4 * at[0] + i for i in range(4)]))
+        move(range(4 * blocks, size))
+
+    def _blank_rows(self, member: Any, start: Value) -> None:
+        emitter = self.emitter
+        for i, (node, length) in enumerate(zip(self.loop.outputs, self.loop.lengths, strict=True)):
+            for row in emitter.each(start.astype(INDEX), length[0]) if length else ():
+                blank = emitter.constant(math.nan if node.dtype.kind in "fc" else 0, node.dtype)
+                filled(emitter, node.shape, blank).write_whole(self._output(i, member, row))
+                emitter.flush()
+
+
+def _part(pointer: Value, node: Node, place: Any) -> Buffer:
+    """One of a row of arrays."""
+    return Buffer(moved(pointer, place * math.prod(node.shape) * node.dtype.itemsize), 0, node.dtype, False)

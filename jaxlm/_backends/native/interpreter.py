@@ -1,0 +1,231 @@
+"""Writing a graph as code: the order of its operations, its branches and its loops.
+
+Every lane runs every instruction. `live` marks the lanes whose results matter: only they can
+start a branch or keep a loop going.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from ..graph import Graph, Node, Op, varying_inputs
+from . import layout, triangles
+from .arrays import FEW, Array, constant, from_buffer, with_axes
+from .cells import Cell, assign, detached
+from .emitter import Emitter
+from .indexing import UPDATES, Update
+from .memory import Buffer, Index, flat
+from .operations import RULES, zeros
+from .values import Value
+
+# These write their code at once, so the loops that wait must be written first.
+_BARRIERS = {"cond", "while", "scan", "cholesky", "triangular_solve", *UPDATES}
+KNOWN = {*RULES, *_BARRIERS}
+# A short scan is written out if that takes no more operations than this.
+_MOST_UNROLLED_OPS = 250
+
+
+def run(
+    emitter: Emitter, graph: Graph, inputs: Sequence[Array], live: Value, owned: Iterable[Cell] = ()
+) -> list[Array]:
+    """The outputs, which may be pending. The `owned` cells may be changed in place."""
+    return _Run(emitter, graph, inputs, live, {cell.buffer for cell in owned}).outputs()
+
+
+def hoisted(
+    emitter: Emitter, graph: Graph, fixed: dict[Node, Array], live: Value
+) -> tuple[Graph, list[Array]]:
+    """Run what depends only on the `fixed` inputs. Returns the rest, and its new first inputs."""
+    changing = graph.reach([node not in fixed for node in graph.inputs])
+    early = [op for op in graph.ops if changing.isdisjoint(op.inputs)]
+    rest = graph._replace(ops=[op for op in graph.ops if not changing.isdisjoint(op.inputs)])
+    read = rest.read()
+    handed = [node for node in (*fixed, *(n for op in early for n in op.outputs)) if node in read]
+    arrays = run(emitter, Graph(list(fixed), early, handed), list(fixed.values()), live)
+    inputs = [*handed, *(node for node in graph.inputs if node not in fixed)]
+    return rest._replace(inputs=inputs), _ready(emitter, [array.settled() for array in arrays])
+
+
+def is_rare(op: Op) -> bool:
+    """A branch whose other side does nothing is taken for a seldom one."""
+    return op.name == "cond" and len(op.bodies) == 2 and not op.bodies[0].ops
+
+
+def _ready(emitter: Emitter, arrays: Sequence[Array]) -> list[Array]:
+    """Arrays that an inner scope can read."""
+    emitter.flush()
+    arrays = [array.evaluated() for array in arrays]
+    emitter.flush()
+    return arrays
+
+
+class _Run:
+    def __init__(
+        self, emitter: Emitter, graph: Graph, inputs: Sequence[Array], live: Value, owned: set[Buffer]
+    ) -> None:
+        self.emitter, self.graph, self.live, self.owned = emitter, graph, live, owned
+        self.values = dict(zip(graph.inputs, inputs, strict=True))
+        self.waiting = graph.ops
+
+    def outputs(self) -> list[Array]:
+        """Ask for every loop that can be asked for before writing any, so that they merge."""
+        while self.waiting:
+            later = []
+            for op in self.waiting:
+                if op.name in _BARRIERS or not all(map(self._is_ready, op.inputs)):
+                    later.append(op)
+                else:
+                    self._execute(op)
+            self.waiting = later
+            if later and self.emitter.waiting:
+                self._keep_what_is_needed_again()
+                self.emitter.flush()
+            elif later:
+                self.waiting = later[1:]
+                self._execute(later[0])
+        return list(map(self._read, self.graph.outputs))
+
+    def _is_ready(self, node: Node) -> bool:
+        return not self.values[node].is_pending if node in self.values else node.value is not None
+
+    def _read(self, node: Node) -> Array:
+        if node not in self.values:
+            self.values[node] = constant(self.emitter, node.value)
+        return self.values[node]
+
+    def _needed(self, rarely: bool) -> list[Node]:
+        ops = (op for op in self.waiting if rarely or not is_rare(op))
+        nodes = dict.fromkeys([*(node for op in ops for node in op.inputs), *self.graph.outputs])
+        return [node for node in nodes if node in self.values]
+
+    def _keep_what_is_needed_again(self) -> None:
+        """Store what the coming loops may compute, if later ones would compute it again."""
+        extents = self.emitter.waiting
+        for node in self._needed(rarely=False):
+            array = self.values[node]
+            if not array.is_pending and array.extents and array.extents in extents:
+                self.values[node] = array.settled()
+
+    def _execute(self, op: Op) -> None:
+        emitter, inputs = self.emitter, [self._read(node).evaluated() for node in op.inputs]
+        if not any(math.prod(node.shape) for node in op.outputs):
+            results = zeros(emitter, op)
+        elif op.name in RULES:
+            results = RULES[op.name](emitter, op, *inputs)
+        else:
+            rule = self._update if op.name in UPDATES else getattr(self, f"_{op.name}")
+            results = rule(op, _ready(emitter, inputs))
+        self.values.update(zip(op.outputs, results if isinstance(results, list) else [results], strict=True))
+
+    def _cholesky(self, op: Op, inputs: list[Array]) -> Array:
+        return triangles.cholesky(*inputs)
+
+    def _triangular_solve(self, op: Op, inputs: list[Array]) -> Array:
+        return triangles.substitute(inputs[0], inputs[1], op.params)
+
+    def _update(self, op: Op, inputs: list[Array]) -> Array:
+        update, target, live = Update(op, inputs), inputs[0], self.live
+        if not update.values.size:
+            return target
+        if update.is_small:
+            return update.in_registers()
+        if target.buffer in self.owned and target.varying >= update.varying:
+            for node in self._needed(rarely=True):
+                if target.buffer in self.values[node].reads:
+                    self.values[node] = detached(self.values[node])
+            rest = [detached(a) if target.buffer in a.reads else a for a in inputs[1:]]
+            update = Update(op, [target, *_ready(self.emitter, rest)])
+            return update.in_buffer(target, live if target.varying else live.like(True))
+        copy = target.copied(update.varying)
+        assert copy.buffer is not None
+        self.owned.add(copy.buffer)
+        return update.in_buffer(copy, live.like(True))
+
+    @contextmanager
+    def _inside(self, cold: bool = False) -> Any:
+        emitter, before = self.emitter, self.emitter.cold
+        emitter.cold |= cold
+        with emitter.temporaries():
+            yield
+        emitter.cold = before
+
+    def _cond(self, op: Op, inputs: list[Array]) -> list[Array]:
+        emitter, index, operands, rare = self.emitter, inputs[0][()], inputs[1:], is_rare(op)
+        last = len(op.bodies) - 1
+        if index.known is not None:
+            return run(emitter, op.bodies[max(0, min(index.known, last))], operands, self.live)
+        varying = any(array.varying for array in inputs)
+        cells = [Cell(emitter, node, varying) for node in op.outputs]
+        for number, body in enumerate(op.bodies):
+            chosen = index <= 0 if number == 0 else index >= last if number == last else index.eq(number)
+
+            def take(body: Graph = body, chosen: Value = chosen, first: bool = number == 0) -> None:
+                with self._inside(cold=rare and not first):
+                    outputs = run(emitter, body, operands, self.live & chosen)
+                    assign(cells, outputs, chosen if chosen.varying and not first else None)
+
+            if number == 0 and not body.ops:
+                take()
+            else:
+                emitter.branch(self.live & chosen if index.varying else chosen, take, rare=rare)
+        return [cell.read() for cell in cells]
+
+    def _carried(self, op: Op, inputs: list[Array]) -> tuple[list[Array], list[Cell]]:
+        """The constants of a loop, and its variables with their first values."""
+        carry, marks = op.params["carry"], varying_inputs(op, [array.varying for array in inputs])
+        cells = [Cell(self.emitter, *pair) for pair in zip(op.inputs[carry], marks[carry], strict=True)]
+        constants = [array.settled() for array in inputs[: carry.start]]
+        assign(cells, inputs[carry])
+        return _ready(self.emitter, constants), cells
+
+    def _while(self, op: Op, inputs: list[Array]) -> list[Array]:
+        emitter, (test, body), (constants, cells) = self.emitter, op.bodies, self._carried(op, inputs)
+        with self._inside(), emitter.loop() as loop:
+            arguments = [*constants, *(cell.read() for cell in cells)]
+            (answer,) = _ready(emitter, run(emitter, test, arguments, self.live))
+            going = answer[()] & self.live if answer.varying else answer[()]
+            loop.leave_unless(going)
+            live = going if answer.varying else self.live
+            assign(cells, run(emitter, body, arguments, live, cells), going if answer.varying else None)
+        return [cell.read() for cell in cells]
+
+    def _scan(self, op: Op, inputs: list[Array]) -> list[Array]:
+        emitter, (body,), carry, length = self.emitter, op.bodies, op.params["carry"], op.params["length"]
+        count = carry.stop - carry.start
+        if length == 0:
+            return [*inputs[carry], *zeros(emitter, op)[count:]]
+        if not emitter.cold and length <= FEW and length * sum(1 for _ in body.walk()) <= _MOST_UNROLLED_OPS:
+            return self._unrolled_scan(op, inputs)
+        sequences = [array.looped([0]) for array in inputs[carry.stop :]]
+        constants, cells = self._carried(op, inputs)
+        reached = body.reach(varying_inputs(op, [array.varying for array in inputs]))
+        stacks = [
+            Cell(emitter, node, inner in reached)
+            for node, inner in zip(op.outputs[count:], body.outputs[count:], strict=True)
+        ]
+        with self._inside(), emitter.count(length) as (_, number):
+            place = Index.of(length - 1 - number if op.params["reverse"] else number)
+            rows = [layout.row(array, place) for array in sequences]
+            outputs = run(emitter, body, [*constants, *(c.read() for c in cells), *rows], self.live, cells)
+            for stack, array in zip(stacks, outputs[count:], strict=True):
+                array.write(stack.buffer, lambda index, shape=stack.shape: flat((place, *index), shape))
+            emitter.flush()
+            assign(cells, outputs[:count])
+        stacked = [
+            with_axes(from_buffer(emitter, stack.buffer, stack.shape), (0, *array.axes))
+            for stack, array in zip(stacks, outputs[count:], strict=True)
+        ]
+        return [*(cell.read() for cell in cells), *stacked]
+
+    def _unrolled_scan(self, op: Op, inputs: list[Array]) -> list[Array]:
+        carry, order = op.params["carry"], -1 if op.params["reverse"] else 1
+        constants, values, rows = [a.settled() for a in inputs[: carry.start]], inputs[carry], []
+        for place in range(op.params["length"])[::order]:
+            sliced = [layout.row(array, place) for array in inputs[carry.stop :]]
+            outputs = run(self.emitter, op.bodies[0], [*constants, *values, *sliced], self.live)
+            values = [array.settled() for array in outputs[: len(values)]]
+            rows.append(outputs[len(values) :])
+        blanks = zeros(self.emitter, op)[len(values) :]
+        columns = zip(zip(*rows[::order], strict=True), blanks, strict=True)
+        return [*values, *(layout.stack(column, 0) if blank.size else blank for column, blank in columns)]
