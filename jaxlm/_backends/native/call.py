@@ -1,0 +1,61 @@
+"""A program as one call of a kernel."""
+
+import os
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from ..graph import Loop, as_loop
+from ..program import Batch, Program, Unsupported
+from . import runtime, target
+from .code import supports
+from .driver import Source, write_kernel
+from .emitter import ALIGNMENT
+from .interpreter import KNOWN
+from .rewrites import LARGEST_MATRIX, rewrite
+
+
+def run(
+    program: Program, batch: Batch, operands: Sequence[Array], keep: Callable[[Any], None]
+) -> list[Array]:
+    """A row of each output for each member. `keep` holds an object as long as the program."""
+    host = target.host()
+    runtime.start()
+    loop = as_loop(program, "cpu", rewrite)
+    source = source_of(loop, batch.of(loop.operands), host)
+    workers = min(source.most_workers, _cores())
+    stride = source.scratch_bytes
+    kernel = runtime.load(source.text, host, workers, stride)
+    keep(kernel)
+    shapes = [
+        jax.ShapeDtypeStruct((batch.count, *length, *node.shape), node.dtype)
+        for node, length in zip(loop.outputs, loop.lengths, strict=True)
+    ]
+    scratch = jax.ShapeDtypeStruct((workers * stride + ALIGNMENT,), np.uint8)
+    call = jax.ffi.ffi_call(runtime.TARGET, [*shapes, scratch])
+    return list(call(*(operands[i] for i in loop.operands), kernel=kernel.digest))[:-1]
+
+
+def source_of(loop: Loop, batch: Batch, processor: target.Target) -> Source:
+    nodes = [*loop.graph.inputs, *loop.graph.outputs]
+    for op in loop.graph.walk():
+        nodes += [*op.inputs, *op.outputs]
+        if op.eqn.effects and not op.bodies:
+            raise Unsupported(f"it uses `{op.name}`, which has a side effect")
+        if op.name not in KNOWN:
+            raise Unsupported(f"it uses `{op.name}`")
+        if op.name in ("cholesky", "triangular_solve") and op.inputs[0].shape[-1] > LARGEST_MATRIX:
+            raise Unsupported(f"LAPACK is faster at `{op.name}` above {LARGEST_MATRIX} columns")
+    if not all(isinstance(n, int) for n in (*batch.sizes, *(n for node in nodes for n in node.shape))):
+        raise Unsupported("it has a symbolic shape")
+    for dtype in {node.dtype for node in nodes}:
+        if not supports(dtype):
+            raise Unsupported(f"it uses the type {dtype}")
+    return write_kernel(loop, batch, processor)
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
