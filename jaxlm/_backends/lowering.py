@@ -3,10 +3,12 @@
 import logging
 import os
 from collections.abc import Callable
-from functools import partial
-from typing import Any
+from contextlib import nullcontext
+from functools import partial, wraps
+from typing import Any, TypeVar
 
 import jax
+import jax.core
 import jax.numpy as jnp
 from jax import Array
 from jax.interpreters import mlir
@@ -16,6 +18,7 @@ from .program import Batch, Program, Unsupported
 from .sharding import mesh_of, on_each_shard
 from .xla import loops
 
+T = TypeVar("T")
 _CHOICES = ("auto", "native", "xla")
 _log = logging.getLogger("jaxlm")
 
@@ -25,6 +28,24 @@ def chosen_backend() -> str:
     if choice not in _CHOICES:
         raise ValueError(f"JAXLM_BACKEND is {choice!r}, but must be one of {', '.join(_CHOICES)}.")
     return choice
+
+
+def compiled(function: Callable[..., T]) -> Callable[..., T]:
+    """`jax.jit`, for the back end that is chosen now, and under the mesh of the inputs.
+
+    JAX can't batch over an explicitly sharded axis unless that mesh is set.
+    """
+    jitted = {choice: jax.jit(wraps(function)(partial(function))) for choice in _CHOICES}
+
+    def call(*args: Any) -> T:
+        traced = (leaf for leaf in jax.tree.leaves(args) if isinstance(leaf, jax.core.Tracer))
+        meshes = (jax.typeof(leaf).sharding.mesh for leaf in traced)
+        mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
+        unset = mesh is not None and jax.sharding.get_abstract_mesh().empty
+        with jax.sharding.use_abstract_mesh(mesh) if unset else nullcontext():
+            return jitted[chosen_backend()](*args)
+
+    return call
 
 
 def lower(ctx: Any, *operands: Any, program: Program, batch: Batch, platform: str | None) -> Any:

@@ -6,38 +6,15 @@ batch onto every device, so each device gets a loop of its own.
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
-import jax.core
 import jax.numpy as jnp
 from jax import Array
 from jax.sharding import PartitionSpec
 
 from .._tracing.jaxprs import plain_type, varying_axes, with_varying
 from .program import Batch
-
-T = TypeVar("T")
-
-
-def compiled(function: Callable[..., T]) -> Callable[..., T]:
-    """`jax.jit`, under the mesh of the inputs if none is set.
-
-    JAX can't batch over an explicitly sharded axis without that mesh.
-    """
-    jitted = jax.jit(function)
-
-    def call(*args: Any) -> T:
-        traced = (leaf for leaf in jax.tree.leaves(args) if isinstance(leaf, jax.core.Tracer))
-        mesh = next(
-            (m for leaf in traced if (m := jax.typeof(leaf).sharding.mesh).explicit_axes), None
-        )
-        if mesh is None or not jax.sharding.get_abstract_mesh().empty:
-            return jitted(*args)
-        with jax.sharding.use_abstract_mesh(mesh):
-            return jitted(*args)
-
-    return call
 
 
 def member_type(aval: Any, levels: int) -> Any:

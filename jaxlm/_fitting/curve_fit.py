@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._backends.primitive import apply
-from .._backends.sharding import compiled
+from .._backends.lowering import compiled
 from .._linear.model import LinearSolver
 from .._methods.base import Method
 from .._problems.equations import Equations, pose

@@ -10,10 +10,22 @@ def positive(value: Array) -> Array:
     return jnp.where(value > 0, value, 1)
 
 
+def over(numerator: Array, size: Array) -> Array:
+    """`numerator / positive(size)`, for a size that many numerators share.
+
+    The reciprocal of the largest floats is flushed to zero, so they count as somewhat smaller.
+    """
+    return numerator * (1 / _invertible(positive(size)))
+
+
+def _invertible(size: Array) -> Array:
+    tiny = jnp.finfo(size.dtype).tiny
+    return jnp.clip(size, tiny, 1 / tiny)
+
+
 def rescaled(vector: Array) -> tuple[Array, Array]:
     """A scale near the largest size along the last axis, and the vector over that scale."""
-    tiny = jnp.finfo(vector.dtype).tiny  # Both the scale and its reciprocal must be normal numbers.
-    scale = jnp.clip(jnp.max(jnp.abs(vector), axis=-1), tiny, 1 / tiny)
+    scale = _invertible(jnp.max(jnp.abs(vector), axis=-1))
     return scale, vector * (1 / scale)[..., None]
 
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .arithmetic import positive
+from .arithmetic import over, positive
 from .residual import Residual
 
 
@@ -31,10 +31,10 @@ class Point(NamedTuple):
         return self.cosines * self.columns * self.norm
 
     def unscaled(self, step: Array) -> Array:
-        return step / positive(self.columns) * self.norm
+        return over(step, self.columns) * self.norm
 
     def scaled(self, move: Array) -> Array:
-        return move * positive(self.columns) / positive(self.norm)
+        return over(move * positive(self.columns), self.norm)
 
 
 def split(x: Array, norms: Array, cosines: Array, curvature: Array | None) -> Point:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .arithmetic import norm, positive
+from .arithmetic import norm, over, positive
 from .model import LinearSolver, Point
 from .residual import Residual
 
@@ -108,8 +108,8 @@ class Problem:
 
     def slope_at(self, point: Point, x: Array) -> Array:
         """Ĵᵀ·F(x)/‖F‖, with the Jacobian and the norm of `point`."""
-        value = self.residual.fn(x) / positive(point.norm)
-        return self.residual.pull(point.x, value) / positive(point.columns)
+        value = over(self.residual.fn(x), point.norm)
+        return over(self.residual.pull(point.x, value), point.columns)
 
     def gradient_norm(self, point: Point) -> Array:
         return norm(jnp.where(self.free(point), point.cosines * point.columns, 0)) * point.norm

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._linear.arithmetic import positive
+from .._linear.arithmetic import over
 from .._linear.model import Point
 from .._linear.problem import Problem, Step
 from .._tracing.control import rarely
@@ -91,12 +91,7 @@ class LM(Method):
         rounding = _ROUNDING * problem.eps * (1 + problem.magnitude(point))
         resolved = (proposal.predicted > rounding) | (jnp.abs(actual) > rounding)
         # Below the rounding of the cost, the slopes at the two ends still tell what was gained.
-        end_slope = (
-            trial.cosines
-            * trial.columns
-            / positive(point.columns)
-            * (trial.norm / positive(point.norm))
-        )
+        end_slope = trial.cosines * over(trial.columns, point.columns) * over(trial.norm, point.norm)
         by_slopes = -jnp.sum((point.cosines + end_slope) * point.scaled(trial.x - point.x))
         gain = gain_ratio(jnp.where(resolved, actual, by_slopes), proposal.predicted)
         gain = jnp.where(_collapses(problem, point, trial), -jnp.inf, gain)
@@ -133,12 +128,12 @@ def _weights(problem: Problem, memory: _Memory, point: Point) -> Array:
     The scale is the geometric mean of two unit-free ones: the recent norm of the column
     (Moré's), and the one that treats all relative changes alike.
     """
-    faded = jnp.minimum(memory.steepest / positive(point.columns), 1 / problem.eps)
+    faded = jnp.minimum(over(memory.steepest, point.columns), 1 / problem.eps)
     weights = jnp.where(point.columns > 0, jnp.square(faded), 1)
     if problem.solver._matrix_free:
         return weights  # CG iterates in this metric, and uneven shares would slow it.
     terms = memory.steepest * memory.sizes
-    shares = terms / positive(jnp.max(terms))
+    shares = over(terms, jnp.max(terms))
     return weights / jnp.where(shares > 0, jnp.maximum(shares, problem.eps**0.5), 1)
 
 
@@ -170,7 +165,7 @@ def _bend(problem: Problem, point: Point, step: Step, bounds: Any) -> tuple[Arra
 
 def _collapses(problem: Problem, point: Point, trial: Point) -> Array:
     """Whether a step threw an unknown onto a plateau, from which no gradient leads back."""
-    shrink = jnp.minimum(trial.norm / positive(point.norm), 1)
+    shrink = jnp.minimum(over(trial.norm, point.norm), 1)
     lost = trial.columns < _COLLAPSE * shrink * point.columns
     # A bound may rightly switch other unknowns off.
     return jnp.any(lost) & ~problem.lands_on_bound(point.x, trial.x)

@@ -4,7 +4,7 @@ from typing import Any
 
 import jax
 
-from .._backends.sharding import compiled
+from .._backends.lowering import compiled
 from .._derivatives.rule import differentiable
 from .._engine.formulation import Formulation
 from .._solution import Solution

@@ -47,6 +47,7 @@ class Array:
         self.emitter, self.shape, self.dtype, self._get = emitter, tuple(shape), dtype, get
         self.axes = tuple(SAME if n <= 1 else kind for n, kind in zip(shape, axes, strict=True))
         self.varying = any(source.varying for source in sources)  # from member to member
+        self.is_tangent = any(source.is_tangent for source in sources)
         self.cost = cost + sum(source.cost for source in sources)  # of one entry
         self.chain = 1 + max((source.chain for source in sources), default=0)
         self.stage = max((source.stage for source in sources), default=0)  # when it can be read

@@ -125,6 +125,10 @@ class Code:
     def say(self, line: str) -> None:
         self._scopes[-1].lines.append(line)
 
+    def fence(self) -> None:
+        """No instruction, but LLVM moves no load or store across it."""
+        self.say('fence syncscope("singlethread") acq_rel')
+
     def new(self, dtype: Any, text: str, varying: bool = False) -> Value:
         """An instruction that must run here, and each time: one that reads memory, say."""
         value = Value(self, dtype, self.fresh(), varying, self.depth)

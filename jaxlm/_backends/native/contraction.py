@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from functools import reduce as fold
 from typing import Any
 
@@ -173,13 +174,25 @@ class _Contraction:
     def _in_registers(self, kinds: Sequence[int]) -> Array:
         """One loop, which others of its length share, with a running total for each entry."""
         shape, axes = self.output.shape, kinds[: self.rank]
-        indices = list(unrolled_indices(shape, axes))
-        stage, totals = self.emitter.later(
-            max(operand.stage for operand in self.operands),
-            self._extents(kinds, slice(self.rank, None)),
-            lambda looped: self._terms(indices, kinds, looped),
-        )
-        array = Array(self.emitter, shape, self.output.dtype, axes, totals.__getitem__)
+        emitter, extents = self.emitter, self._extents(kinds, slice(self.rank, None))
+        mirror = (lambda index: (max(index), min(index))) if self._is_symmetric else (lambda index: index)
+        indices = sorted(set(map(mirror, unrolled_indices(shape, axes))))
+        registers = emitter.target.registers
+        if len(indices) < registers or emitter.cold:
+            after = max(operand.stage for operand in self.operands)
+            stage, totals = emitter.later(after, extents, lambda at: self._terms(indices, kinds, at))
+        else:  # Totals that don't fit in registers take several passes over stored operands.
+            passes = -(-len(indices) // (registers - 5))
+            stored, totals = replace(self, operands=[a.settled() for a in self.operands]), {}
+            size = -(-len(indices) // passes)
+
+            def in_passes(_: Any) -> None:
+                for start in range(0, len(indices), size):
+                    part = sorted(indices[start : start + size], key=lambda index: index[::-1])
+                    totals.update(emitter.sweep(extents, partial(stored._terms, part, kinds)))
+
+            stage, _ = emitter.later(max(a.stage for a in stored.operands), (), in_passes)
+        array = Array(emitter, shape, self.output.dtype, axes, lambda index: totals[mirror(index)])
         array.stage, array.varying = stage, any(operand.varying for operand in self.operands)
         return array
 

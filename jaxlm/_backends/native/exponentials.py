@@ -19,17 +19,17 @@ def _log_2_pieces(x: Value) -> list[float]:
     return pieces(LOG_2, digits(x) - 11, 2)
 
 
-def _reduced(x: Value, tail: Any = 0) -> tuple[Value, Value]:
-    """eˣ = 2ᵏ·(1 + p). Returns k, in the place of a float's exponent, and p."""
+def _reduced(x: Value, tail: Any = 0) -> tuple[Value, Value, Value]:
+    """eˣ = 2ᵏ·(1 + r + rest). Returns k, in the place of a float's exponent, r and the rest."""
     (count, bits), (head, rest) = nearest(x * (1 / math.log(2))), _log_2_pieces(x)
     r = x - count * head - count * rest + tail
-    return bits << digits(x), r + r * r * approximate(_EXP_REST, r, -0.3466, 0.3466, 2)
+    return bits << digits(x), r, r * r * approximate(_EXP_REST, r, -0.3466, 0.3466, 2)
 
 
 def exp(x: Value, tail: Any = 0, halved: bool = False) -> Value:
     """e to the power x + tail. Halving it here postpones the overflow."""
-    limits, (power, p) = np.finfo(x.dtype), _reduced(x, tail)
-    result = ((1 + p).bits + (power - (halved << digits(x)))).bits_as(x.dtype)
+    limits, (power, r, rest) = np.finfo(x.dtype), _reduced(x, tail)
+    result = ((1 + r + rest).bits + (power - (halved << digits(x)))).bits_as(x.dtype)
     low, high = (x.dtype.type(math.log(end) + halved * math.log(2)) for end in (limits.tiny, limits.max))
     if float(high) > math.log(limits.max) + halved * math.log(2):
         high = np.nextafter(high, low)
@@ -43,9 +43,9 @@ def exp2(x: Value) -> Value:
 
 
 def expm1(x: Value) -> Value:
-    power, p = _reduced(x)
+    power, r, rest = _reduced(x)
     scale = (power + x.like(1).bits).bits_as(x.dtype)
-    return where(abs(x) < _LARGE, copysign(scale * p + (scale - 1), x), exp(x) - 1)
+    return where(abs(x) < _LARGE, copysign(scale * (r + rest) + (scale - 1), x), exp(x) - 1)
 
 
 def _split(x: Value) -> tuple[Value, Value, Value]:

@@ -30,6 +30,12 @@ def is_negative(x: Value) -> Value:
     return x.bits < 0
 
 
+def times_reciprocal(a: Value, b: Value) -> Value:
+    """a / b to an ulp or two, with no division of its own. It overflows only where a / b does."""
+    scale = where(abs(b) > 2.0**100, b.like(2.0**-8), 1)
+    return a * (1 / (b * scale)) * scale
+
+
 def nearest(x: Value) -> tuple[Value, Value]:
     """The integer nearest to a smallish x, and an integer whose low bits are the same."""
     shift = 1.5 * 2.0 ** digits(x)

@@ -162,7 +162,9 @@ class Update:
             for index in unrolled_indices(shape, axes, looped):
                 place, inside = windows.locate(copy.shape, starts, index)
                 offset, wanted = flat(place, copy.shape), (inside | (not self.drops)) & live
-                buffer.store(offset, self._merged(buffer.load(offset), values[index], wanted))
+                new = values[index]
+                new = new if self.combine is None else self.combine(buffer.load(offset), new)
+                buffer.store(offset, new, None if wanted.known else wanted)
 
         # The windows of a scatter may overlap, so they go one at a time.
         extents = tuple(n for n, kind in zip(shape, axes, strict=True) if kind == LOOPED)

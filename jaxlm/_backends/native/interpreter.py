@@ -71,12 +71,15 @@ class _Run:
     def outputs(self) -> list[Array]:
         """Ask for every loop that can be asked for before writing any, so that they merge."""
         while self.waiting:
-            later = []
-            for op in self.waiting:
-                if op.name in _BARRIERS or not all(map(self._is_ready, op.inputs)):
-                    later.append(op)
-                else:
+            later: list[Op] = []
+            for place, op in enumerate(self.waiting):
+                if op.name in _BARRIERS:  # What follows can wait, and needn't hold registers.
+                    later += self.waiting[place:]
+                    break
+                if all(map(self._is_ready, op.inputs)):
                     self._execute(op)
+                else:
+                    later.append(op)
             self.waiting = later
             if later and self.emitter.waiting:
                 self._keep_what_is_needed_again()

@@ -120,6 +120,7 @@ class Buffer:
     def store(self, index: Any, value: Any, mask: Value | None = None, lane: Any = None) -> None:
         if mask is not None:
             value = where(mask, value, self.load(index))
+            self.base.code.fence()  # Or LLVM makes a masked store, which is slow on AMD's.
         if self.dtype.kind == "c":
             for part, number in enumerate(parts(value)):
                 self._reals.store(2 * index + part, number, None, lane)

@@ -58,7 +58,9 @@ def _basis(emitter: Emitter, op: Op, identity: Array) -> Array:
     def entry(index: Sequence[int]) -> Any:
         return emitter.constant(1, dtype) if index[0] == index[1] else emitter.absent(dtype)
 
-    return Array(emitter, identity.shape, dtype, [FIXED, FIXED], entry).evaluated()
+    array = Array(emitter, identity.shape, dtype, [FIXED, FIXED], entry)
+    array.is_tangent = True
+    return array.evaluated()
 
 
 def zeros(emitter: Emitter, op: Op, *_: Array) -> list[Array]:

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from jax import lax
 
-from ..graph import Op
+from ..graph import Node, Op
 from ..program import Unsupported
 from . import angles, complexes, exponentials, floats, special
-from .arrays import Array, derived
+from .arrays import FIXED, LOOPED, SHORT, Array, derived
 from .values import BOOL, Complex, Value, clamp, maximum, minimum, where
 
 # Roughly the instructions in a division or a root, and in an elementary function.
@@ -168,9 +168,15 @@ def _formula(op: Op) -> tuple[Callable[..., Any], int]:
     return table[name]
 
 
+def _is_reused(divisor: Array, quotient: Node) -> bool:
+    return 2 * divisor.count(LOOPED, SHORT, FIXED) < math.prod(quotient.shape)
+
+
 def apply(op: Op, inputs: Sequence[Array]) -> list[Array]:
     (function, cost), (output,), emitter = _formula(op), op.outputs, inputs[0].emitter
     is_real = all(node.dtype.kind == "f" for node in (*op.inputs, output))
+    if op.name == "div" and is_real and inputs[0].is_tangent and _is_reused(inputs[1], output):
+        function, cost = floats.times_reciprocal, _SLOW
     if cost >= _LONG and emitter.cold and is_real:
         function = partial(emitter.outlined, function)
 

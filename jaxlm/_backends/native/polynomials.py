@@ -69,16 +69,10 @@ def approximate(
     return polynomial(_fitted(function, low, high, error * float(np.finfo(x.dtype).eps)), x)
 
 
-def polynomial(coefficients: Sequence[Any], x: Any) -> Any:
-    """Lowest power first. A long one is two chains, for the processor to run side by side."""
-    if len(coefficients) > 7:
-        even, odd = (_horner(coefficients[start::2], x * x) for start in (2, 1))
-        return coefficients[0] + x * (odd + x * even)
-    return _horner(coefficients, x)
-
-
-def _horner(coefficients: Sequence[Any], x: Any) -> Any:
-    total = x.like(coefficients[-1])
-    for coefficient in coefficients[-2::-1]:
-        total = total * x + coefficient
-    return total
+def polynomial(coefficients: Sequence[Any], x: Value) -> Value:
+    """Lowest power first. Estrin's scheme has shorter chains of dependence than Horner's."""
+    terms = [x.like(coefficient) for coefficient in coefficients]
+    while len(terms) > 1:
+        paired = [low + high * x for low, high in zip(terms[::2], terms[1::2], strict=False)]
+        terms, x = paired + terms[2 * len(paired) :], x * x
+    return terms[0]

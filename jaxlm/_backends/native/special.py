@@ -5,7 +5,7 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-import scipy.special
+import scipy  # It loads `special`, which is slow to import, only when that is used.
 
 from .angles import cos_pi, sin_pi
 from .exponentials import exp, log, log1p, power

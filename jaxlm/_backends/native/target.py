@@ -36,7 +36,7 @@ class Target:
 
     def machine(self, level: int = 2) -> Any:
         return llvm.Target.from_triple(self.triple).create_target_machine(
-            self.cpu, self.features, level, jit=True
+            self.cpu, self.features, level, reloc="pic", codemodel="small", jit=True
         )
 
 
@@ -64,7 +64,8 @@ class Library:
         module.verify()  # LLVM may abort the process on a module that is malformed.
         # The emitter has already folded, merged and hoisted, so LLVM's optimiser would add only
         # time. Code generation removes what is dead.
-        self._engine = llvm.create_mcjit_compiler(module, machine)
+        # llvmlite's memory manager keeps code and constants within reach of short addresses.
+        self._engine = llvm.create_mcjit_compiler(module, machine, use_lmm=True)
         self._engine.finalize_object()
 
     def address(self, name: str) -> int:

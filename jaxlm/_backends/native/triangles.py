@@ -105,7 +105,7 @@ def substitute(matrix: Array, right: Array, params: dict[str, Any]) -> Array:
     def solve_entry(count: Any, column: Any) -> None:
         i = ordered(count)
         rest = work.less(work[i, column], count, lambda k: matrix[i, ordered(k)] * work[ordered(k), column])
-        work[i, column] = rest if params["unit_diagonal"] else rest / matrix[i, i]
+        work[i, column] = rest if params["unit_diagonal"] else rest * (1 / matrix[i, i])
 
     for count in work.span(0, size):
         for column in work.span(0, right.shape[1]):
