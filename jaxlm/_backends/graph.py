@@ -11,7 +11,7 @@ from .._tracing.control import BASIS
 from .program import Program
 
 # These matter to JAX's transformations and types, and not to the values.
-_IDENTITIES = ("copy", "copy_p", "name", "pvary", "reshard", "sharding_constraint", "stop_gradient")
+_IDENTITIES = "copy copy_p name pvary reshard sharding_constraint stage stop_gradient".split()
 
 
 @dataclass(eq=False, slots=True)

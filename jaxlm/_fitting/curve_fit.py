@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._backends.primitive import apply
 from .._backends.lowering import compiled
+from .._backends.primitive import apply
 from .._linear.model import LinearSolver
 from .._methods.base import Method
 from .._problems.equations import Equations, pose

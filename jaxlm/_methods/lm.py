@@ -91,7 +91,9 @@ class LM(Method):
         rounding = _ROUNDING * problem.eps * (1 + problem.magnitude(point))
         resolved = (proposal.predicted > rounding) | (jnp.abs(actual) > rounding)
         # Below the rounding of the cost, the slopes at the two ends still tell what was gained.
-        end_slope = trial.cosines * over(trial.columns, point.columns) * over(trial.norm, point.norm)
+        end_slope = (
+            trial.cosines * over(trial.columns, point.columns) * over(trial.norm, point.norm)
+        )
         by_slopes = -jnp.sum((point.cosines + end_slope) * point.scaled(trial.x - point.x))
         gain = gain_ratio(jnp.where(resolved, actual, by_slopes), proposal.predicted)
         gain = jnp.where(_collapses(problem, point, trial), -jnp.inf, gain)

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._backends.primitive import apply
 from .._backends.lowering import compiled
+from .._backends.primitive import apply
 from .._derivatives.rule import differentiable
 from .._engine.formulation import Formulation, Found
 from .._linear.cg import CG

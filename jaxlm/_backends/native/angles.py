@@ -29,7 +29,10 @@ def _reduced(x: Value) -> tuple[Value, Value]:
 
     def exactly() -> list[Value]:
         far, turns = (code.outlined(part, x.astype(np.float64)) for part in (_far_rest, _far_turns))
-        return [where(huge, nearest(turns.astype(x.dtype))[1], quadrant), where(huge, far.astype(x.dtype), r)]
+        return [
+            where(huge, nearest(turns.astype(x.dtype))[1], quadrant),
+            where(huge, far.astype(x.dtype), r),
+        ]
 
     quadrant, r = code.branch(huge, exactly, [quadrant, r], rare=True)
     return quadrant, r
@@ -94,7 +97,7 @@ def tan(x: Value) -> Value:
 def sin_pi(x: Value) -> Value:
     whole = rint(x)
     value = sin(math.pi * (x - whole))
-    return where(rint(0.5 * whole).eq(0.5 * whole), value, -value)
+    return where(x.eq(whole), 0 * x, where(rint(0.5 * whole).eq(0.5 * whole), value, -value))
 
 
 def cos_pi(x: Value) -> Value:

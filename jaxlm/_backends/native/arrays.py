@@ -110,9 +110,14 @@ class Array:
             if self._twin is not None or not (self.is_pending and self.chain == 1):
                 # A looped index stays unknown, so that its zeros are those of every pass.
                 anywhere = Value(self.emitter, self.emitter.lane.dtype, "%anywhere", False, 0)
-                place = [Index.of(anywhere) if k == LOOPED else i for i, k in zip(key, self.axes, strict=True)]
+                place = [
+                    Index.of(anywhere) if k == LOOPED else i
+                    for i, k in zip(key, self.axes, strict=True)
+                ]
                 found = self._get(tuple(place)) if self._twin is None else self._twin[place]
-                values = [a if a.known == 0 else b for a, b in zip(parts(found), values, strict=True)]
+                values = [
+                    a if a.known == 0 else b for a, b in zip(parts(found), values, strict=True)
+                ]
             self._samples[key] = joined(values)
         return self._samples[key]
 
@@ -142,7 +147,9 @@ class Array:
         if self.entries is not None:
             return self
         axes = [kind if own == LOOPED else own for own in self.axes]
-        return Array(self.emitter, self.shape, self.dtype, axes, self.__getitem__, [self]).evaluated()
+        return Array(
+            self.emitter, self.shape, self.dtype, axes, self.__getitem__, [self]
+        ).evaluated()
 
     def evaluated(self) -> "Array":
         """Compute the entries now, unless some axis is looped."""
@@ -153,12 +160,17 @@ class Array:
             self.cost, self.chain, self.reads = 0, 0, frozenset()
         return self.stored() if self.chain >= _LONGEST_CHAIN else self
 
-    def write(self, buffer: Buffer, place: Getter, mask: Value | None = None, after: int = 0) -> int:
+    def write(
+        self, buffer: Buffer, place: Getter, mask: Value | None = None, after: int = 0
+    ) -> int:
         """Ask for every entry to be stored at `place(index)`. Returns the stage of that job."""
         if not self.size:
             return after
         few = self.count(SAME, SHORT, FIXED) <= FEW
-        axes = [kind or (SHORT if few or n == 1 else LOOPED) for n, kind in zip(self.shape, self.axes, strict=True)]
+        axes = [
+            kind or (SHORT if few or n == 1 else LOOPED)
+            for n, kind in zip(self.shape, self.axes, strict=True)
+        ]
 
         def body(looped: tuple[Any, ...]) -> None:
             for index in unrolled_indices(self.shape, axes, looped):
@@ -241,7 +253,9 @@ def constant(emitter: Emitter, value: np.ndarray) -> Array:
 
 def iota(emitter: Emitter, shape: Sequence[int], dtype: Any, axis: int) -> Array:
     axes = [LOOPED if own == axis else SAME for own in range(len(shape))]
-    return Array(emitter, shape, dtype, axes, lambda i: as_value(emitter, i[axis]).astype(dtype)).evaluated()
+    return Array(
+        emitter, shape, dtype, axes, lambda i: as_value(emitter, i[axis]).astype(dtype)
+    ).evaluated()
 
 
 def view(source: Array, shape: Sequence[int], axes: Sequence[int], place: Getter) -> Array:
@@ -307,7 +321,9 @@ def axes_to_loop(array: Array) -> set[int]:
     short = [axis for axis, kind in enumerate(array.axes) if kind == SHORT]
     loop = set(short) if len(short) > 1 and array.count(SHORT) > FEW + 3 else set()
     count, most = array.count(SHORT, FIXED), most_unrolled(array.emitter)
-    if not loop and (count <= most or (count <= _MOST_INSPECTED and array.nonzeros() <= _MOST_UNROLLED)):
+    if not loop and (
+        count <= most or (count <= _MOST_INSPECTED and array.nonzeros() <= _MOST_UNROLLED)
+    ):
         return loop
     left = [axis for axis, kind in enumerate(array.axes) if kind > LOOPED and axis not in loop]
     left.sort(key=lambda axis: (-array.axes[axis], array.shape[axis], axis))
@@ -335,7 +351,9 @@ def _in_rows(source: Array) -> Array:
                 rows[key(index)] = value
                 continue
             if parts(value) not in buffers:
-                buffers[parts(value)] = emitter.allocate(math.prod(extents), source.dtype, source.varying)
+                buffers[parts(value)] = emitter.allocate(
+                    math.prod(extents), source.dtype, source.varying
+                )
                 buffers[parts(value)].store(flat(looped, extents), value)
             rows[key(index)] = buffers[parts(value)]
 

@@ -49,7 +49,9 @@ def source_of(loop: Loop, batch: Batch, processor: target.Target) -> Source:
             raise Unsupported(f"it uses `{op.name}`")
         if op.name in ("cholesky", "triangular_solve") and op.inputs[0].shape[-1] > LARGEST_MATRIX:
             raise Unsupported(f"LAPACK is faster at `{op.name}` above {LARGEST_MATRIX} columns")
-    if not all(isinstance(n, int) for n in (*batch.sizes, *(n for node in nodes for n in node.shape))):
+    if not all(
+        isinstance(n, int) for n in (*batch.sizes, *(n for node in nodes for n in node.shape))
+    ):
         raise Unsupported("it has a symbolic shape")
     for dtype in {node.dtype for node in nodes}:
         if not supports(dtype):

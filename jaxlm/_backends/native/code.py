@@ -16,7 +16,9 @@ from ..program import Unsupported
 from .target import Target
 from .values import BOOL, INDEX, POINTER, Complex, Value, joined, parts, where
 
-_TYPES = {np.dtype(f"{sign}int{bits}"): f"i{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)}
+_TYPES = {
+    np.dtype(f"{sign}int{bits}"): f"i{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
+}
 _TYPES |= {BOOL: "i1", POINTER: "ptr", np.dtype("float32"): "float", np.dtype("float64"): "double"}
 # LLVM's time grows faster than the code, and its spills go on the stack.
 _MOST_INSTRUCTIONS = 150_000
@@ -61,7 +63,9 @@ class Code:
     def _function(self, signature: str, end: str) -> str:
         bits = 8 * self.target.vector_bytes
         traits = f'nounwind "min-legal-vector-width"="{bits}" "probe-stack"="inline-asm"'
-        return "\n".join([f"define {signature} {traits} {{\nentry:", *self._scopes[0].lines, end, "}"])
+        return "\n".join(
+            [f"define {signature} {traits} {{\nentry:", *self._scopes[0].lines, end, "}"]
+        )
 
     def outlined(self, function: Callable[..., Any], *arguments: Value) -> Any:
         """`function(*arguments)` as a call, so that its code is written once. It must be pure."""
@@ -70,7 +74,9 @@ class Code:
         key = (function, varying, *(argument.dtype for argument in arguments))
         if key not in self._subroutines:
             outer, self._scopes, self._memo = (self._scopes, self._memo), [_Scope("entry", 0)], {}
-            names = [Value(self, argument.dtype, self.fresh(), varying, 0) for argument in arguments]
+            names = [
+                Value(self, argument.dtype, self.fresh(), varying, 0) for argument in arguments
+            ]
             result = self.spread(function(*names), varying)
             callee = f"{self.type_of(result.dtype, varying)} {self.fresh('@routine')}"
             signature = f"internal {callee}({', '.join(name.typed for name in names)})"
@@ -78,7 +84,9 @@ class Code:
             self._subroutines[key] = callee, result.dtype
             self._scopes, self._memo = outer
         callee, dtype = self._subroutines[key]
-        return self.pure(dtype, f"call {callee}({', '.join(a.typed for a in arguments)})", *arguments)
+        return self.pure(
+            dtype, f"call {callee}({', '.join(a.typed for a in arguments)})", *arguments
+        )
 
     def type_of(self, dtype: Any, varying: bool = False) -> str:
         return f"<{self.width} x {_TYPES[dtype]}>" if varying else _TYPES[dtype]
@@ -195,7 +203,10 @@ class Code:
     def call(self, intrinsic: str, *operands: Value) -> Value:
         """An LLVM intrinsic whose operands and result are all of one type."""
         dtype, varying = operands[0].dtype, any(v.varying for v in operands)
-        operands, kind = tuple(self.spread(v, varying) for v in operands), self.type_of(dtype, varying)
+        operands, kind = (
+            tuple(self.spread(v, varying) for v in operands),
+            self.type_of(dtype, varying),
+        )
         name = f"@llvm.{intrinsic}.{self.suffix(dtype, varying)}"
         self.declarations[name] = f"declare {kind} {name}({', '.join([kind] * len(operands))})"
         arguments = ", ".join(v.typed for v in operands)
@@ -203,7 +214,9 @@ class Code:
 
     def suffix(self, dtype: Any, varying: bool) -> str:
         """A type, as the name of an intrinsic has it."""
-        return f"v{self.width}" * varying + f"{'f' if dtype.kind == 'f' else 'i'}{8 * dtype.itemsize}"
+        return (
+            f"v{self.width}" * varying + f"{'f' if dtype.kind == 'f' else 'i'}{8 * dtype.itemsize}"
+        )
 
     def lanes_of(self, mask: Value) -> Value:
         """A bit for each lane."""

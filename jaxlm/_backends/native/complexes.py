@@ -20,7 +20,9 @@ def sign(z: Complex) -> Complex:
 
 def exp(z: Complex) -> Complex:
     size = exponentials.exp(z.real)
-    return Complex(size * angles.cos(z.imag), where(z.imag.eq(0), z.imag, size * angles.sin(z.imag)))
+    return Complex(
+        size * angles.cos(z.imag), where(z.imag.eq(0), z.imag, size * angles.sin(z.imag))
+    )
 
 
 def expm1(z: Complex) -> Complex:

@@ -47,7 +47,9 @@ def reduce(name: str, source: Array, axes: Sequence[int], output: Node) -> Array
     shape, name = [source.shape[axis] for axis in order], name.removeprefix("reduce_")
     if name in ("max", "min") and source.dtype.kind == "c":
         raise Unsupported(f"it takes the {name} of complex numbers")
-    return _Contraction([source], [link], shape, output, _COMBINE[name], _identity(name, output.dtype)).run()
+    return _Contraction(
+        [source], [link], shape, output, _COMBINE[name], _identity(name, output.dtype)
+    ).run()
 
 
 def _identity(name: str, dtype: Any) -> Any:
@@ -140,25 +142,37 @@ class _Contraction:
     @property
     def _is_symmetric(self) -> bool:
         mirrored = [1 - axis if axis < 2 else axis for axis in self.links[-1]]
-        return self.rank == 2 and self.operands[0] is self.operands[-1] and mirrored == self.links[0]
+        return (
+            self.rank == 2 and self.operands[0] is self.operands[-1] and mirrored == self.links[0]
+        )
 
     def _fitted(self, kinds: Sequence[int]) -> "_Contraction":
         ready = [fitted(*pair, kinds) for pair in zip(self.operands, self.links, strict=True)]
         return replace(self, operands=ready)
 
-    def _partial(self, index: Sequence[Any], kinds: Sequence[int], looped: Sequence[Any] = ()) -> Any:
+    def _partial(
+        self, index: Sequence[Any], kinds: Sequence[int], looped: Sequence[Any] = ()
+    ) -> Any:
         """The terms of an entry, combined along the summed axes that are unrolled."""
-        rank, dtype, pairs = self.rank, self.output.dtype, list(zip(self.operands, self.links, strict=True))
+        rank, dtype, pairs = (
+            self.rank,
+            self.output.dtype,
+            list(zip(self.operands, self.links, strict=True)),
+        )
 
         def term(place: tuple[Any, ...]) -> Any:
-            factors = [operand[[place[axis] for axis in link]].astype(dtype) for operand, link in pairs]
+            factors = [
+                operand[[place[axis] for axis in link]].astype(dtype) for operand, link in pairs
+            ]
             return fold(multiply, factors)
 
         places = unrolled_indices(self.shape[rank:], kinds[rank:], looped)
         return fold(self.combine, (term((*index, *place)) for place in places))
 
     def _extents(self, kinds: Sequence[int], axes: slice) -> tuple[int, ...]:
-        return tuple(n for n, kind in zip(self.shape[axes], kinds[axes], strict=True) if kind == LOOPED)
+        return tuple(
+            n for n, kind in zip(self.shape[axes], kinds[axes], strict=True) if kind == LOOPED
+        )
 
     def _written_out(self, kinds: Sequence[int]) -> Array:
         def entry(operands: Sequence[Array], index: tuple[Any, ...]) -> Any:
@@ -169,18 +183,26 @@ class _Contraction:
         return derived(self.operands, links, self.output.shape, self.output.dtype, entry, cost)
 
     def _terms(self, indices: Sequence[Any], kinds: Sequence[int], looped: Any) -> dict[Any, Term]:
-        return {i: Term(self._partial(i, kinds, looped), self.combine, self.identity) for i in indices}
+        return {
+            i: Term(self._partial(i, kinds, looped), self.combine, self.identity) for i in indices
+        }
 
     def _in_registers(self, kinds: Sequence[int]) -> Array:
         """One loop, which others of its length share, with a running total for each entry."""
         shape, axes = self.output.shape, kinds[: self.rank]
         emitter, extents = self.emitter, self._extents(kinds, slice(self.rank, None))
-        mirror = (lambda index: (max(index), min(index))) if self._is_symmetric else (lambda index: index)
+        mirror = (
+            (lambda index: (max(index), min(index)))
+            if self._is_symmetric
+            else (lambda index: index)
+        )
         indices = sorted(set(map(mirror, unrolled_indices(shape, axes))))
         registers = emitter.target.registers
         if len(indices) < registers or emitter.cold:
             after = max(operand.stage for operand in self.operands)
-            stage, totals = emitter.later(after, extents, lambda at: self._terms(indices, kinds, at))
+            stage, totals = emitter.later(
+                after, extents, lambda at: self._terms(indices, kinds, at)
+            )
         else:  # Totals that don't fit in registers take several passes over stored operands.
             passes = -(-len(indices) // (registers - 5))
             stored, totals = replace(self, operands=[a.settled() for a in self.operands]), {}
@@ -202,9 +224,17 @@ class _Contraction:
         axes = [kind or LOOPED for kind in kinds[: self.rank]]
         looped = [axis for axis, kind in enumerate(axes) if kind == LOOPED and shape[axis] > 1]
         outer, inner = [shape[a] for a in looped], self._extents(kinds, slice(self.rank, None))
-        along_sum = not emitter.alone or max(inner) >= max(emitter.width, max(outer, default=0) // 4)
-        room = emitter.target.registers // 2 // math.prod(n for n, k in zip(shape, axes, strict=True) if k > LOOPED)
-        tiled = along_sum and not emitter.cold and all(operand.is_cheap for operand in self.operands)
+        along_sum = not emitter.alone or max(inner) >= max(
+            emitter.width, max(outer, default=0) // 4
+        )
+        room = (
+            emitter.target.registers
+            // 2
+            // math.prod(n for n, k in zip(shape, axes, strict=True) if k > LOOPED)
+        )
+        tiled = (
+            along_sum and not emitter.cold and all(operand.is_cheap for operand in self.operands)
+        )
         side = max(1, min(4, math.isqrt(room) if len(looped) > 1 else room)) if tiled else 1
         tiles = [_even_tile(shape[axis], side) if axis in looped[-2:] else 1 for axis in looped]
         counts = tuple(-(-n // tile) for n, tile in zip(outer, tiles, strict=True))

@@ -35,7 +35,9 @@ class Source(NamedTuple):
 
 def write_kernel(loop: Loop, batch: Batch, target: Target) -> Source:
     nodes = [node for op in loop.graph.walk() for node in op.outputs]
-    single, double = (sum(math.prod(n.shape) for n in nodes if n.dtype.char in chars) for chars in ("fF", "dD"))
+    single, double = (
+        sum(math.prod(n.shape) for n in nodes if n.dtype.char in chars) for chars in ("fF", "dD")
+    )
     width = target.vector_bytes // (4 if single > double else 8)
     long, short = _work(loop.graph, 2 * width)
     # Lanes idle at the end of a batch, and all but one do while a member alone works on scalars.
@@ -75,7 +77,11 @@ class _Driver:
         self.destinations = pointers[len(loop.data) :]
         self.always = emitter.constant(True, bool)
         self.mapped = [node for node, has in zip(loop.data, batch.mapped, strict=True) if any(has)]
-        shared = {n: from_buffer(emitter, self._input(n, 0), n.shape) for n in loop.data if n not in self.mapped}
+        shared = {
+            n: from_buffer(emitter, self._input(n, 0), n.shape)
+            for n in loop.data
+            if n not in self.mapped
+        }
         self.graph, self.shared = hoisted(emitter, loop.graph, shared, self.always)
         # A worker claims several members at once, so that its outputs lie together.
         self.chunk = max(1, min(64, batch.count // (64 * emitter.width)))
@@ -84,7 +90,10 @@ class _Driver:
 
     def across_lanes(self) -> None:
         emitter, loop, total = self.emitter, self.loop, self.batch.count
-        data, state, results = ([Cell(emitter, node, True) for node in nodes] for nodes in (self.mapped, loop.state, loop.outputs))
+        data, state, results = (
+            [Cell(emitter, node, True) for node in nodes]
+            for nodes in (self.mapped, loop.state, loop.outputs)
+        )
         members, numbers = emitter.allocate(1, INDEX, True), emitter.allocate(1, _INT32, True)
         assign([*data, *state], [cell.zeros() for cell in (*data, *state)])
         with emitter.loop() as steps:
@@ -100,7 +109,11 @@ class _Driver:
                 emitter.branch(member < total, load)
             member, number = members.load(0), numbers.load(0)
             steps.leave_unless(live := member < total)
-            inputs = [*self.shared, *(cell.read() for cell in (*data, *state)), *self._turn(number, member)]
+            inputs = [
+                *self.shared,
+                *(cell.read() for cell in (*data, *state)),
+                *self._turn(number, member),
+            ]
             finished, *new = run(emitter, self.graph, inputs, live)
             done = live & finished.evaluated()[()]
             assign([*state, *results], new)
@@ -110,7 +123,13 @@ class _Driver:
                 for lane in self._lanes(emitter.lanes_of(mask)) if wanted or not are_rows else ():
                     own, row = Index.of(members.load(0, lane)), numbers.load(0, lane) - 1
                     for i in wanted:
-                        self._copy(loop.outputs[i], results[i].buffer, self._output(i, own, row), lane, None)
+                        self._copy(
+                            loop.outputs[i],
+                            results[i].buffer,
+                            self._output(i, own, row),
+                            lane,
+                            None,
+                        )
                     if not are_rows:
                         self._blank_rows(own, row + 1)
             steps.update(free, emitter.lanes_of(done))
@@ -122,10 +141,14 @@ class _Driver:
         with emitter.loop(hoists=False) as members:
             members.leave_unless((member := self._claim()) < self.batch.count)
             own = Index.of(member)
-            data = [from_buffer(emitter, self._input(node, own), node.shape) for node in self.mapped]
+            data = [
+                from_buffer(emitter, self._input(node, own), node.shape) for node in self.mapped
+            ]
             graph, fixed = self.graph, [*self.shared, *data]
             if loop.repeats:
-                graph, fixed = hoisted(emitter, graph, dict(zip(graph.inputs, fixed, strict=False)), self.always)
+                graph, fixed = hoisted(
+                    emitter, graph, dict(zip(graph.inputs, fixed, strict=False)), self.always
+                )
             with emitter.loop() as steps:
                 number = steps.carry(emitter.constant(0, _INT32), False)
                 inputs = [*fixed, *(cell.read() for cell in state), *self._turn(number, member)]
@@ -164,16 +187,26 @@ class _Driver:
 
     def _input(self, node: Node, member: Any) -> Buffer:
         operand = self.loop.data.index(node)
-        sizes = [n for n, has in zip(self.batch.sizes, self.batch.mapped[operand], strict=True) if has]
-        place = member if len(sizes) == len(self.batch.sizes) else flat(self.batch.position(member, operand), sizes)
+        sizes = [
+            n for n, has in zip(self.batch.sizes, self.batch.mapped[operand], strict=True) if has
+        ]
+        place = (
+            member
+            if len(sizes) == len(self.batch.sizes)
+            else flat(self.batch.position(member, operand), sizes)
+        )
         return _part(self.sources[node], node, place)
 
     def _output(self, i: int, member: Any, row: Value) -> Buffer:
         length = self.loop.lengths[i]
-        place = flat([member, Index.clamped(row, length[0] - 1)], (0, *length)) if length else member
+        place = (
+            flat([member, Index.clamped(row, length[0] - 1)], (0, *length)) if length else member
+        )
         return _part(self.destinations[i], self.loop.outputs[i], place)
 
-    def _copy(self, node: Node, source: Buffer, destination: Buffer, from_lane: Any, to_lane: Any) -> None:
+    def _copy(
+        self, node: Node, source: Buffer, destination: Buffer, from_lane: Any, to_lane: Any
+    ) -> None:
         def move(indices: Sequence[Any]) -> None:
             for i in indices:
                 destination.store(i, source.load(i, from_lane), lane=to_lane)
@@ -195,4 +228,6 @@ class _Driver:
 
 def _part(pointer: Value, node: Node, place: Any) -> Buffer:
     """One of a row of arrays."""
-    return Buffer(moved(pointer, place * math.prod(node.shape) * node.dtype.itemsize), 0, node.dtype, False)
+    return Buffer(
+        moved(pointer, place * math.prod(node.shape) * node.dtype.itemsize), 0, node.dtype, False
+    )

@@ -5,7 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from .floats import copysign, digits, is_finite, is_negative, nearest, rint, sqrt, two_product, two_sum
+from .floats import (
+    copysign,
+    digits,
+    is_finite,
+    is_negative,
+    nearest,
+    rint,
+    sqrt,
+    two_product,
+    two_sum,
+)
 from .polynomials import LOG_2, approximate, pieces, series
 from .values import Value, minimum, where
 
@@ -30,7 +40,9 @@ def exp(x: Value, tail: Any = 0, halved: bool = False) -> Value:
     """e to the power x + tail. Halving it here postpones the overflow."""
     limits, (power, r, rest) = np.finfo(x.dtype), _reduced(x, tail)
     result = ((1 + r + rest).bits + (power - (halved << digits(x)))).bits_as(x.dtype)
-    low, high = (x.dtype.type(math.log(end) + halved * math.log(2)) for end in (limits.tiny, limits.max))
+    low, high = (
+        x.dtype.type(math.log(end) + halved * math.log(2)) for end in (limits.tiny, limits.max)
+    )
     if float(high) > math.log(limits.max) + halved * math.log(2):
         high = np.nextafter(high, low)
     return where(x <= high, where(x < low, 0, result), x * math.inf)
@@ -98,7 +110,9 @@ def logistic(x: Value) -> Value:
 
 def sinh(x: Value) -> Value:
     rise = expm1(abs(x))
-    return copysign(where(abs(x) < _LARGE, 0.5 * (rise + rise / (rise + 1)), exp(abs(x), halved=True)), x)
+    return copysign(
+        where(abs(x) < _LARGE, 0.5 * (rise + rise / (rise + 1)), exp(abs(x), halved=True)), x
+    )
 
 
 def cosh(x: Value) -> Value:

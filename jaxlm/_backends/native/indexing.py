@@ -46,10 +46,15 @@ class _Windows(NamedTuple):
     starts: list[Array]  # one for each of those, or one with them along its last axis
     link: list[int | None]  # from the axes of the starts to those of the windows
 
-    def locate(self, shape: Sequence[int], starts: Sequence[Array], index: Any) -> tuple[list[Any], Value]:
+    def locate(
+        self, shape: Sequence[int], starts: Sequence[Array], index: Any
+    ) -> tuple[list[Any], Value]:
         """The place in the array, and whether the window was inside without clamping."""
         place = [0 if axis is None else index[axis] for axis in self.follows]
-        inside, at = starts[0].emitter.constant(True, bool), [index[a] for a in self.link if a is not None]
+        inside, at = (
+            starts[0].emitter.constant(True, bool),
+            [index[a] for a in self.link if a is not None],
+        )
         for number, axis in enumerate(self.moved):
             start = starts[0][(*at, number)] if self.link else starts[number][()]
             clamped = Index.clamped(start, shape[axis] - self.sizes[axis])
@@ -79,13 +84,17 @@ def read(op: Op, inputs: Sequence[Array]) -> list[Array]:
     """A `gather` or a `dynamic_slice`."""
     source, (output,), filler = inputs[0], op.outputs, None
     if op.name == "gather":
-        windows = _many_windows(len(source.shape), inputs[1], output.shape, op.params["dimension_numbers"])
+        windows = _many_windows(
+            len(source.shape), inputs[1], output.shape, op.params["dimension_numbers"]
+        )
         if op.params["mode"] == lax.GatherScatterMode.FILL_OR_DROP:
             filler = op.params["fill_value"]
     else:
         windows = _one_window(output.shape, inputs[1:])
     moved = [axis for axis in windows.moved if windows.sizes[axis] < source.shape[axis]]
-    known = all(s.entries and all(v.known is not None for v in s.entries.values()) for s in windows.starts)
+    known = all(
+        s.entries and all(v.known is not None for v in s.entries.values()) for s in windows.starts
+    )
     if not known:
         # Selecting from a few registers beats a load for each lane.
         few = math.prod(source.shape[axis] for axis in moved) <= FEW
@@ -103,7 +112,10 @@ def read(op: Op, inputs: Sequence[Array]) -> list[Array]:
 def _pick(source: Array, place: list[Any]) -> Any:
     for axis, (index, kind) in enumerate(zip(place, source.axes, strict=True)):
         if kind > LOOPED and isinstance(index, Index):
-            options = [_pick(source, [*place[:axis], i, *place[axis + 1 :]]) for i in range(source.shape[axis])]
+            options = [
+                _pick(source, [*place[:axis], i, *place[axis + 1 :]])
+                for i in range(source.shape[axis])
+            ]
             chosen = options[0]
             for number, option in enumerate(options[1:], 1):
                 chosen = where(index.value().eq(number), option, chosen)
@@ -123,7 +135,9 @@ class Update:
         else:
             self.values, self.drops = inputs[2], op.params["mode"] != lax.GatherScatterMode.CLIP
             numbers = op.params["dimension_numbers"]
-            self.windows = _many_windows(len(self.target.shape), inputs[1], self.values.shape, numbers)
+            self.windows = _many_windows(
+                len(self.target.shape), inputs[1], self.values.shape, numbers
+            )
         self.varying = any(array.varying for array in inputs)
 
     @property
@@ -141,7 +155,10 @@ class Update:
         entries = {index: target[index] for index in itertools.product(*map(range, target.shape))}
         for index in itertools.product(*map(range, self.values.shape)):
             place, inside = self.windows.locate(target.shape, starts, index)
-            options = [range(n) if isinstance(i, Index) else [i] for i, n in zip(place, target.shape, strict=True)]
+            options = [
+                range(n) if isinstance(i, Index) else [i]
+                for i, n in zip(place, target.shape, strict=True)
+            ]
             for option in itertools.product(*options):
                 wanted = inside | (not self.drops)
                 for i, number in zip(place, option, strict=True):
@@ -155,7 +172,9 @@ class Update:
         assert buffer is not None
         values = self.values if self.values.count(SHORT, FIXED) <= FEW else self.values.looped()
         starts = [s.looped(range(len(s.shape) - 1)) for s in windows.starts]
-        axes = [max(kind, LOOPED) if n > 1 else 0 for n, kind in zip(shape, values.axes, strict=True)]
+        axes = [
+            max(kind, LOOPED) if n > 1 else 0 for n, kind in zip(shape, values.axes, strict=True)
+        ]
         emitter.flush()
 
         def body(looped: tuple[Any, ...]) -> None:

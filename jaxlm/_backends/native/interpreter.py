@@ -62,7 +62,12 @@ def _ready(emitter: Emitter, arrays: Sequence[Array]) -> list[Array]:
 
 class _Run:
     def __init__(
-        self, emitter: Emitter, graph: Graph, inputs: Sequence[Array], live: Value, owned: set[Buffer]
+        self,
+        emitter: Emitter,
+        graph: Graph,
+        inputs: Sequence[Array],
+        live: Value,
+        owned: set[Buffer],
     ) -> None:
         self.emitter, self.graph, self.live, self.owned = emitter, graph, live, owned
         self.values = dict(zip(graph.inputs, inputs, strict=True))
@@ -119,7 +124,9 @@ class _Run:
         else:
             rule = self._update if op.name in UPDATES else getattr(self, f"_{op.name}")
             results = rule(op, _ready(emitter, inputs))
-        self.values.update(zip(op.outputs, results if isinstance(results, list) else [results], strict=True))
+        self.values.update(
+            zip(op.outputs, results if isinstance(results, list) else [results], strict=True)
+        )
 
     def _cholesky(self, op: Op, inputs: list[Array]) -> Array:
         return triangles.cholesky(*inputs)
@@ -161,7 +168,9 @@ class _Run:
         varying = any(array.varying for array in inputs)
         cells = [Cell(emitter, node, varying) for node in op.outputs]
         for number, body in enumerate(op.bodies):
-            chosen = index <= 0 if number == 0 else index >= last if number == last else index.eq(number)
+            chosen = (
+                index <= 0 if number == 0 else index >= last if number == last else index.eq(number)
+            )
 
             def take(body: Graph = body, chosen: Value = chosen, first: bool = number == 0) -> None:
                 with self._inside(cold=rare and not first):
@@ -177,28 +186,45 @@ class _Run:
     def _carried(self, op: Op, inputs: list[Array]) -> tuple[list[Array], list[Cell]]:
         """The constants of a loop, and its variables with their first values."""
         carry, marks = op.params["carry"], varying_inputs(op, [array.varying for array in inputs])
-        cells = [Cell(self.emitter, *pair) for pair in zip(op.inputs[carry], marks[carry], strict=True)]
+        cells = [
+            Cell(self.emitter, *pair) for pair in zip(op.inputs[carry], marks[carry], strict=True)
+        ]
         constants = [array.settled() for array in inputs[: carry.start]]
         assign(cells, inputs[carry])
         return _ready(self.emitter, constants), cells
 
     def _while(self, op: Op, inputs: list[Array]) -> list[Array]:
-        emitter, (test, body), (constants, cells) = self.emitter, op.bodies, self._carried(op, inputs)
+        emitter, (test, body), (constants, cells) = (
+            self.emitter,
+            op.bodies,
+            self._carried(op, inputs),
+        )
         with self._inside(), emitter.loop() as loop:
             arguments = [*constants, *(cell.read() for cell in cells)]
             (answer,) = _ready(emitter, run(emitter, test, arguments, self.live))
             going = answer[()] & self.live if answer.varying else answer[()]
             loop.leave_unless(going)
             live = going if answer.varying else self.live
-            assign(cells, run(emitter, body, arguments, live, cells), going if answer.varying else None)
+            assign(
+                cells, run(emitter, body, arguments, live, cells), going if answer.varying else None
+            )
         return [cell.read() for cell in cells]
 
     def _scan(self, op: Op, inputs: list[Array]) -> list[Array]:
-        emitter, (body,), carry, length = self.emitter, op.bodies, op.params["carry"], op.params["length"]
+        emitter, (body,), carry, length = (
+            self.emitter,
+            op.bodies,
+            op.params["carry"],
+            op.params["length"],
+        )
         count = carry.stop - carry.start
         if length == 0:
             return [*inputs[carry], *zeros(emitter, op)[count:]]
-        if not emitter.cold and length <= FEW and length * sum(1 for _ in body.walk()) <= _MOST_UNROLLED_OPS:
+        if (
+            not emitter.cold
+            and length <= FEW
+            and length * sum(1 for _ in body.walk()) <= _MOST_UNROLLED_OPS
+        ):
             return self._unrolled_scan(op, inputs)
         sequences = [array.looped([0]) for array in inputs[carry.stop :]]
         constants, cells = self._carried(op, inputs)
@@ -210,9 +236,13 @@ class _Run:
         with self._inside(), emitter.count(length) as (_, number):
             place = Index.of(length - 1 - number if op.params["reverse"] else number)
             rows = [layout.row(array, place) for array in sequences]
-            outputs = run(emitter, body, [*constants, *(c.read() for c in cells), *rows], self.live, cells)
+            outputs = run(
+                emitter, body, [*constants, *(c.read() for c in cells), *rows], self.live, cells
+            )
             for stack, array in zip(stacks, outputs[count:], strict=True):
-                array.write(stack.buffer, lambda index, shape=stack.shape: flat((place, *index), shape))
+                array.write(
+                    stack.buffer, lambda index, shape=stack.shape: flat((place, *index), shape)
+                )
             emitter.flush()
             assign(cells, outputs[:count])
         stacked = [
@@ -231,4 +261,7 @@ class _Run:
             rows.append(outputs[len(values) :])
         blanks = zeros(self.emitter, op)[len(values) :]
         columns = zip(zip(*rows[::order], strict=True), blanks, strict=True)
-        return [*values, *(layout.stack(column, 0) if blank.size else blank for column, blank in columns)]
+        return [
+            *values,
+            *(layout.stack(column, 0) if blank.size else blank for column, blank in columns),
+        ]

@@ -36,10 +36,14 @@ def transpose(source: Array, order: Sequence[int]) -> Array:
     return broadcast(source, [source.shape[axis] for axis in order], back)
 
 
-def strided(source: Array, shape: Sequence[int], starts: Sequence[int], steps: Sequence[int]) -> Array:
+def strided(
+    source: Array, shape: Sequence[int], starts: Sequence[int], steps: Sequence[int]
+) -> Array:
     """A slice. A negative step reverses."""
     moves = zip(source.axes, source.shape, shape, steps, strict=True)
-    if any(kind == LOOPED and 1 < new and (new, step) != (old, 1) for kind, old, new, step in moves):
+    if any(
+        kind == LOOPED and 1 < new and (new, step) != (old, 1) for kind, old, new, step in moves
+    ):
         source = source.settled()  # Slices that overlap would each compute it.
 
     def place(index: Sequence[Any]) -> list[Any]:
@@ -62,7 +66,11 @@ def reshape(source: Array, shape: Sequence[int]) -> Array:
     for old, new in groups:
         kinds, size = {source.axes[axis] for axis in old}, math.prod(shape[axis] for axis in new)
         kind, regrouped = max(kinds), len(old) + len(new) > 2
-        if regrouped and kind > LOOPED and size > (FEW if LOOPED in kinds else most_unrolled(emitter)):
+        if (
+            regrouped
+            and kind > LOOPED
+            and size > (FEW if LOOPED in kinds else most_unrolled(emitter))
+        ):
             kind, looped = LOOPED, looped + old
         divides |= kind == LOOPED and len(old) > 1
         for axis in new:
@@ -131,7 +139,9 @@ def stack(pieces: Sequence[Array], axis: int) -> Array:
     return concatenate([reshape(p, (*shape[:axis], 1, *shape[axis:])) for p in pieces], axis)
 
 
-def pad(source: Array, filler: Array, shape: Sequence[int], widths: Sequence[Sequence[int]]) -> Array:
+def pad(
+    source: Array, filler: Array, shape: Sequence[int], widths: Sequence[Sequence[int]]
+) -> Array:
     emitter, padded = source.emitter, [axis for axis, width in enumerate(widths) if any(width)]
     # A short padded axis is unrolled, so that its zeros fold away.
     short = {a for a in padded if shape[a] <= (FEW if source.shape[a] > 1 else 4 * FEW)}

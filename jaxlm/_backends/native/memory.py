@@ -85,7 +85,9 @@ def moved(pointer: Value, distance: Any) -> Value:
     for step in steps:
         if step.known != 0:
             text = f"getelementptr i8, {pointer.typed}, {step.typed}"
-            pointer = code.pure(POINTER, text, pointer, step, varying=pointer.varying or step.varying)
+            pointer = code.pure(
+                POINTER, text, pointer, step, varying=pointer.varying or step.varying
+            )
     return pointer
 
 
@@ -107,11 +109,15 @@ class Buffer:
         if stride is None:
             pointers, kind = moved(self.base, distance), code.type_of(dtype, True)
             numbers = [code.lane.like(i) for i in range(code.width)]
-            loads = [f"load {code.type_of(dtype)}, {code.in_lane(pointers, i).typed}" for i in numbers]
+            loads = [
+                f"load {code.type_of(dtype)}, {code.in_lane(pointers, i).typed}" for i in numbers
+            ]
             value = _assembled(code, dtype, loads)
         elif varying and stride != dtype.itemsize:
             places = [moved(self.base, distance + i * stride) for i in range(code.width)]
-            value = _assembled(code, dtype, [f"load {code.type_of(dtype)}, {p.typed}" for p in places])
+            value = _assembled(
+                code, dtype, [f"load {code.type_of(dtype)}, {p.typed}" for p in places]
+            )
         else:
             kind, pointer = code.type_of(dtype, varying), moved(self.base, distance)
             value = code.new(dtype, f"load {kind}, {pointer.typed}{self._aligned(lane)}", varying)
@@ -130,7 +136,9 @@ class Buffer:
         value = code.spread(value.astype(_BYTE) if self.dtype == BOOL else value, varying)
         assert value.varying == varying
         if not varying or stride == value.dtype.itemsize:
-            code.say(f"store {value.typed}, {moved(self.base, distance).typed}{self._aligned(lane)}")
+            code.say(
+                f"store {value.typed}, {moved(self.base, distance).typed}{self._aligned(lane)}"
+            )
             return
         for i in range(code.width):
             number = code.lane.like(i)

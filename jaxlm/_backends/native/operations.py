@@ -15,7 +15,9 @@ Rule = Callable[..., Any]
 
 def _slice(_: Emitter, op: Op, source: Array) -> Array:
     starts = op.params["start_indices"]
-    return layout.strided(source, op.outputs[0].shape, starts, op.params["strides"] or [1] * len(starts))
+    return layout.strided(
+        source, op.outputs[0].shape, starts, op.params["strides"] or [1] * len(starts)
+    )
 
 
 def _reverse(_: Emitter, op: Op, source: Array) -> Array:
@@ -77,12 +79,18 @@ RULES: dict[str, Rule] = {
     **dict.fromkeys(["reshape", "squeeze", "expand_dims"], _reshape),
     **dict.fromkeys(["broadcast_in_dim", "broadcast_to"], _broadcast),
     **dict.fromkeys(["empty", "empty2", "zeros_like"], zeros),
-    "dot_general": lambda _, op, *pair: contraction.dot(pair, op.params["dimension_numbers"], op.outputs[0]),
+    "dot_general": lambda _, op, *pair: contraction.dot(
+        pair, op.params["dimension_numbers"], op.outputs[0]
+    ),
     "transpose": lambda _, op, source: layout.transpose(source, op.params["permutation"]),
     "concatenate": lambda _, op, *pieces: layout.concatenate(pieces, op.params["dimension"]),
     "stack": lambda _, op, *pieces: layout.stack(pieces, op.params["axis"]),
-    "unstack": lambda _, op, x: [layout.row(x, i, op.params["axis"]) for i in range(len(op.outputs))],
-    "iota": lambda emitter, op: iota(emitter, op.outputs[0].shape, op.outputs[0].dtype, op.params["dimension"]),
+    "unstack": lambda _, op, x: [
+        layout.row(x, i, op.params["axis"]) for i in range(len(op.outputs))
+    ],
+    "iota": lambda emitter, op: iota(
+        emitter, op.outputs[0].shape, op.outputs[0].dtype, op.params["dimension"]
+    ),
     "optimization_barrier": lambda _, op, *inputs: list(inputs),
     "slice": _slice,
     "rev": _reverse,

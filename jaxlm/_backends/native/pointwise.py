@@ -3,7 +3,7 @@
 import math
 import operator
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -79,6 +79,14 @@ def _power(x: Value, y: Value) -> Value:
     return exponentials.power(x, y.astype(x.dtype))
 
 
+def _horner(x: Any, *coefficients: Any) -> Any:
+    return reduce(lambda total, coefficient: total * x + coefficient, coefficients[::-1])
+
+
+def _in_half_turns(function: Callable[..., Value]) -> tuple[Callable[..., Value], int]:
+    return (lambda *xs: function(*xs) / math.pi), _LONG
+
+
 def _rsqrt(x: Any) -> Any:
     return 1 / (complexes.sqrt(x) if isinstance(x, Complex) else floats.sqrt(x))
 
@@ -97,6 +105,7 @@ _ANY_NUMBER: dict[str, tuple[Callable[..., Any], int]] = {
     "square": (lambda x: x * x, 1),
     "one_minus_square": (lambda x: (1 + x) * (1 - x), 3),
     "fmuladd": (lambda a, b, c: a * b + c, 1),
+    "polynomial": (_horner, _SLOW),
     "rsqrt": (_rsqrt, 2 * _SLOW),
     "select_n": (_select, 1),
     "eq": (lambda a, b: a.eq(b), 1),
@@ -129,6 +138,12 @@ _REAL = _ANY_NUMBER | {
     "log2": (lambda x: exponentials.log(x) / math.log(2), _LONG),
     "sinpi": (angles.sin_pi, _LONG),
     "cospi": (angles.cos_pi, _LONG),
+    "tanpi": (lambda x: angles.sin_pi(x) / angles.cos_pi(x), _LONG),
+    "log2p1": (lambda x: exponentials.log1p(x) / math.log(2), _LONG),
+    **{
+        f"{name}pi": _in_half_turns(getattr(angles, name))
+        for name in ("asin", "acos", "atan", "atan2")
+    },
 }
 _COMPLEX = _ANY_NUMBER | {
     "real": (lambda z: z.real, 0),
@@ -138,7 +153,11 @@ _COMPLEX = _ANY_NUMBER | {
     "pow": (lambda z, w: complexes.power(z, w.astype(z.dtype)), _LONG),
 }
 for _table, _module, _names in [
-    (_REAL, exponentials, "exp exp2 expm1 log log1p cbrt logistic sinh cosh tanh asinh acosh atanh"),
+    (
+        _REAL,
+        exponentials,
+        "exp exp2 expm1 log log1p cbrt logistic sinh cosh tanh asinh acosh atanh",
+    ),
     (_REAL, angles, "sin cos tan asin acos atan atan2"),
     (_REAL, special, "erf erfc erf_inv lgamma digamma polygamma zeta bessel_i0e bessel_i1e"),
     (_COMPLEX, complexes, "sign exp expm1 log log1p sqrt sin cos tan sinh cosh tanh"),

@@ -25,7 +25,11 @@ _LONGEST_SORT, _MOST_WINDOW_ENTRIES = 128, 2**18
 def rewrite(eqn: Equation) -> Any:
     """A closed jaxpr to run in place of an equation, or None."""
     name, types = eqn.primitive.name, input_types(eqn)
-    if name in ("cholesky", "triangular_solve") and types[0].ndim == 2 and types[0].dtype.kind == "f":
+    if (
+        name in ("cholesky", "triangular_solve")
+        and types[0].ndim == 2
+        and types[0].dtype.kind == "f"
+    ):
         return None
     function = _REWRITES.get(name)
     if function is None or not _fits(eqn):
@@ -76,14 +80,26 @@ def _sort(*arrays: Array, dimension: int, num_keys: int, is_stable: bool) -> lis
         before = jnp.where(less == more, before, less)
     ranks = jnp.sum(before, -1, np.uint32)
     order = jnp.sum(jnp.where(ranks[..., None, :] == places[:, None], places, 0), -1, np.uint32)
-    return [jnp.moveaxis(jnp.take_along_axis(a, order, -1, mode="clip"), -1, dimension) for a in arrays]
+    return [
+        jnp.moveaxis(jnp.take_along_axis(a, order, -1, mode="clip"), -1, dimension) for a in arrays
+    ]
+
+
+def _top_k(x: Array, *, k: int, axis: int = -1, **_: Any) -> list[Array]:
+    x = jnp.moveaxis(x, axis, -1)
+    # Sorting the mirror image upward leaves equal entries in their order when read downward.
+    order = (x.shape[-1] - 1 - jnp.argsort(x[..., ::-1], dtype=np.int32))[..., ::-1][..., :k]
+    return [jnp.moveaxis(a, -1, axis) for a in (jnp.take_along_axis(x, order, -1), order)]
 
 
 def _convolve(signal: Array, kernel: Array, **params: Any) -> Array:
     """The windows of the padded signal, gathered, times the kernel."""
     signal_axes, kernel_axes, output_axes = params["dimension_numbers"]
     signal, kernel = signal.transpose(signal_axes), kernel.transpose(kernel_axes)
-    widths = [(*ends, gap - 1) for ends, gap in zip(params["padding"], params["lhs_dilation"], strict=True)]
+    widths = [
+        (*ends, gap - 1)
+        for ends, gap in zip(params["padding"], params["lhs_dilation"], strict=True)
+    ]
     signal = lax.pad(signal, np.zeros((), signal.dtype), [(0, 0, 0)] * 2 + widths)
     sizes, taps, gaps = signal.shape[2:], kernel.shape[2:], params["rhs_dilation"]
     places = np.arange(math.prod(sizes), dtype=np.uint32).reshape(sizes)
@@ -112,7 +128,9 @@ def _inner_program(*operands: Array, program: Program, batch: Batch) -> list[Arr
     loop = as_loop(program, "cpu", lambda _: None)
 
     def member(number: Any) -> list[Array]:
-        return run_alone(loop, [operands[i][tuple(batch.position(number, i))] for i in loop.operands])
+        return run_alone(
+            loop, [operands[i][tuple(batch.position(number, i))] for i in loop.operands]
+        )
 
     if not batch.sizes:
         return member(0)
@@ -129,6 +147,7 @@ _REWRITES: dict[str, Callable[..., Any]] = {
     "argmax": partial(_place_of, jnp.max),
     "argmin": partial(_place_of, jnp.min),
     "sort": _sort,
+    "top_k": _top_k,
     "conv_general_dilated": _convolve,
     "tile": _tile,
     "jaxlm": _inner_program,

@@ -86,7 +86,9 @@ def start() -> None:
     with _lock:
         if (version := _version()) not in _KNOWN_VERSIONS:
             number = ".".join(map(str, version)) or "unknown"
-            raise Unsupported(f"this JAX has version {number} of XLA's FFI, which jaxlm doesn't know")
+            raise Unsupported(
+                f"this JAX has version {number} of XLA's FFI, which jaxlm doesn't know"
+            )
         _register()
 
 

@@ -54,7 +54,9 @@ def erf_inv(y: Value) -> Value:
     root = sqrt(middle * middle + spread / shape)
     x = where(size < 0.01, size, sqrt(root - middle))
     for _ in range(3):
-        excess = where(size < 0.5, y.code.outlined(erf, x) - size, 1 - size - y.code.outlined(erfc, x))
+        excess = where(
+            size < 0.5, y.code.outlined(erf, x) - size, 1 - size - y.code.outlined(erfc, x)
+        )
         step = excess * (math.sqrt(math.pi) / 2) * y.code.outlined(exp, x * x)
         x = x - step / (1 + x * step)
     return copysign(where(size.eq(1), math.inf, x), y)
@@ -77,9 +79,10 @@ def lgamma(x: Value) -> Value:
     value = where(x.eq(1) | x.eq(2), 0, value)
 
     def reflected() -> list[Value]:
-        return [where(x < 0, math.log(math.pi) - log(abs(x)) - log(abs(sin_pi(x))) - value, value)]
+        mirrored = math.log(math.pi) - log(abs(x)) - log(abs(sin_pi(x))) - value
+        return [where(x < 0, where(rint(x).eq(x), math.inf, mirrored), value)]
 
-    return where(abs(x).eq(math.inf), math.inf, x.code.branch(x < 0, reflected, [value], True)[0])
+    return where(x.eq(math.inf), x, x.code.branch(x < 0, reflected, [value], True)[0])
 
 
 def digamma(x: Value) -> Value:
@@ -89,9 +92,10 @@ def digamma(x: Value) -> Value:
 
     def reflected() -> list[Value]:
         mirrored = where(rint(x).eq(x), math.nan, value - math.pi * cos_pi(x) / sin_pi(x))
-        return [where(x <= 0, mirrored, value)]
+        return [where(x < 0, mirrored, value)]
 
-    return x.code.branch(x <= 0, reflected, [value], True)[0]
+    value = where(x.eq(0), -1 / x, value)
+    return x.code.branch(x < 0, reflected, [value], True)[0]
 
 
 def zeta(s: Value, q: Value) -> Value:

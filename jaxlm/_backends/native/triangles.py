@@ -54,7 +54,9 @@ class _Memory:
         self._buffer.store(flat(index, self._shape), value)
 
     def span(self, start: Any, stop: Any) -> Iterable[Any]:
-        return map(Index.of, self._emitter.each(*(as_value(self._emitter, i) for i in (start, stop))))
+        return map(
+            Index.of, self._emitter.each(*(as_value(self._emitter, i) for i in (start, stop)))
+        )
 
     def less(self, total: Any, count: Any, term: Callable[[Any], Any]) -> Any:
         emitter = self._emitter
@@ -104,7 +106,9 @@ def substitute(matrix: Array, right: Array, params: dict[str, Any]) -> Array:
 
     def solve_entry(count: Any, column: Any) -> None:
         i = ordered(count)
-        rest = work.less(work[i, column], count, lambda k: matrix[i, ordered(k)] * work[ordered(k), column])
+        rest = work.less(
+            work[i, column], count, lambda k: matrix[i, ordered(k)] * work[ordered(k), column]
+        )
         work[i, column] = rest if params["unit_diagonal"] else rest * (1 / matrix[i, i])
 
     for count in work.span(0, size):

@@ -114,7 +114,9 @@ class Value:
         return self.code.binary("shl", self, self.like(count))
 
     def __rshift__(self, count: int) -> "Value":
-        return self.code.binary("ashr" if self.dtype.kind == "i" else "lshr", self, self.like(count))
+        return self.code.binary(
+            "ashr" if self.dtype.kind == "i" else "lshr", self, self.like(count)
+        )
 
     def _compare(self, name: str, other: Any) -> "Value":
         other = self.like(other)
