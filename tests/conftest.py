@@ -11,6 +11,25 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_disable_most_optimizations", True)
 
 
+# Processors that a kernel can be cut down to, on a machine that has at least their features.
+PROCESSORS = {
+    "avx2": ("haswell", "+sse4.1,+avx,+avx2,+fma"),
+    "sse2": ("x86-64", "+sse2"),
+}
+
+
+def pytest_addoption(parser):
+    parser.addoption("--processor", choices=list(PROCESSORS), help="compile kernels for this one")
+
+
+def pytest_configure(config):
+    if name := config.getoption("processor"):
+        from jaxlm._backends.native import target
+
+        smaller = target.Target(target.host().triple, *PROCESSORS[name])
+        target.host = lambda: smaller
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_call():
     try:

@@ -1,0 +1,96 @@
+"""Which back end a solve gets, and what the user is told."""
+
+import logging
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxlm
+from jaxlm._backends.native import runtime
+
+from ..common import close, output_of, start_python
+
+CUBES = np.array([1.0, 8, 27])
+
+
+def cube_roots(fn=lambda x, c: x**3 - c):
+    return jax.jit(jax.vmap(lambda c: jaxlm.root(fn, 1.0, (c,)).x))
+
+
+def with_fft(x, c):
+    return jnp.fft.ifft(jnp.fft.fft(jnp.full(4, x**3))).real[0] - c
+
+
+@pytest.fixture
+def log(caplog, monkeypatch):
+    monkeypatch.delenv("JAXLM_BACKEND")
+    caplog.set_level(logging.INFO, "jaxlm")
+    return caplog
+
+
+def test_a_cpu_gets_the_kernel_by_default(log):
+    close(cube_roots()(CUBES), [1, 2, 3])
+    assert log.messages == ["The solve runs on the native kernel."]
+
+
+def test_an_unknown_operation_falls_back_and_is_named(log):
+    close(cube_roots(with_fft)(CUBES), [1, 2, 3])
+    assert log.messages == ["The solve runs on XLA: it uses `fft`."]
+
+
+def test_native_raises_where_auto_would_fall_back():
+    with pytest.raises(NotImplementedError, match="JAXLM_BACKEND is native.*`fft`"):
+        cube_roots(with_fft)(CUBES)
+
+
+def test_a_changed_choice_is_seen_without_an_outer_jit(log, monkeypatch):
+    fn = lambda x: x**3 - 8
+    jaxlm.root(fn, 1.0)
+    monkeypatch.setenv("JAXLM_BACKEND", "xla")
+    log.clear()
+    close(jaxlm.root(fn, 1.0).x, 2)
+    assert "The solve runs on XLA: JAXLM_BACKEND is xla." in log.messages
+
+
+def test_an_unknown_choice_lists_the_three(monkeypatch):
+    monkeypatch.setenv("JAXLM_BACKEND", "llvm")
+    with pytest.raises(ValueError, match="'llvm'.*auto, native, xla"):
+        jaxlm.root(lambda x: x - 1, 0.0)
+
+
+def test_an_unknown_version_of_the_ffi_falls_back(log, monkeypatch):
+    monkeypatch.setattr(runtime, "_version", lambda: (7, 1))
+    close(cube_roots()(CUBES), [1, 2, 3])
+    assert "version 7.1 of XLA's FFI" in log.text
+
+
+def test_an_export_calls_no_kernel():
+    exported = jax.export.export(cube_roots())(CUBES.astype(np.float32))
+    assert runtime.TARGET not in exported.mlir_module()
+    close(exported.call(CUBES.astype(np.float32)), [1, 2, 3], 1e-6)
+
+
+def test_without_llvmlite_xla_runs_everything():
+    code = """
+        import logging, sys
+        sys.modules["llvmlite"] = None
+        import jaxlm
+        logging.basicConfig()
+        logging.getLogger("jaxlm").setLevel(logging.INFO)
+        print(f"{jaxlm.root(lambda x: x**3 - 8, 1.0).x:.4f}")
+    """
+    output = output_of(start_python(code, JAXLM_BACKEND="auto"))
+    assert "runs on XLA: llvmlite can't be imported" in output and "2.0000" in output
+
+
+def test_the_platform_lowered_for_decides():
+    traced = cube_roots().trace(CUBES)
+    assert runtime.TARGET in traced.lower(lowering_platforms=("cpu",)).as_text()
+    assert runtime.TARGET not in traced.lower(lowering_platforms=("cuda",)).as_text()
+
+
+def test_the_main_job_does_not_fall_back():
+    code = "import runpy; runpy.run_module('jaxlm', run_name='__main__')"
+    assert "100000 SUCCESS" in output_of(start_python(code, JAXLM_BACKEND="native"))

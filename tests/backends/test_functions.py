@@ -1,0 +1,174 @@
+"""Each function of one entry: its error against mpmath, and its special values against XLA."""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import mpmath as mp
+import numpy as np
+import pytest
+from jax import lax
+
+from .compare import matches_xla, on_backend
+
+FLOATS = [np.float32, np.float64]
+WIDE = "every exponent"
+# The exact function, the ranges to draw from, and the most error in units of the last place.
+ACCURACY = {
+    "exp": (mp.exp, [(-1, 1), (-85, 85), (-700, 700)], 2),
+    "exp2": (lambda x: 2**x, [(-1, 1), (-120, 120)], 2),
+    "expm1": (mp.expm1, [(-1, 1), (-50, 50), WIDE], 2),
+    "log": (mp.log, [(0.5, 2), WIDE], 2),
+    "log1p": (mp.log1p, [(-1, 2), WIDE], 2),
+    "cbrt": (lambda x: mp.sign(x) * mp.cbrt(abs(x)), [(-9, 9), WIDE], 2),
+    "rsqrt": (lambda x: 1 / mp.sqrt(x), [WIDE], 2),
+    "logistic": (lambda x: 1 / (1 + mp.exp(-x)), [(-80, 80), (-3, 3)], 3),
+    "sin": (mp.sin, [(-7, 7), (-5e3, 5e3), (-2e6, 2e6), WIDE], 2),
+    "cos": (mp.cos, [(-7, 7), (-5e3, 5e3), (-2e6, 2e6), WIDE], 2),
+    "tan": (mp.tan, [(-7, 7), WIDE], 4),
+    "asin": (mp.asin, [(-1, 1), WIDE], 3),
+    "acos": (mp.acos, [(-1, 1)], 3),
+    "atan": (mp.atan, [(-3, 3), WIDE], 2),
+    "sinh": (mp.sinh, [(-2, 2), (-89, 89), WIDE], 3),
+    "cosh": (mp.cosh, [(-2, 2), (-89, 89), (700, 711)], 3),
+    "tanh": (mp.tanh, [(-2, 2), (-25, 25), WIDE], 3),
+    "asinh": (mp.asinh, [(-3, 3), WIDE], 3),
+    "acosh": (mp.acosh, [(1, 3), WIDE], 3),
+    "atanh": (mp.atanh, [(-1, 1), WIDE], 3),
+    "erf": (mp.erf, [(-7, 7), (-1.2, 1.2), WIDE], 3),
+    "erfc": (mp.erfc, [(-7, 7), (0, 27)], 10),
+    "erf_inv": (mp.erfinv, [(-1, 1), (0.999, 1), (0, 0.02)], 10),
+    "bessel_i0e": (lambda x: mp.besseli(0, x) / mp.exp(abs(x)), [(-9, 9), (8, 900)], 20),
+    "bessel_i1e": (lambda x: mp.besseli(1, x) / mp.exp(abs(x)), [(-9, 9), (8, 900)], 20),
+    # These pass through zero, so their error is counted beside a size of at least 1.
+    "lgamma": (lambda x: mp.loggamma(x).real, [(-9, 15), (10, 1e6), (0, 1e-3)], 80),
+    "digamma": (mp.digamma, [(-9, 15), (10, 1e6), (0, 1e-3)], 20),
+}
+
+
+def each(function, *arrays):
+    return np.asarray(jax.jit(jax.vmap(on_backend(function)))(*arrays))
+
+
+def draw(ranges, dtype, count=150):
+    rng, reach = np.random.default_rng(0), np.finfo(dtype).maxexp - 3
+    wide = rng.choice([-1, 1], count) * 2 ** rng.uniform(-reach / 2, reach, count)
+    wide[::3] = 2 ** rng.uniform(-30, 5, count // 3)
+    parts = [wide if ends == WIDE else rng.uniform(*ends, count) for ends in ranges]
+    return np.concatenate(parts).astype(dtype)
+
+
+def ulps(found, exact, *arguments, least=0):
+    """The errors, wherever the exact result is a normal number."""
+    limits, errors = np.finfo(found.dtype), []
+    with mp.workprec(100):
+        for value, *point in zip(found.tolist(), *(a.tolist() for a in arguments), strict=True):
+            right = exact(*map(mp.mpf, point))
+            if not right.imag and float(limits.tiny) < abs(right) < float(limits.max):
+                spacing = np.spacing(found.dtype.type(max(abs(right), least)))
+                errors.append(float(abs(value - right) / float(spacing)))
+    assert len(errors) > len(found) / 4
+    return np.array(errors)
+
+
+@pytest.mark.parametrize("dtype", FLOATS)
+@pytest.mark.parametrize("name", ACCURACY)
+def test_a_function_is_within_its_stated_error(name, dtype):
+    exact, ranges, most = ACCURACY[name]
+    x = draw(ranges, dtype)
+    x = x[np.abs(x) < 1e3] if name in ("expm1", "sinh") else x
+    assert ulps(each(getattr(lax, name), x), exact, x, least="gamma" in name).max() <= most
+
+
+@pytest.mark.parametrize("dtype", FLOATS)
+def test_functions_of_two_arguments_are_within_their_stated_errors(dtype):
+    x, y = draw([(0.01, 3), (0, 1e3)], dtype), draw([(-9, 9), (-4, 4)], dtype)[::-1]
+    assert ulps(each(lax.pow, x, y), mp.power, x, y).max() <= 2
+    assert ulps(each(lax.atan2, y, x - 2), mp.atan2, y, x - 2).max() <= 2
+    order = np.floor(np.abs(y) / 3) + 1
+    assert ulps(each(lax.polygamma, order, x), lambda n, x: mp.psi(int(n), x), order, x).max() <= 60
+    wide = draw([WIDE, WIDE], dtype)
+    for a, b in ((wide, y), (y, x), (wide, wide[::-1])):
+        np.testing.assert_array_equal(each(lax.rem, a, b), np.fmod(a, b))
+
+
+def specials(dtype):
+    limits = np.finfo(dtype)
+    sizes = np.array([0, limits.tiny * 64, 0.5, 1, 2, 2.5, 3, 1e3, limits.max / 64, np.inf], dtype)
+    return np.concatenate([sizes, -sizes, np.array([np.nan], dtype)])
+
+
+def same_specials(functions, *arguments):
+    def every(*arguments):
+        return {name: function(*arguments) for name, function in functions.items()}
+
+    found, expected = (jax.jit(jax.vmap(f))(*arguments) for f in (on_backend(every), every))
+    for name in functions:
+        a, b = np.asarray(found[name]), np.asarray(expected[name])
+        if a.dtype.kind == "f":
+            np.testing.assert_allclose(a, b, rtol=1e3 * np.finfo(a.dtype).eps, err_msg=name)
+            np.testing.assert_array_equal(np.signbit(a[b == 0]), np.signbit(b[b == 0]), name)
+        else:
+            np.testing.assert_array_equal(a, b, name)
+
+
+@pytest.mark.parametrize("dtype", FLOATS)
+def test_special_values_of_one_argument_are_xlas(dtype):
+    names = [*ACCURACY, *"abs neg sign floor ceil round sqrt square is_finite".split()]
+    names += "log2 log2p1 sinpi cospi asinpi acospi atanpi".split()  # Only in a newer JAX.
+    functions = {name: getattr(lax, name) for name in names if hasattr(lax, name)}
+    functions |= {f"power {n}": lambda x, n=n: x**n for n in (-2, 0, 3)}
+    functions |= {
+        kind: lambda x, kind=kind: x.astype(kind)
+        for kind in ("bool", "int8", "uint8", "int32", "uint32", "int64", "float32", "float64")
+    }
+    same_specials(functions | {"rint": jnp.rint, "sign bit": jnp.signbit}, specials(dtype))
+
+
+@pytest.mark.parametrize("dtype", FLOATS)
+def test_special_values_of_two_arguments_are_xlas(dtype):
+    names = "add sub mul div rem pow atan2 eq ne lt le gt ge".split()
+    functions = {name: getattr(lax, name) for name in names}
+    functions |= {
+        "max": lambda a, b: jnp.abs(lax.max(a, b)),
+        "min": lambda a, b: jnp.abs(lax.min(a, b)),
+        "clamp": lambda a, b: jnp.abs(lax.clamp(a, b, a + 1)),
+        "next": lambda a, b: lax.bitcast_convert_type(
+            jnp.abs(lax.nextafter(a, b)), f"i{a.itemsize}"
+        ),
+        "zero times": lambda a, b: jnp.isnan(0 * a + 0 / b),
+    }
+    same_specials(functions, *np.array(list(itertools.product(specials(dtype), repeat=2))).T)
+
+
+@pytest.mark.parametrize("dtype", [np.int8, np.uint8, np.int32, np.uint32, np.int64])
+def test_integer_arithmetic_is_xlas_where_llvms_is_undefined(dtype):
+    limits = np.iinfo(dtype)
+    values = np.array([0, 1, -1, 2, 7, -7, 31, 32, 64, limits.min, limits.max]).astype(dtype)
+    names = """add sub mul div rem max min lt ge eq bitwise_and bitwise_or bitwise_xor shift_left
+    shift_right_logical shift_right_arithmetic""".split()
+    functions = {name: getattr(lax, name) for name in names}
+    functions |= {"mixed": lambda a, b: abs(a) + jnp.sign(b) - ~a, "float": lambda a, _: 1.0 * a}
+    same_specials(functions, *np.array(list(itertools.product(values, repeat=2)), dtype).T)
+
+
+@pytest.mark.parametrize(("dtype", "tol"), [(np.complex64, 2e-5), (np.complex128, 1e-13)])
+def test_complex_functions_are_xlas(dtype, tol):
+    names = "exp expm1 log log1p sqrt rsqrt sin cos tan sinh cosh tanh sign abs conj square".split()
+
+    def every(z, w):
+        pairs = [
+            z * w,
+            z / w,
+            z - w,
+            z**w,
+            z**3,
+            z**0.5,
+            z == w,
+            jnp.angle(z),
+            z.real + 1j * w.imag,
+        ]
+        return [*(getattr(lax, name)(z) for name in names), *pairs]
+
+    z, w = (np.random.default_rng(0).normal(0, 1.5, (2, 200, 2)) @ [1, 1j]).astype(dtype)
+    matches_xla(every, z, w, tol=tol)
