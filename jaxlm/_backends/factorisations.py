@@ -178,7 +178,7 @@ def _jacobi(matrix: Array, moments: Callable[..., tuple[Array, ...]], both_sides
     The moments are a 2 × 2 matrix (a, b and their coupling), and the size to hold that against.
     """
     size, eps = len(matrix), jnp.finfo(matrix.dtype).eps
-    firsts, seconds = (indices.astype(np.uint32) for indices in np.triu_indices(size, 1))
+    firsts, seconds = (jnp.asarray(indices, np.uint32) for indices in np.triu_indices(size, 1))
 
     def rotate(carry: tuple[Array, Array], pair: tuple[Array, Array]) -> tuple[Any, None]:
         (work, moved), (p, q) = carry, pair

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import warnings
 from collections.abc import Callable
 from contextlib import nullcontext
 from functools import partial, wraps
@@ -40,7 +41,7 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
     def call(*args: Any) -> T:
         traced = (leaf for leaf in jax.tree.leaves(args) if isinstance(leaf, jax.core.Tracer))
         meshes = (jax.typeof(leaf).sharding.mesh for leaf in traced)
-        mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
+        mesh: Any = next((mesh for mesh in meshes if mesh.explicit_axes), None)
         unset = mesh is not None and jax.sharding.get_abstract_mesh().empty
         with jax.sharding.use_abstract_mesh(mesh) if unset else nullcontext():
             return jitted[chosen_backend()](*args)
@@ -72,6 +73,11 @@ def lower(ctx: Any, *operands: Any, program: Program, batch: Batch, platform: st
                         f"JAXLM_BACKEND is native, but the {program.name} can't be compiled "
                         f"natively: {reason}. Set it to auto to let XLA run it."
                     ) from None
+            except Exception as error:  # A fault of ours shouldn't cost the user an answer.
+                if choice == "native":
+                    raise
+                reason = f"the native back end failed with {error!r}"
+                warnings.warn(f"jaxlm is using XLA, as {reason}. Please report it.", stacklevel=1)
         _log.info("The %s runs on XLA: %s.", program.name, reason)
         return loops.run(program, batch, operands, platform)
 

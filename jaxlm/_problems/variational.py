@@ -138,7 +138,8 @@ def solve_variational(
     omega, constraints = (x0, y, z), [equalities, inequalities]
     layout = Layout.of(omega)
     settings = options.settings(function, constraints, layout, layout.size, True, bool(bounds))
-    sol = solve(Variational(function, jac, preconditioner, bounds, settings, *constraints), omega)
+    posed = Variational(function, jac, preconditioner, bounds, settings, equalities, inequalities)
+    sol = solve(posed, omega)
     history = sol.history and sol.history._replace(x=sol.history.x[0])
     return replace(
         sol, x=sol.x[0], eq_multipliers=sol.x[1], ineq_multipliers=sol.x[2], history=history

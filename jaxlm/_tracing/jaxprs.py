@@ -150,5 +150,5 @@ def plain_type(aval: Any) -> Any:
 
 def constant_array(value: Any, aval: Any) -> Any:
     """A constant of a jaxpr on the host, unless it is a random key."""
-    is_key = jax.dtypes.issubdtype(aval.dtype, jax.dtypes.extended)
+    is_key = jax.numpy.issubdtype(aval.dtype, jax.dtypes.extended)
     return value if is_key else np.asarray(value, aval.dtype)

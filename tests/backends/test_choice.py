@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxlm
-from jaxlm._backends.native import runtime
+from jaxlm._backends.native import call, runtime
 
 from ..common import close, output_of, start_python
 
@@ -64,6 +64,12 @@ def test_an_unknown_version_of_the_ffi_falls_back(log, monkeypatch):
     monkeypatch.setattr(runtime, "_version", lambda: (7, 1))
     close(cube_roots()(CUBES), [1, 2, 3])
     assert "version 7.1 of XLA's FFI" in log.text
+
+
+def test_a_fault_in_the_emitter_costs_a_warning_and_not_the_answer(log, monkeypatch):
+    monkeypatch.setattr(call, "write_kernel", lambda *_: 1 / 0)
+    with pytest.warns(UserWarning, match="using XLA.*ZeroDivisionError"):
+        close(cube_roots()(CUBES), [1, 2, 3])
 
 
 def test_an_export_calls_no_kernel():

@@ -26,7 +26,7 @@ def layouts(a, v, i):
         jnp.stack([v, v * v], 1).ravel(),
         lax.pad(a, v[0], [(1, 2, 1), (-1, 3, 0)]),
         jnp.pad(v[:1], 5),
-        jnp.split(v, [1]),
+        jnp.split(v, [0, 1, len(v)]),
         jnp.unstack(a[:2]),
         jnp.tile(v, (2, 3)),
         jnp.roll(v, 2) + jnp.arange(len(v)),

@@ -260,6 +260,8 @@ def iota(emitter: Emitter, shape: Sequence[int], dtype: Any, axis: int) -> Array
 
 def view(source: Array, shape: Sequence[int], axes: Sequence[int], place: Getter) -> Array:
     """The entries of `source`, rearranged."""
+    if 0 in shape:
+        return filled(source.emitter, shape, source.emitter.constant(0, source.dtype))
     array = Array(source.emitter, shape, source.dtype, axes, lambda i: source[place(i)], [source])
     return array.evaluated()
 
@@ -277,7 +279,7 @@ def derived(
     cost: int = 1,
     axes: Sequence[int] | None = None,
 ) -> Array:
-    """The array of `entry(operands, index)`, unrolled as far as pays. `axes` are the least kinds."""
+    """The array of `entry(operands, index)`, unrolled as far as pays, and at least as `axes`."""
     emitter = operands[0].emitter
 
     def build(operands: Sequence[Array], axes: Sequence[int]) -> Array:

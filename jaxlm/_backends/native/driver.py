@@ -102,9 +102,9 @@ class _Driver:
                 members.store(0, member := self._claim(), lane=lane)
                 numbers.store(0, emitter.constant(0, _INT32), lane=lane)
 
-                def load(member: Any = Index.of(member), lane: Any = lane) -> None:
+                def load(member: Value = member, lane: Any = lane) -> None:
                     for node, cell in zip(self.mapped, data, strict=True):
-                        self._copy(node, self._input(node, member), cell.buffer, None, lane)
+                        self._copy(node, self._input(node, Index.of(member)), cell.buffer, None, lane)
 
                 emitter.branch(member < total, load)
             member, number = members.load(0), numbers.load(0)

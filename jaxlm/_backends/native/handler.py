@@ -133,8 +133,8 @@ describe:
   ret ptr %described
 prepare:
   %api = load ptr, ptr %frame[2]
-  %context = load ptr, ptr %frame[3]
-  %record = call ptr @ask(ptr %api[14], i64 48, ptr %context, ptr null, ptr STATE_TYPE, ptr null, i64 5)
+  %ctx = load ptr, ptr %frame[3]
+  %record = call ptr @ask(ptr %api[14], i64 48, ptr %ctx, ptr null, ptr STATE_TYPE, ptr null, i64 5)
   %inputs = load i64, ptr %frame[7]
   %outputs = load i64, ptr %frame[12]
   %count = add i64 %inputs, %outputs
@@ -160,11 +160,11 @@ prepare:
   %shares = icmp sgt i64 %workers, 1
   br i1 %shares, label %find_pool, label %run
 find_pool:
-  %no_pool = call ptr @ask(ptr %api[18], i64 32, ptr %context, ptr %threads.out, ptr null, ptr null, i64 0)
-  %has_pool = icmp eq ptr %no_pool, null
+  %no = call ptr @ask(ptr %api[18], i64 32, ptr %ctx, ptr %threads.out, ptr null, ptr null, i64 0)
+  %has_pool = icmp eq ptr %no, null
   br i1 %has_pool, label %promise, label %forget
 forget:
-  call ptr @ask(ptr %api[8], i64 24, ptr %no_pool, ptr null, ptr null, ptr null, i64 2)
+  call ptr @ask(ptr %api[8], i64 24, ptr %no, ptr null, ptr null, ptr null, i64 2)
   br label %run
 promise:
   %threads = load i64, ptr %threads.out
@@ -176,7 +176,7 @@ promise:
   br label %invite
 invite:
   %invited = phi i64 [1, %promise], [%more, %invite]
-  call ptr @ask(ptr %api[17], i64 40, ptr %context, ptr @help, ptr %job, ptr null, i64 0)
+  call ptr @ask(ptr %api[17], i64 40, ptr %ctx, ptr @help, ptr %job, ptr null, i64 0)
   %more = add i64 %invited, 1
   %again = icmp slt i64 %more, %workers
   br i1 %again, label %invite, label %run

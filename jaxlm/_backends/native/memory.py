@@ -1,7 +1,9 @@
 """Indices, and the buffers that they address."""
 
+import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -54,7 +56,7 @@ class Index:
 
     def value(self) -> Value:
         first, *rest = (value * factor for value, factor in self.terms)
-        return sum(rest, first) + self.offset
+        return reduce(operator.add, rest, first) + self.offset
 
 
 def as_value(code: Code, index: Any) -> Value:

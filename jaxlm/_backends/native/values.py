@@ -276,7 +276,7 @@ def joined(values: Any) -> Any:
 
 def where(condition: Value, if_true: Any, if_false: Any) -> Any:
     """One of the two sides may be a Python number."""
-    model = if_true if isinstance(if_true, Value | Complex) else if_false
+    model: Any = if_true if isinstance(if_true, Value | Complex) else if_false
     a, b = model.like(if_true), model.like(if_false)
     if condition.known is not None:
         return a if condition.known else b
