@@ -65,6 +65,9 @@ class Formulation(ABC):
     def summary(self, result: Result) -> tuple[Array, Outputs, Array]:
         """The side of each unknown that moves with a bound, the outputs, and the optimality."""
 
+    def linearizable(self) -> Residual:
+        return Residual(self.residual, self.settings.modes)
+
     def valid(self) -> Array:
         return jnp.bool_(True) if self.bounds is None else jnp.all(is_box(*self.bounds))
 
@@ -123,5 +126,5 @@ def _pose(data: tuple[Formulation, Array]) -> Problem:
     solver = settings.solver
     if isinstance(solver, CG):
         solver = replace(solver, preconditioner=formulation.precondition())
-    residual = Residual(formulation.residual, settings.modes)
+    residual = formulation.linearizable()
     return Problem(residual, solver, x0, bounds, settings.eps, formulation.valid())

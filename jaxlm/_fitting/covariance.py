@@ -38,9 +38,8 @@ class _Inputs(NamedTuple):
             return Residual(self.stabilised, modes)
         if loss is None:
             return Residual(value, modes)
-        z = loss.squared(value(self.x))  # SciPy's weights: the curvature of the loss.
-        slope, bend = loss.derivatives(z)
-        weights = jnp.sqrt(jnp.maximum(slope + 2 * z * bend, jnp.finfo(z.dtype).eps))
+        _, curvatures = loss.weights(value(self.x))  # as SciPy has it
+        weights = jnp.sqrt(jnp.maximum(curvatures, jnp.finfo(curvatures.dtype).eps))
         return Residual(lambda x: weights * value(x), modes)
 
 

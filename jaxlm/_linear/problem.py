@@ -9,6 +9,7 @@ from jax import Array, lax
 from .arithmetic import norm, over, positive
 from .model import LinearSolver, Point
 from .residual import Residual
+from .robust import RobustResidual
 
 # The gradient's rounding error is eps·‖F‖. With this many times the matching damping, it moves x
 # along a direction without curvature by a small part of x at most.
@@ -45,7 +46,11 @@ class Problem:
     valid: Array  # whether the traced inputs make sense
 
     def evaluate(self, x: Array) -> Point:
-        return self.solver._linearize(self.residual, x)
+        point = self.solver._linearize(self.residual, x)
+        if not isinstance(self.residual, RobustResidual):
+            return point
+        size = norm(self.residual.fn(x))
+        return point._replace(norm=size, cosines=point.cosines * over(point.norm, size))
 
     def project(self, x: Array) -> Array:
         return x if self.bounds is None else jnp.clip(x, *self.bounds)

@@ -10,6 +10,8 @@ from jax import Array
 
 from .._engine.formulation import Formulation, Outputs
 from .._engine.iteration import Result
+from .._linear.residual import Residual
+from .._linear.robust import RobustResidual
 from .._tracing.vectors import Layout, ravel
 from .inputs import as_bounds, as_start, trace_user
 from .losses import Loss, as_loss
@@ -24,6 +26,14 @@ class Equations(Formulation):
 
     def residual(self, x: Array) -> Array:
         return self._softened(self.value(x))
+
+    def linearizable(self) -> Residual:
+        modes = self.settings.modes
+        if self.loss is None or self.settings.solver._matrix_free:
+            return super().linearizable()
+        plain = Residual(self.value, modes)
+        scale = jnp.asarray(self.loss.f_scale, self.settings.unknowns.real_dtypes[-1])
+        return RobustResidual(self.residual, modes, plain, scale, self.loss.weights)
 
     def conditions(self, x: Array, free: Array) -> Array:
         return self.without_jac().residual(x)

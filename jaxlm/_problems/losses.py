@@ -38,6 +38,12 @@ class Loss:
     def squared(self, residual: Array) -> Array:
         return jnp.square(residual / jnp.asarray(self.f_scale, residual.dtype))
 
+    def weights(self, residual: Array) -> tuple[Array, Array]:
+        """What each residual counts for in the gradient of the cost, and in its Hessian."""
+        z = self.squared(residual)
+        slope, bend = self.derivatives(z)
+        return slope, slope + 2 * z * bend
+
     def soften(self, residual: Array) -> Array:
         """A residual whose square is f_scale²·ρ(z), so the cost and its derivatives are exact."""
         z = self.squared(residual)

@@ -104,7 +104,9 @@ class _Driver:
 
                 def load(member: Value = member, lane: Any = lane) -> None:
                     for node, cell in zip(self.mapped, data, strict=True):
-                        self._copy(node, self._input(node, Index.of(member)), cell.buffer, None, lane)
+                        self._copy(
+                            node, self._input(node, Index.of(member)), cell.buffer, None, lane
+                        )
 
                 emitter.branch(member < total, load)
             member, number = members.load(0), numbers.load(0)

@@ -1,0 +1,46 @@
+"""The linear model of a robust cost, with the curvature of the loss in it.
+
+Gauss-Newton on the softened residual gives each outlier a curvature that it doesn't have, and so
+converges only linearly. Newton's weights converge fast, but overshoot from far off, where those of
+reweighted least squares are safe. The model passes from the second to the first.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+from jax import Array
+
+from .arithmetic import positive
+from .residual import Residual, VectorMap
+
+# An outlier keeps at least this part of its weight, so that the column of an unknown that only
+# outliers touch doesn't seem to have collapsed.
+_LEAST_WEIGHT = 1e-3
+# A step that moves the residuals by this part of the loss's scale is too long for Newton's
+# weights. From 0.1 to 1, the count of steps changes by about one.
+_LONG_MOVE = 0.3
+
+
+@dataclass(frozen=True)
+class RobustResidual(Residual):
+    """`fn` is the softened residual. Its `rows` have its gradient, but not its norm."""
+
+    plain: Residual
+    scale: Array
+    weights: Callable[[Array], tuple[Array, Array]]  # of each entry: in the gradient, the Hessian
+
+    @property
+    def rows(self) -> VectorMap:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self._weighted_rows
+
+    def _weighted_rows(self, x: Array) -> Array:
+        jacobian, (value,) = jnp.split(self.plain.rows(x), [len(x)])
+        slopes, curvatures = self.weights(value)
+        # How far Newton's step would move a typical residual, if the columns were orthogonal.
+        pulls, sizes = jacobian @ (slopes * value / self.scale), jnp.square(jacobian) @ slopes
+        gain = jnp.sum(jnp.square(pulls) / positive(sizes))
+        move = jnp.sqrt(gain * jnp.sum(slopes)) / jnp.sum(jnp.maximum(curvatures, 0))
+        floor = jnp.where(move < _LONG_MOVE, jnp.maximum(move / _LONG_MOVE, _LEAST_WEIGHT), 1)
+        roots = jnp.sqrt(jnp.maximum(curvatures, floor * jnp.abs(slopes)))
+        return jnp.concatenate([jacobian * roots[None], (slopes * value / positive(roots))[None]])
