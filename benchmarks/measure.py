@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 from typing import Any, NamedTuple
+from unittest import mock
 
 import jax
 
@@ -32,13 +33,23 @@ def best_times(*calls, budget=1.5):
     return [min(spent) for spent in times]
 
 
-def race(functions, *args, budget=1.5):
-    """Compile each function, tracing included, and time them on the same arguments."""
-    args, compiled, compile_times, outputs = jax.device_put(args), [], [], {}
-    for function in functions:
+def on_backend(name, function):
+    """Mark a function to be compiled for one of jaxlm's back ends."""
+    function.environment = {"JAXLM_BACKEND": name}
+    return function
+
+
+def compile_timed(function, *args):
+    """The executable, and the seconds that it took, tracing included."""
+    with mock.patch.dict(os.environ, getattr(function, "environment", {})):
         began = time.perf_counter()
-        compiled.append(jax.jit(function).lower(*args).compile())
-        compile_times.append(time.perf_counter() - began)
+        return jax.jit(function).lower(*args).compile(), time.perf_counter() - began
+
+
+def race(functions, *args, budget=1.5):
+    """Compile each function, and time them on the same arguments."""
+    args, outputs = jax.device_put(args), {}
+    compiled, compile_times = zip(*(compile_timed(f, *args) for f in functions), strict=True)
 
     def runner(i):
         def run():

@@ -1,7 +1,5 @@
-"""How speed and memory scale: against C, over cores, in a stream, and in the size of a problem."""
+"""How speed and memory scale: over cores, in a stream, and in the size of a problem."""
 
-import ctypes
-import subprocess
 import tempfile
 import threading
 import time
@@ -19,48 +17,8 @@ from .measure import best_times, in_subprocess, race, table
 _SPOT = workloads.spots(1).fn
 
 
-def _fit_spot(x0, pixels):
-    return jaxlm.least_squares(_SPOT, x0, (pixels,))
-
-
 def _centre(x0, pixels):
-    return _fit_spot(x0, pixels).x
-
-
-def against_c():
-    _, x0, data = workloads.spots(16_384)
-    evaluations, found = round(float(jax.vmap(_fit_spot)(x0, data).njev.mean())), np.empty_like(x0)
-    with tempfile.TemporaryDirectory() as folder:
-        flags = (
-            "-O3 -march=native -mprefer-vector-width=512 -ffast-math -fopenmp-simd -fPIC -c".split()
-        )
-        subprocess.run(
-            ["cc", *flags, Path(__file__).with_name("spots.c"), "-o", "spots.o"],
-            check=True,
-            cwd=folder,
-        )
-        # Linked without -ffast-math, which would change the rounding mode of the whole process.
-        subprocess.run("cc -shared spots.o -o spots.so -lmvec -lm".split(), check=True, cwd=folder)
-        library = ctypes.CDLL(f"{folder}/spots.so")
-    pointers = [ctypes.c_void_p(a.ctypes.data) for a in (x0, data, found)]
-    ours, inputs = jax.jit(jax.vmap(_centre)), jax.device_put((x0, data))
-    times = best_times(
-        lambda: ours(*inputs),
-        lambda: library.fit_spots(ctypes.c_long(len(x0)), evaluations, *pointers),
-    )
-    gap = float(np.abs(ours(*inputs) - found).max())
-    return [evaluations, *(round(len(x0) / t / 1e3) for t in times), times[0] / times[1], gap]
-
-
-def ceiling():
-    header = [
-        "evaluations",
-        "jaxlm, thousand/s",
-        "C, thousand/s",
-        "time over C",
-        "largest difference in x",
-    ]
-    table("Spots on one core", header, [in_subprocess(__name__, "against_c", cores=1)])
+    return jaxlm.least_squares(_SPOT, x0, (pixels,)).x
 
 
 def batched_rate():

@@ -8,13 +8,14 @@ import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 
-from . import scaling, sweep, throughput
+from . import breadth, kernel, scaling, sweep, throughput
 
 
 def main():
-    figure, (left, right) = plt.subplots(1, 2, figsize=(11, 4.5), layout="constrained")
+    figure, (left, right) = plt.subplots(1, 2, figsize=(11, 6), layout="constrained")
     sections = {
-        "solves": lambda: throughput.solves(left),
+        "solves": throughput.solves,
+        "gallery": lambda: breadth.gallery(left),
         "gradients": throughput.gradients,
         "constraints": throughput.constraints,
         "fitting": throughput.fitting,
@@ -22,7 +23,7 @@ def main():
     }
     if jax.default_backend() == "cpu" and platform.system() == "Linux":
         sections |= {
-            "ceiling": scaling.ceiling,
+            "kernel": kernel.kernel,
             "cores": scaling.cores,
             "matrix_free": scaling.matrix_free,
         }

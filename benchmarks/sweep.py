@@ -1,18 +1,22 @@
-"""Speed beside optimistix over shapes and batch sizes, on both sides of each switch point."""
+"""Speed beside the peers over shapes and batch sizes, on both sides of each switch point."""
 
+from functools import partial
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .measure import race, table
-from .peers import by_jaxlm, by_optimistix
+from .peers import by_jaxlm, by_optimistix, first_release
 from .throughput import mapped
 
 # (unknowns, residuals, members)
 POINTS = [
     *((2, 2, count) for count in (1, 1000, 10**6)),
-    *((4, 32, count) for count in (1, 10, 100, 10**4)),
+    *((4, 32, count) for count in (1, 10, 100, 10**4, 10**5)),
     *((n, 32, 2000) for n in (8, 9, 16, 32)),
-    *((4, m, 1000) for m in (256, 257)),
+    *((4, m, 1000) for m in (256, 2560)),
+    (48, 64, 500),
     (2, 10_000, 1),
     (4, 10_000, 100),
     (30, 1000, 100),
@@ -33,10 +37,12 @@ def problem(unknowns, size, count):
 
 
 def sweep(axes):
-    rows = []
+    rows, solvers = [], [by_jaxlm, by_optimistix]
+    solvers += [partial(by_jaxlm, lm=first_release())] if first_release() else []
     for point in POINTS:
         fn, x0, data = problem(*point)
-        ours, theirs = race([mapped(by_jaxlm, fn), mapped(by_optimistix, fn)], x0, data, budget=0.3)
+        ours, theirs, *old = race([mapped(s, fn) for s in solvers], x0, data, budget=0.3)
+        jax.clear_caches()
         costs = [
             np.sum(mapped(lambda fn, x, y: fn(x, y), fn)(run.output[0], data) ** 2)
             for run in (ours, theirs)
@@ -47,12 +53,13 @@ def sweep(axes):
                 *point,
                 1e6 * ours.seconds / len(x0),
                 theirs.seconds / ours.seconds,
+                old[0].seconds / ours.seconds if old else "",
                 "yes" if sound else "no",
             ]
         )
     table(
         "The sweep",
-        ["n", "m", "batch", "µs a solve", "speed-up over optimistix", "cost no worse"],
+        ["n", "m", "batch", "µs a solve", "over optimistix", "over 0.1", "cost no worse"],
         rows,
     )
     axes.barh(

@@ -30,8 +30,12 @@ def mapped(solve, fn):
     return jax.vmap(partial(solve, fn))
 
 
-def solves(axes):
-    rows, others, speedups = [], [], {}
+def mean_cost(fn, x, data):
+    return float(np.mean(np.sum(jax.vmap(fn)(x.astype(float), data) ** 2, 1)) / 2)
+
+
+def solves():
+    rows, others = [], []
     for name, (fn, x0, data) in available():
         count, narrow = len(x0), workloads.WORKLOADS[name](len(x0), np.float32)
         ours, theirs, *rest = race(
@@ -45,13 +49,11 @@ def solves(axes):
         )
 
         def cost(run, fn=fn, data=data):
-            residuals = jax.vmap(fn)(run.output[0].astype(float), data)
-            return f"{np.mean(np.sum(residuals**2, 1)) / 2:.10g}"
+            return f"{mean_cost(fn, run.output[0], data):.10g}"
 
         def failed(run):
             return int(np.sum(~run.output[1]))
 
-        speedups[name] = theirs.seconds / ours.seconds
         scratch = (
             ours.scratch_bytes,
             doubled.memory_analysis().temp_size_in_bytes,
@@ -61,10 +63,10 @@ def solves(axes):
             [
                 name,
                 f"{count / ours.seconds / 1e3:.0f} / {count / theirs.seconds / 1e3:.1f}",
-                speedups[name],
+                theirs.seconds / ours.seconds,
                 f"{cost(ours)} / {cost(theirs)}",
                 f"{failed(ours)} / {failed(theirs)}",
-                f"{ours.compile_seconds:.1f} / {theirs.compile_seconds:.1f}",
+                f"{ours.compile_seconds:.2f} / {theirs.compile_seconds:.2f}",
                 "{:.2f} ({:.2f}) / {:.0f}".format(*np.array(scratch) / 1e6),
             ]
         )
@@ -86,15 +88,11 @@ def solves(axes):
         "scratch MB (at 4× the batch)",
     ]
     table("jaxlm / optimistix, float64", header, rows)
-    small = [value for name, value in speedups.items() if name != "dense"]
-    print(f"\nGeometric mean without dense: {np.exp(np.mean(np.log(small))):.1f}")
     table(
         "Other speed-ups (and mean costs)",
         ["workload", *(f"over {n}" for n in OTHERS), "of our float32 over our float64"],
         others,
     )
-    axes.bar_label(axes.bar(list(speedups), list(speedups.values())), fmt="%.1f×")
-    axes.set(title="Batched solves", ylabel="times faster than optimistix")
 
 
 def gradients():

@@ -1,0 +1,51 @@
+"""The peers in C and C++. Each is None where it can't be built."""
+
+import ctypes
+import shutil
+import subprocess
+import tempfile
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+_FLAGS = {
+    "spots.c": "cc -mprefer-vector-width=512 -ffast-math -fopenmp-simd",
+    "tiny.cc": "c++ -std=c++17 -DNDEBUG -I/usr/include/eigen3",
+}
+
+
+@cache
+def _library(source):
+    compiler, *flags = _FLAGS[source].split()
+    if not shutil.which(compiler):
+        return None
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(__file__).with_name(source)
+        build = [compiler, *flags, "-O3", "-march=native", "-fPIC", "-c", path, "-o", "peer.o"]
+        # Linked without -ffast-math, which would change the rounding mode of the whole process.
+        link = [compiler, "-shared", "peer.o", "-o", "peer.so", "-lmvec", "-lm"]
+        for command in (build, link):
+            if subprocess.run(command, cwd=folder).returncode:
+                return None
+        return ctypes.CDLL(f"{folder}/peer.so")
+
+
+def _fitter(source, workload, *options):
+    function = getattr(_library(source), f"fit_{workload}", None)
+
+    def fit(x0, data):
+        x = np.empty_like(x0)
+        pointers = (ctypes.c_void_p(array.ctypes.data) for array in (x0, data, x))
+        function(ctypes.c_long(len(x0)), *options, *pointers)
+        return x
+
+    return function and fit
+
+
+def tiny_solver(workload):
+    return _fitter("tiny.cc", workload)
+
+
+def bare_c(workload, evaluations):
+    return _fitter("spots.c", workload, evaluations)
