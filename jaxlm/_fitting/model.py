@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._derivatives.modes import moves
 from .data import Data
 from .parameters import Parameters
 
@@ -16,8 +18,22 @@ from .parameters import Parameters
 _SERIES_RADIUS, _SERIES_TERMS = 0.05, 12
 
 
+@jax.custom_jvp
 def deviance_residual(mean: Array, counts: Array) -> Array:
     """The signed root of the Poisson deviance: its least squares is the maximum likelihood."""
+    return _deviance(mean, counts)[0]
+
+
+@partial(deviance_residual.defjvp, symbolic_zeros=True)
+def _(primals: tuple[Array, Array], tangents: Any) -> tuple[Array, Array]:
+    """One product for each tangent, where the chain rule would take it through the whole series."""
+    value, *slopes = _deviance(*primals)
+    terms = [slope * t for slope, t in zip(slopes, tangents, strict=True) if moves(t)]
+    return value, sum(terms[1:], terms[0])
+
+
+def _deviance(mean: Array, counts: Array) -> tuple[Array, Array, Array]:
+    """The residual, and its slopes in the mean and in the counts."""
     seen = counts > 0
     safe = jnp.where(seen, counts, 1)
     t = jnp.where(seen, (mean - counts) / safe, 1)
@@ -28,7 +44,10 @@ def deviance_residual(mean: Array, counts: Array) -> Array:
         series = 2 / (power + 2) - small * series
     logarithm = jnp.log(jnp.where(seen & ~near, mean / safe, 2))
     ratio = jnp.where(near, series, 2 * (large - logarithm) / large**2)
-    return jnp.where(seen, t * jnp.sqrt(safe * ratio), _root(2 * mean))
+    root = _root(jnp.where(seen, safe * ratio, 2 * mean))
+    divisor = jnp.where(seen, mean * root, root)
+    by_mean = jnp.where(divisor == 0, 0, safe / jnp.where(divisor == 0, 1, divisor))
+    return t * root, by_mean, jnp.where(seen, (t * ratio / 2 - 1) / jnp.where(seen, root, 1), 0)
 
 
 def _root(value: Array) -> Array:
