@@ -15,7 +15,6 @@ import optimistix
 
 import jaxlm
 
-
 _FIRST_RELEASE = "6e98483"
 
 

@@ -40,12 +40,13 @@ def cholesky(matrix: Array) -> Array:
     """From the first pivot that isn't positive, the columns are NaN."""
     places = _places(len(matrix))
 
-    def eliminate(j: Array, lower: Array) -> Array:
-        known = _keep(places[None] < j, lower * _take(lower, j)[None])
-        column = _take(matrix, j, 1) - jnp.sum(known, 1)
-        return _put(lower, _keep(places >= j, column * lax.rsqrt(_take(column, j))), j, 1)
+    def eliminate(j: Array, work: Array) -> Array:
+        column = _take(work, j, 1)
+        column = _keep(places >= j, column * lax.rsqrt(_take(column, j)))
+        rest = jnp.where(places[None] > j, work - column[:, None] * column[None], work)
+        return jnp.where(places[None] == j, column[:, None], rest)
 
-    return _steps(len(matrix), eliminate, jnp.zeros_like(matrix))
+    return _steps(len(matrix), eliminate, matrix)
 
 
 def triangular_solve(
@@ -64,9 +65,11 @@ def triangular_solve(
     right, places = right if left_side else right.T, _places(len(matrix))
 
     def substitute(i: Array, solution: Array) -> Array:
-        row, done = _take(matrix, i), places < i if lower else places > i
-        entry = _take(solution, i) - jnp.sum(_keep(done[:, None], row[:, None] * solution), 0)
-        return _put(solution, entry if unit_diagonal else entry / _take(row, i), i)
+        column, entry = _take(matrix, i, 1), _take(solution, i)
+        entry = entry if unit_diagonal else entry / _take(column, i)
+        later = (places > i if lower else places < i)[:, None]
+        rest = jnp.where(later, solution - column[:, None] * entry[None], solution)
+        return jnp.where(places[:, None] == i, entry[None], rest)
 
     solution = _steps(len(matrix), substitute, right, reverse=not lower)
     return solution if left_side else solution.T

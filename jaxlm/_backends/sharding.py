@@ -5,6 +5,7 @@ batch onto every device, so each device gets a loop of its own.
 """
 
 import math
+import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -15,6 +16,10 @@ from jax.sharding import PartitionSpec
 
 from .._tracing.jaxprs import plain_type, varying_axes, with_varying
 from .program import Batch
+
+
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def member_type(aval: Any, levels: int) -> Any:

@@ -1,7 +1,6 @@
 """`vmap` for batches of any size, on every core or device."""
 
 import itertools
-import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 from functools import partial
@@ -13,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from tqdm import tqdm
 
+from .._backends.lowering import compiled
+from .._backends.sharding import core_count
 from .._tracing.functions import Function, is_traced, trace
 
 # A chunk is long enough to hide its dispatch and its last, half-empty steps, and short enough to
@@ -117,8 +118,7 @@ def _workers(devices: Sequence[Any]) -> list[Any]:
     """A device for each thread. One CPU device stands for all the cores."""
     if devices[0].platform != "cpu":
         return [*devices, *devices]  # The second thread copies while the first computes.
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return list(itertools.islice(itertools.cycle(devices), max(len(devices), cores or 1)))
+    return list(itertools.islice(itertools.cycle(devices), max(len(devices), core_count())))
 
 
 def _chunk_size(columns: list[Any], workers: list[Any]) -> int:
@@ -132,7 +132,7 @@ def _chunk_size(columns: list[Any], workers: list[Any]) -> int:
     )  # few sizes, few compilations
 
 
-_call = jax.jit(Function.__call__)
+_call = compiled(Function.__call__)
 
 
 def _stream(

@@ -1,6 +1,5 @@
 """A program as one call of a kernel."""
 
-import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -10,6 +9,7 @@ from jax import Array
 
 from ..graph import Loop, as_loop
 from ..program import Batch, Program, Unsupported
+from ..sharding import core_count
 from . import runtime, target
 from .code import supports
 from .driver import Source, write_kernel
@@ -26,7 +26,7 @@ def run(
     runtime.start()
     loop = as_loop(program, "cpu", rewrite)
     source = source_of(loop, batch.of(loop.operands), host)
-    workers = min(source.most_workers, _cores())
+    workers = min(source.most_workers, core_count())
     stride = source.scratch_bytes
     kernel = runtime.load(source.text, host, workers, stride)
     keep(kernel)
@@ -57,7 +57,3 @@ def source_of(loop: Loop, batch: Batch, processor: target.Target) -> Source:
         if not supports(dtype):
             raise Unsupported(f"it uses the type {dtype}")
     return write_kernel(loop, batch, processor)
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

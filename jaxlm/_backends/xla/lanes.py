@@ -50,6 +50,7 @@ def _raw(value: Any) -> Any:
 class Lanes:
     count: int
     axis: int  # -1 suits fused kernels, 0 suits matrix products and LAPACK
+    on_cpu: bool = False
 
     def shape(self, shape: Sequence[int]) -> tuple[int, ...]:
         return (*shape, self.count) if self.axis else (self.count, *shape)
@@ -101,7 +102,7 @@ class Lanes:
             kept = (*params["broadcast_dimensions"], len(shape))
             return [lax.broadcast_in_dim(inputs[0].array, self.shape(shape), kept)]
         if self.axis and name == "dot_general" and all(map(_is_laned, inputs)):
-            return [product_across_lanes(op, inputs[0].array, inputs[1].array)]
+            return [product_across_lanes(op, inputs[0].array, inputs[1].array, self.on_cpu)]
         axes = [self.axis if _is_laned(value) else None for value in inputs]
         return jax.vmap(lambda *xs: bind(op.eqn, xs), axes, self.axis)(*map(_raw, inputs))
 

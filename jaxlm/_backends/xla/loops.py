@@ -69,7 +69,7 @@ def _lanes_for(loop: Loop, batch: Batch, platform: Any) -> Lanes:
     small = max(math.prod(node.shape) for node in nodes) <= _LANES_LAST and not any(
         op.name in libraries for op in loop.graph.walk()
     )
-    return Lanes(count, -1 if small else 0)
+    return Lanes(count, -1 if small else 0, platform == "cpu")
 
 
 def _blank_outputs(loop: Loop, *count: int) -> list[Array]:
