@@ -16,7 +16,7 @@ from ..graph import as_loop
 from ..program import Batch, Program
 from ..xla.loops import run_alone
 
-# Measured on batches of dense systems: above this many unknowns, XLA with LAPACK is faster.
+# For one dense system, XLA with LAPACK overtakes the kernel between 64 and 100 unknowns.
 LARGEST_MATRIX = 64
 # A sort compares every pair, and a convolution has a table of its windows.
 _LONGEST_SORT, _MOST_WINDOW_ENTRIES = 128, 2**18
