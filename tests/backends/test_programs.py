@@ -12,7 +12,7 @@ from jaxlm._linear.residual import Modes, Residual
 
 from .compare import agree, matches_xla, on_backend
 
-SIZES = (1, 2, 3, 5, 9, 12, 17, 40)
+SIZES = (1, 2, 3, 4, 5, 8, 9, 12, 17, 40)
 
 
 class Writer:
@@ -44,7 +44,7 @@ class Writer:
     def grow(self, steps):
         moves = [self.unary, self.binary, self.binary, self.layout, self.join, self.reduce]
         moves += [self.product, self.read, self.write]
-        moves += [self.branch, self.repeat, self.scan] * (self.depth < 2)
+        moves += [self.branch, self.repeat, self.repeat_each, self.scan] * (self.depth < 2)
         for _ in range(steps):
             self.pool.append(self.choose(moves)())
         return self
@@ -105,6 +105,10 @@ class Writer:
         start = self.any()
         body = self.inner(start.shape)
         return lax.fori_loop(0, self.index() % 4, lambda _, c: (body(*c), c[0]), (start, start))[1]
+
+    def repeat_each(self):
+        halve = lambda v: lax.while_loop(lambda v: jnp.abs(v[0]) > 0.123, lambda v: v / 2, v)
+        return jax.vmap(halve)(self.matrix())
 
     def scan(self):
         start, rows = self.shaped((self.choose(SIZES),)), self.matrix()[:12]

@@ -349,7 +349,9 @@ def _in_rows(source: Array) -> Array:
         buffers: dict[Any, Buffer] = {}
         for index in source.indices(looped):
             value = source[index]
-            if max(part.depth for part in parts(value)) <= depth:
+            # A row that fills exactly one vector has no loop around it, yet isn't constant.
+            along_row = emitter.alone and any(part.varying for part in parts(value))
+            if max(part.depth for part in parts(value)) <= depth and not along_row:
                 rows[key(index)] = value
                 continue
             if parts(value) not in buffers:
