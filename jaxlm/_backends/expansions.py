@@ -7,8 +7,31 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from .._tracing.jaxprs import Equation, input_types
+from .._tracing.jaxprs import Equation, input_types, output_types, replay
 from . import factorisations
+
+
+def with_one_test(eqn: Equation) -> Any:
+    """A `while` that `vmap` has given a test for each entry, as a loop with one test; or None."""
+    params = eqn.params
+    if eqn.primitive.name != "while" or not output_types(params["cond_jaxpr"])[0].ndim:
+        return None
+    split, start = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+
+    def loop(*inputs: Any) -> list[Any]:
+        def going(carry: list[Any]) -> Any:
+            return replay(params["cond_jaxpr"], [*inputs[:split], *carry])[0]
+
+        def advance(carry: list[Any]) -> list[Any]:
+            mask, new = going(carry), replay(params["body_jaxpr"], [*inputs[split:start], *carry])
+            return [
+                jax.lax.select(jax.lax.broadcast_in_dim(mask, b.shape, range(mask.ndim)), a, b)
+                for a, b in zip(new, carry, strict=True)
+            ]
+
+        return jax.lax.while_loop(lambda c: jnp.any(going(c)), advance, list(inputs[start:]))
+
+    return jax.make_jaxpr(loop)(*input_types(eqn))
 
 
 def expansion(eqn: Equation, largest: int) -> Any:

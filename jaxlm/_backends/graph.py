@@ -2,16 +2,20 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._tracing import jaxprs
-from .._tracing.control import BASIS
+from .._tracing.control import BASIS, SATURATING, UNSATURATED, ZEROS_WIN
+from . import variants
+from .expansions import with_one_test
 from .program import Program
 
 # These matter to JAX's transformations and types, and not to the values.
 _IDENTITIES = "copy copy_p name pvary reshard sharding_constraint stage stop_gradient".split()
+_CONTROL = ("cond", "scan", "while")
 
 
 @dataclass(eq=False, slots=True)
@@ -93,7 +97,8 @@ Substitute = Callable[[jaxprs.Equation], Any]
 
 
 def as_loop(program: Program, platform: str | None, substitute: Substitute) -> Loop:
-    graph, count = flatten(program.jaxpr, platform, substitute), program.state_count
+    jaxpr = variants.with_second_try(program) if program.retries else program.jaxpr
+    graph, count = flatten(jaxpr, platform, substitute), program.state_count
     first = len(graph.inputs) - count - 2
     before, after = graph.inputs[first:-2], graph.outputs[1 : 1 + count]
     wanted, state = program.wanted(graph.outputs), []
@@ -122,7 +127,10 @@ def varying_inputs(op: Op, marked: Sequence[bool]) -> list[bool]:
         marked[carry] = spread
 
 
-def flatten(jaxpr: Any, platform: str | None, substitute: Substitute) -> Graph:
+def flatten(
+    jaxpr: Any, platform: str | None, substitute: Substitute, within: tuple[str, ...] = ()
+) -> Graph:
+    """`within` names the calls that the jaxpr is inside."""
     ops: list[Op] = []
     seen: dict[Any, Any] = {}
 
@@ -133,18 +141,24 @@ def flatten(jaxpr: Any, platform: str | None, substitute: Substitute) -> Graph:
             return node
         return seen.setdefault((value.tobytes(), value.shape, value.dtype), node)
 
-    def inline(jaxpr: Any, inputs: list[Node]) -> list[Node]:
-        return jaxprs.replay(jaxpr, inputs, add, constant)
+    def inline(jaxpr: Any, inputs: list[Node], within: tuple[str, ...] = ()) -> list[Node]:
+        return jaxprs.replay(jaxpr, inputs, partial(add, within), constant)
 
-    def add(eqn: jaxprs.Equation, inputs: list[Node]) -> list[Node]:
+    def add(within: tuple[str, ...], eqn: jaxprs.Equation, inputs: list[Node]) -> list[Node]:
         name, params = eqn.primitive.name, eqn.params
         if call := jaxprs.callee(eqn, inputs):
-            return inline(*call)
+            return inline(*call, (*within, params.get("name", "")))
         if (replacement := substitute(eqn)) is not None:
             return inline(replacement, inputs)
+        if (replacement := with_one_test(eqn)) is not None:
+            return inline(replacement, inputs, within)
         if platforms := params.get("branches_platforms"):
             chosen = next(i for i, p in enumerate(platforms) if p is None or platform in p)
-            return inline(params["branches"][chosen], inputs[1:])
+            return inline(params["branches"][chosen], inputs[1:], within)
+        if ZEROS_WIN in within:
+            name = variants.absorbing_name(eqn)
+        if UNSATURATED in within and name in SATURATING and inputs[0].dtype.kind == "f":
+            inputs = inline(variants.limiter(inputs[0].shape, inputs[0].dtype), inputs)
         outputs = list(map(Node.of, jaxprs.output_types(eqn)))
         if name == "name" and params["name"] == BASIS:
             name = "basis"
@@ -154,23 +168,30 @@ def flatten(jaxpr: Any, platform: str | None, substitute: Substitute) -> Graph:
             return inputs
         if name == "select_n" and all(node is inputs[1] for node in inputs[2:]):
             return inputs[1:2]
-        key = object() if eqn.effects else (name, *params.items(), *inputs)
+        if name == "is_finite" or (name in ("eq", "ne") and inputs[0] is inputs[1]):
+            _keep_nan(inputs[0], ops)
+        changes = {ZEROS_WIN, UNSATURATED}.intersection(within if name in _CONTROL else ())
+        key = object() if eqn.effects else (name, *params.items(), *inputs, *sorted(changes))
         if key not in seen:
-            ops.append(_with_bodies(Op(name, params, inputs, outputs, eqn), platform, substitute))
+            body = partial(flatten, platform=platform, substitute=substitute, within=within)
+            ops.append(_with_bodies(Op(name, params, inputs, outputs, eqn), body))
             seen[key] = outputs
         return seen[key]
 
     inputs = list(map(Node.of, jaxprs.input_types(jaxpr)))
-    outputs = inline(jaxpr, inputs)
+    outputs = inline(jaxpr, inputs, within)
     return _pruned(Graph(inputs, ops, outputs), outputs)
 
 
-def _with_bodies(op: Op, platform: str | None, substitute: Substitute) -> Op:
+def _keep_nan(tested: Node, ops: list[Op]) -> None:
+    """Code that looks for NaN, as in `nan_to_num(sin(x) / x)`, must still find it."""
+    for op in ops:
+        if tested in op.outputs:
+            op.name = op.name.removeprefix("absorbing_")
+
+
+def _with_bodies(op: Op, body: Callable[[Any], Graph]) -> Op:
     params = op.params
-
-    def body(jaxpr: Any) -> Graph:
-        return flatten(jaxpr, platform, substitute)
-
     if op.name == "cond":
         op.bodies = list(map(body, params["branches"]))
     elif op.name == "scan":

@@ -4,7 +4,6 @@ import logging
 import os
 import warnings
 from collections.abc import Callable
-from contextlib import nullcontext
 from functools import partial, wraps
 from typing import Any, TypeVar
 
@@ -41,9 +40,10 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
     def call(*args: Any) -> T:
         traced = (leaf for leaf in jax.tree.leaves(args) if isinstance(leaf, jax.core.Tracer))
         meshes = (jax.typeof(leaf).sharding.mesh for leaf in traced)
-        mesh: Any = next((mesh for mesh in meshes if mesh.explicit_axes), None)
-        unset = mesh is not None and jax.sharding.get_abstract_mesh().empty
-        with jax.sharding.use_abstract_mesh(mesh) if unset else nullcontext():
+        mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
+        if mesh is None or not jax.sharding.get_abstract_mesh().empty:
+            return jitted[chosen_backend()](*args)
+        with jax.sharding.use_abstract_mesh(mesh):
             return jitted[chosen_backend()](*args)
 
     return call

@@ -25,7 +25,12 @@ _run.multiple_results = True
 
 
 def iterate(
-    name: str, step: Callable[[Any, Any, Turn], Outcome], data: Any, state: Any, most_steps: int
+    name: str,
+    step: Callable[[Any, Any, Turn], Outcome],
+    data: Any,
+    state: Any,
+    most_steps: int,
+    retries: bool = False,
 ) -> tuple[Any, Any]:
     """Repeat `step(data, state, turn)` until it has finished. Not differentiable.
 
@@ -41,13 +46,21 @@ def iterate(
         state,
         most_steps,
     )
+    program = replace(program, retries=retries)
     outputs = _run.bind(*leaves, program=program, batch=Batch((), ((),) * len(leaves)))
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
-def apply(name: str, function: Callable[..., Any], *args: Any) -> Any:
-    """`function(*args)`, run by a back end. It may close over no tracer."""
-    return iterate(name, lambda args, *_: Outcome(True, None, function(*args)), args, None, 1)[0]
+def apply(name: str, function: Callable[..., Any], *args: Any, retries: bool = False) -> Any:
+    """`function(*args)`, run by a back end. It may close over no tracer.
+
+    With `retries`, as in every derivative, what isn't finite is computed again with `zeros_win`.
+    """
+
+    def step(args: Any, *_: Any) -> Outcome:
+        return Outcome(True, None, function(*args))
+
+    return iterate(name, step, args, None, 1, retries)[0]
 
 
 def _apply_to_batch(
@@ -63,6 +76,7 @@ def _apply_to_batch(
     program, _ = Program.trace(
         name, lambda data, *_: Outcome(True, None, function(*data)), types, None, 1
     )
+    program = replace(program, retries=True)
     return _run.bind(*varied(list(operands), axes_of(operands)), program=program, batch=batch)
 
 

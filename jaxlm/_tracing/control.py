@@ -10,12 +10,38 @@ from jax import Array, lax
 from jax.ad_checkpoint import checkpoint_name
 
 T = TypeVar("T")
-BASIS = "jaxlm.basis"
+BASIS, ZEROS_WIN, UNSATURATED = "jaxlm.basis", "jaxlm_zeros_win", "jaxlm_unsaturated"
+SATURATING = frozenset("erf erfc exp exp2 expm1 logistic tanh".split())
 
 
 def rarely(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` if it is needed. A batch skips it while none of its members needs it."""
     return lax.cond(needed, compute, lambda: otherwise)
+
+
+def zeros_win(function: Callable[..., T]) -> Callable[..., T]:
+    """`function` and its derivatives, in which 0·∞, 0/0 and ∞/∞ are 0 when a back end runs them.
+
+    The chain rule multiplies zero by infinity in many a smooth model, such as (t/τ)^β at t = 0.
+    """
+    return _named(ZEROS_WIN, function)
+
+
+def unsaturated(function: Callable[..., T]) -> Callable[..., T]:
+    """`function`, in which a back end lets no exponential underflow and no sigmoid go flat."""
+    return _named(UNSATURATED, function)
+
+
+def _named(name: str, function: Callable[..., T]) -> Callable[..., T]:
+    def call(*args: Any) -> T:
+        return function(*args)
+
+    def run(*args: Any) -> T:
+        with jax.disable_jit(False):
+            return jax.jit(call)(*args)
+
+    call.__name__ = call.__qualname__ = name
+    return run
 
 
 def basis(size: int, dtype: Any) -> Array:
@@ -27,7 +53,3 @@ def basis(size: int, dtype: Any) -> Array:
 
 def select(condition: Any, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: lax.select(condition, a, b), if_true, if_false)
-
-
-def zeros_like(tree: T) -> T:
-    return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), tree)

@@ -13,7 +13,7 @@ from ..graph import Node, Op
 from ..program import Unsupported
 from . import angles, complexes, exponentials, floats, special
 from .arrays import FIXED, LOOPED, SHORT, Array, derived
-from .values import BOOL, Complex, Value, clamp, maximum, minimum, where
+from .values import BOOL, Complex, Value, clamp, maximum, minimum, parts, where
 
 # Roughly the instructions in a division or a root, and in an elementary function.
 _SLOW, _LONG = 4, 20
@@ -40,6 +40,33 @@ def _divided(name: str, a: Value, b: Value, by_zero: Any, by_overflow: Any) -> V
 
 def _divide(a: Any, b: Any) -> Any:
     return _divided("div", a, b, -1, a) if a.dtype.kind in "iu" else a / b
+
+
+def _absorbing(plain: Callable[..., Any], careful: Callable[..., Any], a: Any, b: Any) -> Any:
+    """Zeros and small constants fold as usual. The rest is long, and is a call in cold code."""
+    if all(part.known == 0 for part in parts(a)):
+        return a
+    if isinstance(a, Complex):
+        return careful(a, b)
+    if any(x.known is not None and 0 < abs(x.known) <= 1 for x in (a, b)[plain is not multiply :]):
+        return plain(a, b)
+    if b.known == 0 and plain is multiply:
+        return b
+    return a.code.outlined(careful, a, b) if a.code.cold else careful(a, b)
+
+
+def _careful_product(a: Any, b: Any) -> Any:
+    product = a * b
+    if not isinstance(product, Complex):
+        most = float(np.finfo(a.dtype).max)
+        overflows = (abs(product) > most) & (abs(a) <= most) & (abs(b) <= most)
+        product = where(overflows, floats.copysign(a.like(most), product), product)
+    return where(a.eq(0) | b.eq(0), 0, product)
+
+
+def _careful_quotient(a: Any, b: Any) -> Any:
+    endless = reduce(operator.or_, (abs(part).eq(math.inf) for part in parts(b)))
+    return where(a.eq(0) | endless, 0, a / b)
 
 
 def _remainder(a: Value, b: Value) -> Value:
@@ -101,6 +128,8 @@ _ANY_NUMBER: dict[str, tuple[Callable[..., Any], int]] = {
     "sub": (operator.sub, 1),
     "mul": (multiply, 1),
     "div": (_divide, _SLOW),
+    "absorbing_mul": (partial(_absorbing, multiply, _careful_product), 2 * _SLOW),
+    "absorbing_div": (partial(_absorbing, _divide, _careful_quotient), _SLOW + 2),
     "neg": (operator.neg, 1),
     "square": (lambda x: x * x, 1),
     "one_minus_square": (lambda x: (1 + x) * (1 - x), 3),

@@ -16,6 +16,7 @@ from jax import Array, lax
 
 from ..._tracing.jaxprs import bind
 from ..graph import Graph, Node, Op, varying_inputs
+from ..variants import absorb
 from .products import product_across_lanes
 
 # `vmap` moves the lanes to the front when these mix scalars with arrays.
@@ -84,6 +85,10 @@ class Lanes:
         return list(map(read, graph.outputs))
 
     def _apply(self, op: Op, inputs: list[Any], live: Any) -> list[Any]:
+        if op.name.startswith("absorbing_"):
+            laned = any(map(_is_laned, inputs))
+            a, b = [self.spread(value, op.outputs[0].shape) if laned else value for value in inputs]
+            return _wrap([absorb(op.name, a, b, *bind(op.eqn, [a, b]))], [laned])
         if op.eqn.effects and not op.outputs and any(map(_is_laned, (live, *inputs))):
             return self._one_at_a_time(op, inputs, live)
         if not any(map(_is_laned, inputs)):
