@@ -30,8 +30,9 @@ _MESSAGES = {
     Status.SUCCESS: "The solver converged.",
     Status.MAX_STEPS: "The solver ran out of steps. Raise `max_steps`, or start closer.",
     Status.STALLED: (
-        "No step helped, yet the tolerances aren't met. Look for a kink, noise or NaN in the "
-        "function near `x`, or a wrong `jac`; use `bounds` to keep to its domain, or set `atol`."
+        "No step helped, yet this is no solution. The model may be flat here (a plateau), or an "
+        "unknown may have run off: start closer, or give `bounds`. Otherwise look for a jump, "
+        "noise or NaN in the function near `x`, or a wrong `jac`; for noise, set `atol`."
     ),
     Status.NOT_A_ROOT: (
         "The residual stopped falling at a point that is no solution. There may be none; try "

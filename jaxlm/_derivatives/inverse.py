@@ -13,7 +13,7 @@ from jax import Array
 from .._linear.arithmetic import diagonal, norm, positive
 from .._linear.direct import Triangular
 from .._linear.residual import Residual
-from .._tracing.control import basis, rarely
+from .._tracing.control import basis, rarely, zeros_win
 
 # Cholesky's error is eps times the condition number of H. Past eps to the first of these powers a
 # solve is refined; past the second, one refinement isn't enough.
@@ -64,7 +64,7 @@ def invert(residual: Residual, x: Array, free: Array, second_order: bool, eps: f
     finite = jnp.all(jnp.isfinite(hessian))
 
     def by_svd() -> tuple[Array, Array, Array]:
-        jacobian = jnp.where(free[None], residual.rows(x)[:-1].T / scale * units[None], 0)
+        jacobian = jnp.where(free[None], residual.jacobian(x).T / scale * units[None], 0)
         return _pseudo_inverse(jacobian, second, units, noise, eps)
 
     usual = (root, jnp.ones_like(x), jnp.zeros(x.shape, bool))
@@ -87,7 +87,9 @@ def _second_order(residual: Residual, x: Array, scale: Array, units: Array) -> A
             return jax.jvp(slope, (jnp.zeros_like(x),), (direction,))[1]
         return jax.vjp(slope, jnp.zeros_like(x))[1](direction)[0]
 
-    second = jax.vmap(bend)(basis(len(x), x.dtype))
+    bends = jax.jit(lambda: jax.vmap(bend)(basis(len(x), x.dtype)))
+    second = bends()
+    second = rarely(~jnp.all(jnp.isfinite(second)), zeros_win(bends), second)
     return (second + second.T) / 2
 
 

@@ -35,7 +35,7 @@ def _(find: Find, primals: tuple[Formulation, Array], tangents: Any) -> tuple[Fo
     try:
         scaling = apply("Hessian", _prepare, *lax.stop_gradient((formulation, x, side == 0)))
         x_change, floats = apply(
-            "derivative", _changes, formulation, directions, x, side, usable, scaling
+            "derivative", _changes, formulation, directions, x, side, usable, scaling, retries=True
         )
     except (TypeError, ValueError, NotImplementedError) as error:
         order = "first" if formulation.settings.needs_root else "first and second"
@@ -54,7 +54,7 @@ def _(find: Find, primals: tuple[Formulation, Array], tangents: Any) -> tuple[Fo
 
 def _conditions(formulation: Formulation, free: Array) -> Residual:
     modes = formulation.settings.derivative_modes
-    return Residual(lambda x: formulation.conditions(x, free), modes)
+    return Residual(lambda x: formulation.conditions(x, free), modes, bounds=formulation.bounds)
 
 
 def _prepare(formulation: Formulation, x: Array, free: Array) -> systems.Scaling:

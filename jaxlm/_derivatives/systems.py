@@ -9,6 +9,7 @@ condition number from being squared.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -20,6 +21,7 @@ from .._engine.settings import Settings
 from .._linear.arithmetic import norm, positive
 from .._linear.cg import column_norms, conjugate_gradients, iteration_limit
 from .._linear.residual import Residual, VectorMap
+from .._linear.rows import WeightedResidual
 from .._tracing.control import rarely
 from .inverse import Inverse, invert, units_of
 
@@ -34,7 +36,7 @@ def prepare(residual: Residual, x: Array, free: Array, settings: Settings) -> Sc
     """The part of the work that every right-hand side shares."""
     value = residual.fn(x)
     if settings.solver._matrix_free:
-        columns = column_norms(residual.operators(x)[1], value, x)
+        columns = column_norms(replace(residual, forgiving=True).operators(x)[1], value, x)
         scale, units = units_of(columns, norm(value), x, free)
         return Scaling(1 / scale, units, None)
     weights, weighted = 1, residual
@@ -42,7 +44,7 @@ def prepare(residual: Residual, x: Array, free: Array, settings: Settings) -> Sc
         # Equations that hold can be rescaled at will, so their units needn't cost any digits.
         rows = jnp.where(free[:, None], residual.unit_rows(x)[1][:-1], 0)
         weights = 1 / positive(jnp.max(jnp.abs(rows), axis=0))
-        weighted = Residual(lambda x: weights * residual.fn(x), residual.modes)
+        weighted = WeightedResidual.of(residual, weights)
     inverse = invert(weighted, x, free, not settings.needs_root, settings.eps)
     return Scaling(weights / inverse.scale, inverse.units, inverse)
 

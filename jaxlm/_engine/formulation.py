@@ -66,7 +66,7 @@ class Formulation(ABC):
         """The side of each unknown that moves with a bound, the outputs, and the optimality."""
 
     def linearizable(self) -> Residual:
-        return Residual(self.residual, self.settings.modes)
+        return Residual(self.residual, self.settings.modes, bounds=self.bounds, forgiving=True)
 
     def valid(self) -> Array:
         return jnp.bool_(True) if self.bounds is None else jnp.all(is_box(*self.bounds))
@@ -127,4 +127,6 @@ def _pose(data: tuple[Formulation, Array]) -> Problem:
     if isinstance(solver, CG):
         solver = replace(solver, preconditioner=formulation.precondition())
     residual = formulation.linearizable()
-    return Problem(residual, solver, x0, bounds, settings.eps, formulation.valid())
+    return Problem(
+        residual, solver, x0, bounds, settings.eps, formulation.valid(), settings.needs_root
+    )

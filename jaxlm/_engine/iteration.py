@@ -10,12 +10,16 @@ from jax import Array
 
 from .._backends.primitive import iterate
 from .._backends.program import Outcome, Turn
+from .._linear.arithmetic import over
 from .._linear.model import Point
 from .._linear.problem import Problem
+from .._linear.rows import Rows
 from .._methods.base import Proposal
 from .._solution import History, Status
-from .._tracing.control import select, zeros_like
-from . import stopping
+from .._tracing.control import select
+from . import equations, stopping
+from .equations import Standing, Weights
+from .path import Path
 from .settings import Settings
 
 
@@ -35,6 +39,8 @@ class State(NamedTuple):
     proposal: Proposal
     memory: Any
     evidence: stopping.Evidence
+    weights: Weights | None
+    standing: Standing | None  # of equations, at `point`
     result: Result  # what to return if the solve ends here
     row: History
 
@@ -56,44 +62,76 @@ def step(problem: Problem, settings: Settings, state: State, turn: Turn) -> Outc
     The first step of a problem evaluates its start, so the residual appears in the program once.
     """
     method, steps, first = settings.method, turn.number, turn.number == 0
-    trial = problem.evaluate(select(first, method._start(problem), state.proposal.x))
+    x = select(first, method._start(problem), state.proposal.x)
+    restarts, weights, standing = first, state.weights, None
+    rows = Rows.at(problem.residual, x, problem.solver._matrix_free) if problem.needs_root else None
+    if rows is not None and weights is not None:
+        weights = weights.for_step(settings, rows, first)
+        problem, restarts = problem.weighted(weights.values), weights.renew
+    trial = problem.evaluate(x)
+    if problem.needs_root:
+        trial = equations.unless_underflowed(problem, state.point, trial, restarts)
 
     accepted, memory = method._judge(problem, state.memory, state.point, state.proposal, trial)
-    accepted |= first
-    memory = select(first, method._init(trial), memory)
+    accepted |= restarts
+    memory = select(restarts, method._init(trial), memory)
     point = select(accepted, trial, state.point)
     proposal, memory = method._propose(problem, memory, point, accepted)
 
-    evidence = select(first, zeros_like(state.evidence), state.evidence)
-    evidence = stopping.gather(evidence, problem, settings, point, trial, proposal)
-    progress = stopping.Progress(problem, settings, point, proposal, evidence)
-    falling = first | (point.norm < 0.7 * state.point.norm)
-    status, negligible = progress.verdict(steps, falling)
-    success = status == Status.SUCCESS.value
+    kept = jnp.where(restarts, 0, over(point.norm, state.point.norm))
+    evidence = stopping.gather(
+        state.evidence, problem, settings, point, trial, proposal, kept, first, restarts
+    )
+    size, slope = point.norm, problem.gradient_norm(point)
+    if rows is not None:
+        new = equations.standing(problem, settings, rows, trial, weights, evidence.path.largest)
+        assert state.standing is not None
+        standing = select(accepted, new, state.standing)
+        size, slope = standing.norm, standing.slope
+    progress = stopping.Progress(
+        problem, settings, point, trial, proposal, evidence, size, slope, kept
+    )
+    status, retries = progress.verdict(steps, standing, weights)
 
     evaluations = jnp.asarray(proposal.evaluations, jnp.int32)
-    nfev = jnp.where(first, 0, state.result.nfev) + 1 + evaluations
-    slope = problem.gradient_norm(point)
-    result = Result(point.x, point.norm, slope, problem.held(point), status, success, steps, nfev)
-    if not method._monotone:
-        worse = ~first & ~success & (state.result.norm < point.norm)
-        result = select(worse, state.result._replace(status=status, steps=steps, nfev=nfev), result)
+    result = _result(state.result, progress, status, steps, evaluations)
+    row = _history_row(state.row, progress, accepted, turn)
 
-    row = state.row
-    if settings.history or settings.verbose:
-        cost = point.norm**2 / 2
-        if method._monotone:  # A step may be accepted for its slopes when the cost is all rounding.
-            cost = jnp.where(first, cost, jnp.minimum(cost, row.cost))
-        new = History(point.x, cost, slope, proposal.damping, accepted)
-        row = select(accepted, new, row._replace(accepted=accepted))
+    stays = ~jnp.all(jnp.isfinite(proposal.x))  # `fn` never sees a failed factorisation's NaN.
+    if weights is not None and standing is not None:
+        weights = weights.for_next_step(settings, standing, steps, retries)
+        stays |= weights.renew
+    x = select(stays, point.x, proposal.x)
+    proposal = proposal._replace(x=x, evaluations=evaluations, negligible=progress.negligible)
+    evidence = evidence._replace(promising=progress.is_promising)
+    state = State(point, proposal, memory, evidence, weights, standing, result, row)
+    return Outcome(status != stopping.RUNNING, state, result, row if settings.history else None)
+
+
+def _result(
+    old: Result, progress: stopping.Progress, status: Array, steps: Array, evaluations: Array
+) -> Result:
+    """The present point; or, on a failure of a method whose cost may rise, the best one."""
+    point, first, success = progress.point, steps == 0, status == Status.SUCCESS.value
+    nfev, side = jnp.where(first, 0, old.nfev) + 1 + evaluations, progress.problem.held(point)
+    new = Result(point.x, progress.size, progress.slope, side, status, success, steps, nfev)
+    if progress.settings.monotone:
+        return new
+    worse = ~first & ~success & (old.norm < new.norm)
+    return select(worse, old._replace(status=status, steps=steps, nfev=nfev), new)
+
+
+def _history_row(old: History, progress: stopping.Progress, accepted: Array, turn: Turn) -> History:
+    settings, cost = progress.settings, progress.size**2 / 2
+    if not (settings.history or settings.verbose):
+        return old
+    if settings.monotone:  # A step may be accepted for its slopes when the cost is all rounding.
+        cost = jnp.where(turn.number == 0, cost, jnp.minimum(cost, old.cost))
+    new = History(progress.point.x, cost, progress.slope, progress.proposal.damping, accepted)
+    row = select(accepted, new, old._replace(accepted=accepted))
     if settings.verbose:
         jax.debug.callback(_print_row, turn, row._replace(x=None))
-
-    # A failed factorisation is a rejected step: `fn` never sees its NaN.
-    x = select(jnp.all(jnp.isfinite(proposal.x)), proposal.x, point.x)
-    proposal = proposal._replace(x=x, evaluations=evaluations, negligible=negligible)
-    state = State(point, proposal, memory, evidence, result, row)
-    return Outcome(status != stopping.RUNNING, state, result, row if settings.history else None)
+    return row
 
 
 def _blank(settings: Settings) -> State:
@@ -103,13 +141,16 @@ def _blank(settings: Settings) -> State:
         jax.ShapeDtypeStruct(*kind)
         for kind in [((size,), dtype), ((), dtype), ((), bool), ((), np.int32)]
     )
+    rows = jax.ShapeDtypeStruct((settings.size,), dtype)
     curvature = None if settings.solver._matrix_free else jax.ShapeDtypeStruct((size, size), dtype)
     point: Any = Point._make([x, real, x, x, curvature])
     return State(
         point,
         Proposal._make([x, x, real, real, flag, flag, count, flag, flag]),
         jax.eval_shape(settings.method._init, point),
-        stopping.Evidence._make([x, real, flag]),
+        stopping.Evidence._make([Path._make([x, x, x, real, count, flag]), real, flag, flag]),
+        Weights._make([rows, count, flag, flag]) if settings.weighs_rows else None,
+        Standing._make([real, real, flag, flag, flag]) if settings.needs_root else None,
         Result._make([x, real, real, x, count, flag, count, count]),
         History._make([x, real, real, real, flag]),
     )

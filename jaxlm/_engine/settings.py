@@ -1,6 +1,6 @@
 """Everything static about a solve."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from .._linear.model import LinearSolver
 from .._linear.residual import Modes
@@ -11,7 +11,12 @@ from .._tracing.vectors import Layout
 @dataclass(frozen=True)
 class Settings:
     unknowns: Layout
+    size: int  # of the residual
     needs_root: bool
+    weighs_rows: bool  # whether a drowned equation gets more weight
+    levels_rows: bool  # whether, besides, the equations are weighed from the start
+    complementary: bool = field(default=False, kw_only=True)  # row i pairs with unknown i's bounds
+    saturates: bool  # whether `fn` has an exponential or a sigmoid
     method: Method
     solver: LinearSolver
     modes: Modes
@@ -25,3 +30,8 @@ class Settings:
     has_aux: bool
     history: bool
     verbose: bool
+
+    @property
+    def monotone(self) -> bool:
+        """Whether the user's cost never rises."""
+        return self.method._monotone and not self.weighs_rows

@@ -34,13 +34,14 @@ class _Inputs(NamedTuple):
     def weighted(self, modes: Modes) -> Residual:
         """A residual whose JᵀJ is the information about the parameters."""
         value, loss = self.equations.value, self.equations.loss
+        residual = partial(Residual, modes=modes, bounds=self.equations.bounds)
         if self.stabilised is not None:
-            return Residual(self.stabilised, modes)
+            return residual(self.stabilised)
         if loss is None:
-            return Residual(value, modes)
+            return residual(value)
         _, curvatures = loss.weights(value(self.x))  # as SciPy has it
         weights = jnp.sqrt(jnp.maximum(curvatures, jnp.finfo(curvatures.dtype).eps))
-        return Residual(lambda x: weights * value(x), modes)
+        return residual(lambda x: weights * value(x))
 
 
 class _Scaled(NamedTuple):

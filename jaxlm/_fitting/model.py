@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import jax
@@ -29,7 +29,7 @@ def _(primals: tuple[Array, Array], tangents: Any) -> tuple[Array, Array]:
     """One product for each tangent, where the chain rule would take it through the whole series."""
     value, *slopes = _deviance(*primals)
     terms = [slope * t for slope, t in zip(slopes, tangents, strict=True) if moves(t)]
-    return value, sum(terms[1:], terms[0])
+    return value, reduce(jnp.add, terms)
 
 
 def _deviance(mean: Array, counts: Array) -> tuple[Array, Array, Array]:

@@ -1,4 +1,7 @@
-"""Norms and scales that neither overflow nor underflow."""
+"""Norms and scales that neither overflow nor underflow.
+
+A step calls some of them dozens of times, and `jit` traces those once.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +13,7 @@ def positive(value: Array) -> Array:
     return jnp.where(value > 0, value, 1)
 
 
+@jax.jit
 def over(numerator: Array, size: Array) -> Array:
     """`numerator / positive(size)`, for a size that many numerators share.
 
@@ -29,6 +33,7 @@ def rescaled(vector: Array) -> tuple[Array, Array]:
     return scale, vector * (1 / scale)[..., None]
 
 
+@jax.jit
 def norm(vector: Array) -> Array:
     """The 2-norm along the last axis, where the squares may underflow or overflow."""
     scale, vector = rescaled(vector)

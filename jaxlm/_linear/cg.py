@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .arithmetic import norm, positive, rescaled
+from .arithmetic import norm, over, positive, rescaled
 from .model import LinearSolver, Point
 from .residual import Residual, VectorMap
 
@@ -113,7 +113,7 @@ class CG(LinearSolver):
     def _linearize(self, residual: Residual, x: Array) -> Point:
         value, (_, pull) = residual.fn(x), residual.operators(x)
         size, columns = norm(value), column_norms(pull, value, x)
-        return Point(x, size, columns, pull(value / positive(size)) / positive(columns), None)
+        return Point(x, size, columns, over(pull(over(value, size)), columns), None)
 
     def _operator(self, residual: Residual, point: Point) -> VectorMap:
         push, pull = residual.operators(point.x)

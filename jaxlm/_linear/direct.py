@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._tracing.control import rarely
-from .arithmetic import diagonal, positive
+from .arithmetic import diagonal, over
 from .model import LinearSolver, Point, split
 from .residual import Residual
 
@@ -91,8 +91,8 @@ class Cholesky(_Direct):
         safe = jnp.all(factor.pivots > _SAFE_PIVOT * jnp.finfo(damping.dtype).eps)
 
         def by_qr() -> Triangular:
-            jacobian = residual.rows(point.x)[:-1].T
-            return _damped_qr(jacobian / positive(point.columns)[None], damping, free)
+            jacobian = residual.jacobian(point.x).T
+            return _damped_qr(over(jacobian, point.columns[None]), damping, free)
 
         return rarely(~safe & point.finite, by_qr, factor)
 

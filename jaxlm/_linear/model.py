@@ -8,6 +8,7 @@ unit is ever squared, so the model can't underflow.
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -30,11 +31,19 @@ class Point(NamedTuple):
     def gradient(self) -> Array:
         return self.cosines * self.columns * self.norm
 
+    @jax.jit
     def unscaled(self, step: Array) -> Array:
-        return over(step, self.columns) * self.norm
+        return step * jnp.minimum(over(self.norm, self.columns), jnp.finfo(self.x.dtype).max)
 
+    @jax.jit
     def scaled(self, move: Array) -> Array:
         return over(move * positive(self.columns), self.norm)
+
+    @property
+    @jax.jit
+    def magnitude(self) -> Array:
+        """The size of the terms of F, as a multiple of ‖F‖. Rounding is eps times this."""
+        return jnp.sum(jnp.abs(self.scaled(jnp.where(self.columns > 0, self.x, 0))))
 
 
 def split(x: Array, norms: Array, cosines: Array, curvature: Array | None) -> Point:

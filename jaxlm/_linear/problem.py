@@ -1,6 +1,6 @@
 """The flat problem that a method sees, and the damped steps that it can ask for."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from .arithmetic import norm, over, positive
 from .model import LinearSolver, Point
 from .residual import Residual
 from .robust import RobustResidual
+from .rows import WeightedResidual
 
 # The gradient's rounding error is eps·‖F‖. With this many times the matching damping, it moves x
 # along a direction without curvature by a small part of x at most.
@@ -44,6 +45,19 @@ class Problem:
     bounds: tuple[Array, Array] | None
     eps: float  # of the narrowest type among the unknowns and the residuals
     valid: Array  # whether the traced inputs make sense
+    needs_root: bool
+
+    @property
+    def unweighted(self) -> Residual:
+        return self.residual.plain if isinstance(self.residual, WeightedResidual) else self.residual
+
+    @property
+    def least_fraction(self) -> float:
+        """An unknown on its way to zero is followed to this fraction of its start."""
+        return self.eps**3 if self.eps < 1e-10 else 0  # float32 soon underflows by itself.
+
+    def weighted(self, weights: Array) -> "Problem":
+        return replace(self, residual=WeightedResidual.of(self.residual, weights))
 
     def evaluate(self, x: Array) -> Point:
         point = self.solver._linearize(self.residual, x)
@@ -55,13 +69,19 @@ class Problem:
     def project(self, x: Array) -> Array:
         return x if self.bounds is None else jnp.clip(x, *self.bounds)
 
+    def gaps(self, x: Array) -> Array:
+        """How far each unknown is from its nearer bound."""
+        if self.bounds is None:
+            return jnp.full_like(x, jnp.inf)
+        return jnp.minimum(x - self.bounds[0], self.bounds[1] - x)
+
     def held(self, point: Point) -> Array:
         """-1 or 1 where the gradient holds an unknown against its lower or upper bound, else 0."""
         if self.bounds is None:
             return jnp.zeros_like(point.x)
         # Interior methods never reach a bound. One holds if the rest of the way to it is within
         # the rounding of x, or would be taken at once and gain only the rounding of the cost.
-        push, magnitude = jnp.abs(point.cosines), self.magnitude(point)
+        push, magnitude = jnp.abs(point.cosines), point.magnitude
         gain = jnp.minimum(push, _REACH * self.eps * (1 + magnitude) / positive(push))
         reach = jnp.maximum(_REACH * self.eps * magnitude, gain)
         low = (point.cosines >= 0) & (point.scaled(point.x - self.bounds[0]) <= reach)
@@ -79,13 +99,9 @@ class Problem:
             return jnp.bool_(False)
         return jnp.any((end != start) & ((end == self.bounds[0]) | (end == self.bounds[1])))
 
-    def magnitude(self, point: Point) -> Array:
-        """The size of the terms of F, as a multiple of ‖F‖. Rounding is eps times this."""
-        return jnp.sum(jnp.abs(point.scaled(jnp.where(point.columns > 0, point.x, 0))))
-
     def least_damping(self, point: Point) -> Array:
         margin = _FLOOR_MARGIN * float(jnp.finfo(point.x.dtype).eps)
-        return margin * jnp.clip(1 / self.magnitude(point), margin, 1)
+        return margin * jnp.clip(1 / point.magnitude, margin, 1)
 
     def step(self, point: Point, damping: Array, bounds: tuple[Array, Array] | None = None) -> Step:
         """Minimise the model plus ½·e·diag(damping)·e, inside `bounds` if there are any."""

@@ -1,7 +1,7 @@
 """A residual on flat vectors, and the ways to its Jacobian."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._tracing.control import basis, rarely
-from .arithmetic import diagonal, norm, positive, rescaled
+from .._tracing.control import basis, rarely, zeros_win
+from .arithmetic import diagonal, norm, over, positive, rescaled
 
 VectorMap = Callable[[Array], Array]
 
@@ -27,28 +27,56 @@ class Modes(NamedTuple):
 class Residual:
     fn: VectorMap
     modes: Modes
+    bounds: tuple[Array, Array] | None = field(default=None, kw_only=True)
+    forgiving: bool = field(default=False, kw_only=True)  # whether zeros win in products with J
 
     @cached_property
     def rows(self) -> VectorMap:
         """x -> [J F]ᵀ: a row for each unknown, then the residual. It is traced only once."""
-        fn, backward = self.fn, self.modes.jacobian == "rev"
+        return jax.jit(self._rows)
 
-        def rows(x: Array) -> Array:
-            if backward:
-                value, pull = jax.vjp(fn, x)
-                (transposed,) = jax.vmap(pull, out_axes=1)(basis(len(value), x.dtype))
-            else:
-                push = jax.vmap(lambda v: jax.jvp(fn, (x,), (v,)), 0, (None, 0))
-                value, transposed = push(basis(len(x), x.dtype))
-            return jnp.concatenate([transposed, value[None]])
+    def _rows(self, x: Array) -> Array:
+        if self.modes.jacobian == "rev":
+            value, pull = jax.vjp(self.fn, x)
+            (transposed,) = jax.vmap(pull, out_axes=1)(basis(len(value), x.dtype))
+        else:
+            push = jax.vmap(lambda v: jax.jvp(self.fn, (x,), (v,)), 0, (None, 0))
+            value, transposed = push(basis(len(x), x.dtype))
+        return jnp.concatenate([transposed, value[None]])
 
-        return jax.jit(rows)
+    def jacobian(self, x: Array) -> Array:
+        """Jᵀ, with no NaN from 0·∞. It is slower than `rows`, and for the rare branches."""
+        return zeros_win(self.rows)(x)[:-1]
+
+    def _mend(self, x: Array, rows: Array, broken: Array) -> Array:
+        """`rows`, whose `broken` ones have NaN.
+
+        Their unknowns move by a rounding error, so that a distance gets a slope at distance 0.
+        """
+        limits = jnp.finfo(x.dtype)
+        nudged = x + jnp.maximum(limits.eps * jnp.abs(x), limits.tiny**0.45)
+        if self.bounds is not None:
+            nudged = jnp.where(
+                nudged <= self.bounds[1], nudged, jnp.maximum(2 * x - nudged, self.bounds[0])
+            )
+        return jnp.concatenate([self.jacobian(jnp.where(broken[:-1], nudged, x)), rows[-1:]])
+
+    @cached_property
+    def mended_rows(self) -> VectorMap:
+        """`rows`, with the mended Jacobian if it is needed."""
+
+        def mended_rows(x: Array) -> Array:
+            rows = self.rows(x)
+            broken = jnp.any(jnp.isnan(rows), axis=1)
+            return rarely(jnp.any(broken), lambda: self._mend(x, rows, broken), rows)
+
+        return jax.jit(mended_rows)
 
     def unit_rows(self, x: Array) -> tuple[Array, Array]:
         """The norms of the rows of [J F]ᵀ, and those rows scaled to unit length."""
-        rows = self.rows(x)
+        rows = self.mended_rows(x)
         norms = norm(rows)
-        return norms, rows / positive(norms)[:, None]
+        return norms, over(rows, norms[:, None])
 
     def correlations(self, x: Array) -> tuple[Array, Array]:
         """The norms of the columns of [J F], and the cosines between them."""
@@ -56,24 +84,32 @@ class Residual:
         gram = jnp.inner(rows, rows)
 
         def with_scales() -> tuple[Array, Array]:
-            scales, scaled = rescaled(rows)
+            scales, scaled = rescaled(self._mend(x, rows, jnp.isnan(squares)))
             return scales, jnp.inner(scaled, scaled)
 
-        # In float32, the square of a value in SI units can underflow.
+        # In float32, the square of a value in SI units can underflow. NaN is out of range too.
         squares = diagonal(gram)
-        in_range = jnp.all((squares > limits.tiny / limits.eps**2) & (squares < limits.max))
+        in_range = (squares > limits.tiny / limits.eps**2) & (squares < limits.max)
+        # With few residuals, a solve often ends on an exact zero, which needs no scales.
+        exact = rows.shape[1] <= 2 * len(x) and jnp.all(rows[-1] == 0)
+        in_range = jnp.all(in_range[:-1]) & (in_range[-1] | exact)
         scales, gram = rarely(~in_range, with_scales, (jnp.ones_like(squares), gram))
         lengths = jnp.sqrt(diagonal(gram))
         inverse = 1 / positive(lengths)
         return scales * lengths, gram * jnp.outer(inverse, inverse)
 
+    @cached_property
+    def _differentiated(self) -> VectorMap:
+        return zeros_win(self.fn) if self.forgiving else self.fn
+
     def operators(self, x: Array) -> tuple[VectorMap, VectorMap]:
         """v -> Jv and u -> Jᵀu, without J."""
+        fn = self._differentiated
         if self.modes.jacobian == "fwd":
-            _, push = jax.linearize(self.fn, x)
+            _, push = jax.linearize(fn, x)
             transposed = jax.linear_transpose(push, x)
             return push, lambda u: transposed(u)[0]
-        value, pull = jax.vjp(self.fn, x)
+        value, pull = jax.vjp(fn, x)
         # Jᵀu is linear in u, so its own reverse derivative is Jv.
         _, pull_twice = jax.vjp(pull, value)
         return (lambda v: pull_twice((v,))[0]), (lambda u: pull(u)[0])
@@ -81,5 +117,5 @@ class Residual:
     def pull(self, x: Array, vector: Array) -> Array:
         """Jᵀ times one vector."""
         if self.modes.reverse:
-            return jax.vjp(self.fn, x)[1](vector)[0]
-        return self.rows(x)[:-1] @ vector
+            return jax.vjp(self._differentiated, x)[1](vector)[0]
+        return (self.jacobian(x) if self.forgiving else self.rows(x)[:-1]) @ vector

@@ -12,11 +12,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from .arithmetic import positive
-from .residual import Residual, VectorMap
+from .residual import Residual
 
 # An outlier keeps at least this part of its weight, so that the column of an unknown that only
 # outliers touch doesn't seem to have collapsed.
-_LEAST_WEIGHT = 1e-3
+_LEAST_WEIGHT = 3e-3
 # A step that moves the residuals by this part of the loss's scale is too long for Newton's
 # weights. From 0.1 to 1, the count of steps changes by about one.
 _LONG_MOVE = 0.3
@@ -30,12 +30,14 @@ class RobustResidual(Residual):
     scale: Array
     weights: Callable[[Array], tuple[Array, Array]]  # of each entry: in the gradient, the Hessian
 
-    @property
-    def rows(self) -> VectorMap:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return self._weighted_rows
+    def _rows(self, x: Array) -> Array:
+        return self._weighted(self.plain.rows(x))
 
-    def _weighted_rows(self, x: Array) -> Array:
-        jacobian, (value,) = jnp.split(self.plain.rows(x), [len(x)])
+    def _mend(self, x: Array, rows: Array, broken: Array) -> Array:
+        return self._weighted(self.plain._mend(x, self.plain.rows(x), broken))
+
+    def _weighted(self, rows: Array) -> Array:
+        jacobian, value = rows[:-1], rows[-1]
         slopes, curvatures = self.weights(value)
         # How far Newton's step would move a typical residual, if the columns were orthogonal.
         pulls, sizes = jacobian @ (slopes * value / self.scale), jnp.square(jacobian) @ slopes

@@ -21,7 +21,7 @@ class Proposal(NamedTuple):
     undamped: Array  # whether the damping was too small to matter
     exhausted: Array  # whether a negligible step means that the method can do no more
     evaluations: Any = 0  # of the residual alone, spent on this proposal
-    regular: Any = False  # whether J is known to have full rank, which spares a check
+    regular: Any = False  # whether J is known to have full rank
     negligible: Any = False  # set by the engine
 
 

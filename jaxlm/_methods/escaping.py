@@ -41,7 +41,7 @@ class EscapingLM(Method):
     ) -> tuple[Proposal, _Memory]:
         proposal, inner = LM()._propose(problem, memory.inner, point, moved)
         root_eps = problem.eps**0.5
-        far = root_eps * problem.magnitude(point) < 1
+        far = root_eps * point.magnitude < 1
         kicking = (
             (jnp.abs(proposal.predicted) < root_eps)
             & far
@@ -51,7 +51,7 @@ class EscapingLM(Method):
 
         def kick() -> Array:
             reach = _KICK_GROWTH ** (memory.kicks + 1) / positive(jnp.max(inner.steepest))
-            return problem.project(point.x - reach * problem.residual.fn(point.x))
+            return problem.project(point.x - reach * problem.unweighted.fn(point.x))
 
         x = rarely(kicking, kick, proposal.x)
         no = jnp.bool_(False)

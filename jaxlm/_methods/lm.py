@@ -6,28 +6,34 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._linear.arithmetic import over
+from .._linear.arithmetic import over, positive
 from .._linear.model import Point
 from .._linear.problem import Problem, Step
 from .._tracing.control import rarely
 from .base import Method, Proposal, gain_ratio, reduction
+from .kinks import RADIUS, Bundle, radii
 
 # The constants were chosen on the NIST, Moré-Garbow-Hillstrom and MCPLIB sets, from their own
-# starts and from perturbed ones. Except where noted, a factor of ten changes little.
+# starts and from perturbed ones, and on ordinary fits and linkages from careless starts.
 _FIRST_DAMPING = 1e-2
 _LEAST_GAIN = 1e-4  # MINPACK's
 _FASTEST_FALL = 1e-2
 # Each accepted step fades the scales by this. Without fading, a far start damps its unknowns long
 # after their columns have shrunk; at 0.1, unknowns run off onto plateaus.
-_MEMORY = 0.5
-_COLLAPSE = 1e-3
+_COLUMN_MEMORY, _SIZE_MEMORY = 0.7, 0.5
+_COLLAPSE = 0.03
 # Corrections start after this many steps that left more than `_SLOW` of the residual. Most fits
 # finish sooner, and a block of lanes pays for a correction if any one of them needs it.
-_PATIENCE, _SLOW = 8, 0.1
+_PATIENCE, _SLOW = 4, 0.1
 # A step is corrected at most this often, while corrections matter, and only if it is long.
 _BENDS, _NEGLIGIBLE_BEND, _LONG_STEP = 3, 1e-8, 1e-3
 _ROUNDING = 8  # of the cost, in eps of its terms
 _SHORT_OF_BOUND = 1e-3
+_NUDGE = 1e-2
+# An unknown may move by its own size at first, and by 1 to this many times it after a rejection.
+_WARY_REACH = 3.0
+# Once the terms of F are this many times ‖F‖, the fit is close, and the reach widens.
+_CLOSE_FIT = 2.0
 
 
 class _Memory(NamedTuple):
@@ -38,6 +44,8 @@ class _Memory(NamedTuple):
     slow_steps: Array
     probed: Array  # whether the least damping has been tried since the last real progress
     shy: Array  # whether landing on a bound has made F or J non-finite
+    reach: Array  # how many times its own size an unknown may move
+    bundle: Bundle
 
 
 @dataclass(frozen=True)
@@ -57,7 +65,15 @@ class LM(Method):
     def _init(self, start: Point) -> _Memory:
         one, no = jnp.ones_like(start.norm), jnp.bool_(False)
         return _Memory(
-            _FIRST_DAMPING * one, 2 * one, start.columns, jnp.abs(start.x), 0 * one, no, no
+            _FIRST_DAMPING * one,
+            2 * one,
+            start.columns,
+            jnp.abs(start.x),
+            0 * one,
+            no,
+            no,
+            one,
+            Bundle.empty(start.x),
         )
 
     def _propose(
@@ -66,18 +82,29 @@ class LM(Method):
         weights = _weights(problem, memory, point)
         damping = jnp.maximum(memory.damping, problem.least_damping(point) / jnp.max(weights))
         bounds = _reachable_bounds(problem, memory, point)
-        step = problem.step(point, damping * weights, bounds)
+        least = 0 if problem.needs_root else _restraint(problem, memory, point, moved)
+        step = problem.step(point, jnp.maximum(damping * weights, least), bounds)
+        target, predicted, undamped = step.x, step.predicted, step.undamped
+        on_kink = memory.bundle.samples > 0
+        if not problem.needs_root:
+            target, predicted = rarely(
+                on_kink, lambda: memory.bundle.redirect(problem, point, step), (target, predicted)
+            )
+            # Where nothing has a slope, only a look around tells a minimum from a plateau.
+            blind = jnp.all(point.columns == 0)
+            nudged = problem.project(point.x + _NUDGE * positive(jnp.abs(point.x)))
+            target, undamped = jnp.where(blind, nudged, target), undamped & ~blind
         bends = (memory.slow_steps >= _PATIENCE) & (jnp.sum(jnp.square(step.scaled)) > _LONG_STEP)
-        bends &= jnp.all(jnp.isfinite(step.x))
+        bends &= jnp.all(jnp.isfinite(step.x)) & ~on_kink
         x, evaluations = rarely(
-            bends, lambda: _bend(problem, point, step, bounds), (step.x, jnp.int32(0))
+            bends, lambda: _bend(problem, point, step, bounds), (target, jnp.int32(0))
         )
         proposal = Proposal(
             x,
-            step.x - point.x,
-            step.predicted,
+            target - point.x,
+            predicted,
             damping,
-            step.undamped,
+            undamped,
             memory.probed,
             evaluations,
             step.regular,
@@ -88,7 +115,7 @@ class LM(Method):
         self, problem: Problem, memory: _Memory, point: Point, proposal: Proposal, trial: Point
     ) -> tuple[Array, _Memory]:
         actual = reduction(point, trial)
-        rounding = _ROUNDING * problem.eps * (1 + problem.magnitude(point))
+        rounding = _ROUNDING * problem.eps * (1 + point.magnitude)
         resolved = (proposal.predicted > rounding) | (jnp.abs(actual) > rounding)
         # Below the rounding of the cost, the slopes at the two ends still tell what was gained.
         end_slope = (
@@ -97,30 +124,45 @@ class LM(Method):
         by_slopes = -jnp.sum((point.cosines + end_slope) * point.scaled(trial.x - point.x))
         gain = gain_ratio(jnp.where(resolved, actual, by_slopes), proposal.predicted)
         gain = jnp.where(_collapses(problem, point, trial), -jnp.inf, gain)
-        accepted = gain > _LEAST_GAIN
+        accepted = (gain > _LEAST_GAIN) | (jnp.all(point.columns == 0) & (actual > 0))
+        bundle = memory.bundle
+        if not problem.needs_root:
+            bundle = bundle.after(problem, point, trial, accepted, memory.sizes)
+        informed = bundle.samples > memory.bundle.samples
 
         # Nielsen's update, falling faster when the model is nearly exact.
         fall = jnp.maximum(
             1 - (2 * gain - 1) ** 3, jnp.clip(3 * jnp.abs(1 - gain), _FASTEST_FALL, 1 / 3)
         )
-        damping = memory.damping * jnp.where(accepted, fall, memory.growth)
+        rise = memory.growth
+        if not problem.needs_root:  # The trials mustn't skip the lengths that reveal a kink.
+            distance = radii(problem, point, trial)
+            rise = jnp.where(distance > 1, jnp.minimum(rise, 2 * distance), rise)
+        damping = memory.damping * jnp.where(accepted, fall, rise)
+        damping = jnp.where(informed, jnp.minimum(damping, _FIRST_DAMPING), damping)
+        # After a step along a kink, a short trial finds its other side again.
+        damping = jnp.where(bundle.samples < memory.bundle.samples, 2 / RADIUS, damping)
         # A step may be negligible only because it is damped: find out, by dropping the damping.
         probes = proposal.negligible
         progress = accepted & resolved & ~probes
         shy = memory.shy | (~trial.finite & problem.lands_on_bound(point.x, trial.x))
         return accepted, _Memory(
             damping=jnp.where(probes, 0, damping),
-            growth=jnp.where(accepted | probes, 2, 2 * memory.growth),
+            growth=jnp.where(accepted | probes | informed, 2, 2 * memory.growth),
             steepest=jnp.where(
-                accepted, jnp.maximum(_MEMORY * memory.steepest, trial.columns), memory.steepest
+                accepted,
+                jnp.maximum(_COLUMN_MEMORY * memory.steepest, trial.columns),
+                memory.steepest,
             ),
             sizes=jnp.where(
-                accepted, jnp.maximum(_MEMORY * memory.sizes, jnp.abs(trial.x)), memory.sizes
+                accepted, jnp.maximum(_SIZE_MEMORY * memory.sizes, jnp.abs(trial.x)), memory.sizes
             ),
             slow_steps=memory.slow_steps
             + jnp.where(actual < 1 - _SLOW**2, 1, 0).astype(actual.dtype),
-            probed=probes | (memory.probed & ~progress),
+            probed=probes | (memory.probed & ~progress & ~informed),
             shy=shy,
+            reach=jnp.where(probes, jnp.inf, _next_reach(memory.reach, gain)),
+            bundle=bundle,
         )
 
 
@@ -137,6 +179,24 @@ def _weights(problem: Problem, memory: _Memory, point: Point) -> Array:
     terms = memory.steepest * memory.sizes
     shares = over(terms, jnp.max(terms))
     return weights / jnp.where(shares > 0, jnp.maximum(shares, problem.eps**0.5), 1)
+
+
+def _restraint(problem: Problem, memory: _Memory, point: Point, moved: Array) -> Array:
+    """The damping that keeps each unknown within reach.
+
+    Without it, a first step can leap to the wrong valley, and an unknown with a tiny column leaps
+    so far that every step is refused.
+    """
+    trust = jnp.where(moved, jnp.maximum(1, jnp.square(point.magnitude / _CLOSE_FIT)), 1)
+    shares = jnp.maximum(point.scaled(memory.sizes), jnp.finfo(point.x.dtype).tiny)
+    return jnp.where(memory.sizes > 0, jnp.abs(point.cosines) / (memory.reach * trust * shares), 0)
+
+
+def _next_reach(reach: Array, gain: Array) -> Array:
+    """It is squared while the model is exact, so that even a start of 1e-200 is soon left."""
+    growth = jnp.where(jnp.abs(gain - 1) < 0.01, jnp.maximum(reach, 2), jnp.where(gain > 0.5, 2, 1))
+    narrower = jnp.clip(0.8 * reach, 1, _WARY_REACH)
+    return jnp.where(gain > _LEAST_GAIN, reach * growth, narrower)
 
 
 def _bend(problem: Problem, point: Point, step: Step, bounds: Any) -> tuple[Array, Array]:

@@ -9,12 +9,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._linear.arithmetic import norm, positive
+from .._linear.arithmetic import norm, over, positive
 from .._linear.cg import column_norms
 from .._linear.residual import Residual
 
 # Slopes within this factor of 1 are left as they are.
 _TOLERATED = 10
+# A steep start says little of the solution, so without multipliers only this slope is scaled down.
+_STEEPEST = 1e6
 
 
 class Balance(NamedTuple):
@@ -30,7 +32,7 @@ def balance(function: Residual, omega: Array, primal: int, matrix_free: bool) ->
         push, _ = function.operators(omega)
         slopes = column_norms(lambda probe: push(jnp.where(is_primal, probe, 0)), omega, value)
     else:
-        slopes = norm(function.rows(omega)[:primal].T)
+        slopes = norm(function.mended_rows(omega)[:primal].T)
     slope, force = jnp.max(slopes[:primal]), jnp.max(value[:primal])
     # A function that is flat at the start is judged by its value, over the likely length of a step.
     reach = positive(
@@ -39,11 +41,12 @@ def balance(function: Residual, omega: Array, primal: int, matrix_free: bool) ->
             force / positive(slope) * (slope > 0).astype(force.dtype),
         )
     )
-    sizes = jnp.where(
-        is_primal, jnp.maximum(slope, force / reach), jnp.maximum(slopes, value / reach)
-    )
+    sizes, constrained = jnp.maximum(slopes, value / reach), primal < len(omega)
+    if constrained:  # The multipliers tie the rows of `fn` to one scale.
+        sizes = jnp.where(is_primal, jnp.maximum(slope, force / reach), sizes)
     sizes = jnp.where(jnp.isfinite(sizes), positive(sizes), 1)
-    # A steep start says little of the solution, so only multipliers justify scaling `fn` down.
-    steepest = _TOLERATED if primal < len(omega) else jnp.inf
-    weights = jnp.clip(sizes, 1 / _TOLERATED, steepest) / sizes
+    tolerated = jnp.clip(sizes, 1 / _TOLERATED, _TOLERATED)
+    weights = over(tolerated, sizes)
+    if not constrained:
+        weights = jnp.where(sizes < _STEEPEST, jnp.maximum(weights, 1), weights)
     return Balance(weights, jnp.where(is_primal, 1, weights / weights[0]))

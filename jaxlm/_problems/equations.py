@@ -31,9 +31,9 @@ class Equations(Formulation):
         modes = self.settings.modes
         if self.loss is None or self.settings.solver._matrix_free:
             return super().linearizable()
-        plain = Residual(self.value, modes)
+        plain = Residual(self.value, modes, bounds=self.bounds)
         scale = jnp.asarray(self.loss.f_scale, self.settings.unknowns.real_dtypes[-1])
-        return RobustResidual(self.residual, modes, plain, scale, self.loss.weights)
+        return RobustResidual(self.residual, modes, plain, scale, self.loss.weights, forgiving=True)
 
     def conditions(self, x: Array, free: Array) -> Array:
         return self.without_jac().residual(x)

@@ -19,7 +19,9 @@ from .._linear.direct import Cholesky
 from .._linear.model import LinearSolver
 from .._linear.residual import Modes
 from .._methods.base import Method
+from .._methods.escaping import EscapingLM
 from .._methods.lm import LM
+from .._tracing.control import SATURATING
 from .._tracing.functions import Function, is_traced
 from .._tracing.vectors import Layout
 
@@ -135,11 +137,19 @@ class Options:
         eps = float(max(jnp.finfo(dtype).eps for dtype in dtypes))
         solving = others if callable(self.jac) else [fn, *others]
         modes = _modes(solving, unknowns.size, size, self.jac)
+        solver = self._solver(modes, unknowns.size, size, unknowns.real_dtypes[-1].itemsize)
+        # The published methods are unscaled, and a preconditioner is made for the user's weights.
+        weighs_rows = needs_root and size > 1 and isinstance(method, LM | EscapingLM)
+        weighs_rows &= getattr(self.linear_solver, "preconditioner", None) is None
         return Settings(
             unknowns=unknowns,
+            size=size,
             needs_root=needs_root,
+            weighs_rows=weighs_rows,
+            levels_rows=weighs_rows and method == LM() and not solver._matrix_free,
+            saturates=bool(fn.code.primitives & SATURATING),
             method=method,
-            solver=self._solver(modes, unknowns.size, size, unknowns.real_dtypes[-1].itemsize),
+            solver=solver,
             modes=modes,
             derivative_modes=_modes([fn, *others], unknowns.size, size),
             eps=eps,

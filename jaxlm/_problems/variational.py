@@ -60,7 +60,7 @@ class Variational(Formulation):
 
     def _balance(self, x0: Array) -> Balance:
         start = x0 if self.bounds is None else jnp.clip(x0, *self.bounds)
-        function = Residual(self.function, self.settings.modes)
+        function = Residual(self.function, self.settings.modes, bounds=self.bounds)
         return balance(function, start, self.fn.code.input.size, self.settings.solver._matrix_free)
 
     def _compared(self, x: Array) -> tuple[Array, Array, Array]:
@@ -138,6 +138,7 @@ def solve_variational(
     omega, constraints = (x0, y, z), [equalities, inequalities]
     layout = Layout.of(omega)
     settings = options.settings(function, constraints, layout, layout.size, True, bool(bounds))
+    settings = replace(settings, complementary=True)
     posed = Variational(function, jac, preconditioner, bounds, settings, equalities, inequalities)
     sol = solve(posed, omega)
     history = sol.history and sol.history._replace(x=sol.history.x[0])

@@ -119,8 +119,7 @@ def test_equations_in_very_different_units():
     sol = jax.vmap(lambda unit: jaxlm.root(fn, jnp.array([0.5, 2.5]), (unit,)))(
         10.0 ** np.arange(9)
     )
-    right = np.abs(sol.x - np.array([1, 2])).max(axis=1) < 1e-6
-    assert right[:4].all() and right[np.asarray(sol.success)].all()
+    solved(sol, np.tile([1, 2], (9, 1)))
     assert not jaxlm.root(
         lambda x: jnp.array([x[0] - 1e3, 1e-9 * (x[1] ** 2 + 1)]), jnp.ones(2)
     ).success
@@ -138,8 +137,8 @@ def test_the_default_survives_what_breaks_the_normal_equations(dtype, condition)
     solved(sol, 1, 10 * condition * np.finfo(dtype).eps)
 
 
-def test_a_kink_a_wall_and_a_wrong_jacobian_stall():
-    assert jaxlm.least_squares(lambda x: jnp.abs(x - 1) + 1, 3.0).status == Status.STALLED
+def test_a_wall_and_a_wrong_jacobian_stall_but_a_minimum_on_a_kink_does_not():
+    solved(jaxlm.least_squares(lambda x: jnp.abs(x - 1) + 1, 3.0), 1)
     assert jaxlm.least_squares(lambda x: jnp.where(x < 2, jnp.nan, x), 3.0).status == Status.STALLED
     wrong = jaxlm.least_squares(lambda x: x - 7, 1.0, jac=lambda x: -jnp.ones(()))
     assert (wrong.status, wrong.x) == (Status.STALLED, 1)

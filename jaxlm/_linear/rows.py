@@ -1,0 +1,76 @@
+"""The rows of a system of equations: the size of each one's terms, and weights that level them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .arithmetic import over, positive
+from .cg import column_norms
+from .residual import Residual, VectorMap
+
+
+@dataclass(frozen=True)
+class WeightedResidual(Residual):
+    plain: Residual
+    weights: Array
+
+    @classmethod
+    def of(cls, plain: Residual, weights: Array) -> "WeightedResidual":
+        return cls(
+            lambda x: weights * plain.fn(x), plain.modes, plain, weights, forgiving=plain.forgiving
+        )
+
+    def _rows(self, x: Array) -> Array:
+        return self.plain.mended_rows(x) * self.weights[None]
+
+    def jacobian(self, x: Array) -> Array:
+        return self.plain.jacobian(x) * self.weights[None]
+
+    def _mend(self, x: Array, rows: Array, broken: Array) -> Array:
+        return rows
+
+
+class Rows(NamedTuple):
+    """Unweighted equations at a point."""
+
+    x: Array
+    value: Array
+    terms: Callable[[Array], Array]  # |J| times the sizes of the unknowns
+    pull: VectorMap  # Jᵀ
+    slopes: Array | None  # |Jᵀ|, if it is formed
+
+    @classmethod
+    def at(cls, residual: Residual, x: Array, matrix_free: bool) -> "Rows":
+        if not matrix_free:
+            rows = residual.mended_rows(x)
+            slopes = jnp.abs(rows[:-1])
+            return cls(x, rows[-1], lambda sizes: sizes @ slopes, lambda u: rows[:-1] @ u, slopes)
+        value, (push, pull) = residual.fn(x), residual.operators(x)
+
+        def terms(sizes: Array) -> Array:
+            return column_norms(lambda probe: push(sizes * probe), x, value)
+
+        return cls(x, value, terms, pull, None)
+
+    def levelling(self) -> Array:
+        """Weights for the way to a root. They undo any factor that a row was multiplied by.
+
+        Each row is divided by the size of its terms. The sizes of the unknowns are their present
+        ones, unless the user's own units leave the columns nearer to right angles, as they do
+        where x has a tail of tiny entries that won't stay tiny.
+        """
+        slopes, misfit, sizes = self.slopes, jnp.abs(self.value), jnp.abs(self.x)
+        assert slopes is not None
+        seen = self.terms(sizes) + misfit
+        # An unknown at zero gets the size at which it would first matter to some row.
+        sensitivity = jnp.max(jnp.where(seen[None] > 0, over(slopes, seen[None]), 0), axis=1)
+        sizes = jnp.where(sizes > 0, sizes, over(jnp.ones_like(sizes), sensitivity))
+        candidates = jnp.stack([sizes, jnp.ones_like(sizes)]) @ slopes + misfit[None]
+        weights = over(jnp.ones_like(candidates), candidates)
+        # The volume that the scaled columns span is a constant times the product of all scales.
+        columns = jnp.inner(weights, slopes)
+        volumes = jnp.mean(jnp.log(weights), 1) - jnp.mean(jnp.log(positive(columns)), 1)
+        return jnp.where(volumes[1] > volumes[0] + 0.1, weights[1], weights[0])
