@@ -157,3 +157,18 @@ def test_a_mistake_names_its_cause_and_remedy(change, error, words):
 def test_a_bad_parameter_is_refused(make):
     with pytest.raises(ValueError, match="must be"):
         make()
+
+
+@pytest.mark.parametrize("loss", ["huber", "soft_l1", "cauchy"])
+def test_a_robust_loss_takes_few_more_steps_than_none(loss):
+    t, rng = np.linspace(0, 5, 100), np.random.default_rng(0)
+    clean = 2 * np.exp(-0.7 * t) + rng.normal(0, 0.05, (50, 100))
+    dirty = clean + rng.normal(0, 2, clean.shape) * (rng.random(clean.shape) < 0.05)
+
+    def steps(data, **options):
+        fit = lambda y: jaxlm.least_squares(
+            lambda p: p[0] * jnp.exp(-p[1] * t) - y, jnp.ones(2), **options
+        )
+        return jax.vmap(fit)(data).steps.mean()
+
+    assert steps(dirty, loss=loss, f_scale=0.1) < steps(clean) + 3

@@ -1,0 +1,175 @@
+"""Kinks, plateaus, valleys, 0·∞ in the Jacobian, and careless starts."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+
+import jaxlm
+from jaxlm import Status
+
+from ..common import close, differences, name_of, solved
+from ..problems import careless
+
+PRECISIONS = pytest.mark.parametrize("dtype", [np.float32, np.float64], ids=name_of)
+DOSES = np.array([0, 0.5, 1, 2, 4, 8.0])
+# model, x, parameters
+SINGULAR = {
+    "stretched": (lambda t, tau, b, xp=jnp: xp.exp(-((t / tau) ** b)), DOSES, [2, 0.7]),
+    "hill": (lambda d, a, half, n, xp=jnp: a / (1 + (half / d) ** n) + a, DOSES, [3, 2, 1.5]),
+    "by logs": (lambda t, tau, b, xp=jnp: xp.exp(b * xp.log(t / tau)), DOSES, [2, 1.3]),
+    "saturated": (
+        lambda t, a, c, k, xp=jnp: a / (1 + xp.exp(-k * (t - c))),
+        np.append(-900, DOSES),
+        [3, 2, 1],
+    ),
+}
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("name", SINGULAR)
+def test_zero_times_infinity_spoils_no_fit_error_or_gradient(name):
+    model, x, truth = SINGULAR[name]
+    y = model(x, *truth, xp=np) + 0.01 * np.cos(np.arange(len(x)) ** 2)
+    start = np.ones(len(truth))
+    popt, pcov = scipy.optimize.curve_fit(lambda *a: model(*a, xp=np), x, y, start, xtol=1e-14)
+    fit = jax.jit(lambda y: jaxlm.curve_fit(model, x, y, start))
+    solved(fit(y).solution, popt, 1e-5)
+    close(fit(y).stderr / np.sqrt(np.diag(pcov)), 1, 1e-3)
+    close(jax.jacrev(lambda y: fit(y).params)(y), differences(lambda y: fit(y).params, y), 1e-4)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"linear_solver": jaxlm.QR()}, {"linear_solver": jaxlm.CG()}, {"loss": "huber"}],
+    ids=str,
+)
+def test_zero_times_infinity_under_other_options(options):
+    model, x, truth = SINGULAR["stretched"]
+    y = model(x, *truth)
+    solved(jaxlm.least_squares(lambda p: model(x, *p) - y, jnp.ones(2), **options), truth)
+
+
+def test_a_slope_that_overflows_where_the_model_does_not():
+    t = np.arange(1790, 2001, 10, dtype=np.float32)
+    model = lambda t, top, middle, rate: top / (1 + jnp.exp(-rate * (t - middle)))
+    fit = jaxlm.curve_fit(model, t, model(t, 197, 1914, 0.0313), [185, 1895, 1])
+    solved(fit.solution, [197, 1914, 0.0313], 1e-3)
+
+
+def test_a_distance_has_a_slope_at_distance_zero():
+    beacons = np.array([[0, 10, -7.0], [0, 0, 4.2]])
+    ranges = lambda p: jnp.sqrt(jnp.sum((beacons - p[:, None]) ** 2, 0))
+    solved(jaxlm.least_squares(lambda p: ranges(p) - ranges(np.full(2, 5)), jnp.zeros(2)), 5)
+    # It is taken from inside the bounds, and outside them this one is NaN.
+    fn = lambda x: jnp.sqrt(x * x) - 3 + jnp.where(x > 0, jnp.nan, 0)
+    solved(jaxlm.root(fn, 0.0, bounds=(-9, 0)), -3)
+
+
+def test_zeros_do_not_win_in_the_residual_itself():
+    sol = jaxlm.least_squares(lambda x: jnp.array([x - 1, 0 * x * jnp.inf]), 3.0)
+    assert sol.status == Status.NONFINITE
+
+
+@PRECISIONS
+def test_a_minimum_on_a_kink(dtype):
+    x, y = np.arange(5, dtype=dtype), np.array([2, 1, -0.5, 1, 2], dtype)
+    fit = jaxlm.curve_fit(lambda x, a, b, c: a + b * jnp.abs(x - c), x, y, [0, 1, 1.7])
+    solved(fit.solution, [-5 / 14, 17 / 14, 2], 1e-2 if dtype == np.float32 else 1e-5)
+
+
+def test_a_kink_is_followed_to_its_lowest_point():
+    fn = lambda p: jnp.array([1 + 5 * jnp.abs(p[0] - p[1]), p[0] + p[1] - 4, 1 + jnp.abs(p[2] - 1)])
+    starts = np.random.default_rng(0).uniform(-3, 3, (50, 3))
+    solved(
+        jax.vmap(lambda x0: jaxlm.least_squares(fn, x0))(starts), np.tile([2, 2, 1], (50, 1)), 1e-4
+    )
+
+
+def test_broken_lines_end_where_no_direction_goes_down():
+    x, rng = np.linspace(7228, 10942, 19), np.random.default_rng(0)
+    line = lambda p: p[1] + jnp.where(x < p[0], p[2], p[3]) * (x - p[0])
+    ys = line([9100, 0.926, 2.6e-5, 4e-5]) + 0.003 * rng.normal(size=(200, 19))
+    start = jnp.array([9000, 0.92, 2e-5, 5e-5])
+    sol = jax.vmap(lambda y: jaxlm.least_squares(lambda p: line(p) - y, start))(ys)
+    assert sol.success.all()
+    for y, found, cost in zip(np.asarray(ys), np.asarray(sol.x), np.asarray(sol.cost), strict=True):
+        for corner in found[0] + np.array([-1e-3, 0, 1e-3]):  # The rest is linear.
+            design = np.stack([x**0, np.minimum(x - corner, 0), np.maximum(x - corner, 0)], 1)
+            assert cost <= np.linalg.lstsq(design, y)[1][0] / 2 * (1 + 1e-8)
+
+
+def bell(x, a, c, s):
+    return a * jnp.exp(-((x - c) ** 2) / (2 * s**2))
+
+
+@PRECISIONS
+def test_a_model_that_has_underflowed_is_a_failure_with_advice(dtype):
+    x = np.linspace(90, 110, 21, dtype=dtype)
+    for model in (bell, lambda x, a, c, s, offset: bell(x, a, c, s) + offset):
+        fit = jaxlm.curve_fit(model, x, bell(x, 5, 100, 3))
+        assert fit.solution.status == Status.STALLED and "plateau" in fit.solution.message
+
+
+def test_a_constant_is_no_minimum_and_a_maximum_is_left():
+    assert not jaxlm.least_squares(lambda x: jnp.where(x > 5, x, 1.0), 2.0).success
+    solved(jaxlm.least_squares(lambda x: x**2 - 4, 0.0), 2)
+
+
+def test_an_unknown_that_runs_off_is_no_success():
+    x = np.float32([15, 25, 35, 45, 55, 65, 75, 85, 95, 125, 175, 225, 275]) / 1000
+    y = np.float32([563, 462, 374, 307, 258, 208, 172, 147, 125, 80, 43, 26, 19]) / 100
+    fit = jaxlm.curve_fit(lambda x, k, c, c0: c0 + c * x**k, x, y)
+    assert not fit.success or np.allclose(fit.params, [-0.346485, 2.18784, -3.49585], 1e-2)
+
+
+@PRECISIONS
+def test_redundant_parameters_in_a_good_fit_still_succeed(dtype):
+    x = np.linspace(0, 4, 20, dtype=dtype)
+    y = 2 * np.exp(-0.7 * x) + 0.01 * np.cos(9 * x)
+    model = lambda x, a, b, k, unused, absent: a * b * jnp.exp(-k * x) + absent * (x > 9)
+    fit = jaxlm.curve_fit(model, x, y)
+    assert fit.success and fit.rank == 2
+    assert np.isinf(fit.stderr).tolist() == [True, True, False, True, True]
+
+
+def test_a_parameter_that_is_squared_may_rest_at_zero():
+    x = np.linspace(0, 1, 9)
+    sol = jaxlm.least_squares(lambda p: p[0] ** 2 * x + p[1] - (1 - x), jnp.ones(2))
+    solved(sol, [0, 0.5], 1e-5)
+
+
+def test_a_tiny_column_blocks_no_other_unknown():
+    model = lambda x, a, b, c: a * jnp.exp(-b * x) + c
+    assert jaxlm.curve_fit(model, [100.0, 101, 102, 103], [8, 4, 2, 1.5]).chi_square <= 26.19
+
+
+def test_a_large_slow_decay_from_the_default_start():
+    t = np.linspace(0, 4, 50)
+    fit = jaxlm.curve_fit(
+        lambda t, a, b, c: a * jnp.exp(-b * t) + c, t, 500 * np.exp(-0.3 * t) + 15
+    )
+    solved(fit.solution, [500, 0.3, 15])
+
+
+def test_an_arm_with_joint_limits_misses_no_more_targets_than_scipy():
+    links, limit = np.array([1, 0.8, 0.5]), np.array([2.5, 2, 2])
+    tip = lambda q: jnp.stack([links @ jnp.cos(jnp.cumsum(q)), links @ jnp.sin(jnp.cumsum(q))])
+    targets = jax.vmap(tip)(np.random.default_rng(0).uniform(-limit, limit, (300, 3)))
+    reach = lambda t: jaxlm.least_squares(
+        lambda q: tip(q) - t, jnp.full(3, 0.1), bounds=(-limit, limit)
+    )
+    assert (jax.vmap(reach)(targets).cost > 1e-12).sum() <= 11  # what its trf misses
+
+
+@PRECISIONS
+@pytest.mark.parametrize("name", ["slow decay", "power and offset", "logistic", "lorentzian"])
+def test_no_success_from_a_careless_start_is_in_a_valley_or_on_a_plateau(name, dtype):
+    fn, _, x0, data = careless.fits(name, 100, dtype, seed=1)
+    sol = jax.vmap(lambda x0, y: jaxlm.least_squares(fn, x0, (y,)))(x0, data)
+    assert sol.success.mean() > 0.5
+    x, y = (np.asarray(a, float)[np.asarray(sol.success)] for a in (sol.x, data))
+    jacobians, residuals = jax.vmap(jax.jacfwd(fn))(x, y), jax.vmap(fn)(x, y)
+    steps = np.linalg.pinv(jacobians * x[:, None], 1e-15) @ residuals[..., None]
+    assert np.abs(steps).max() < 1e-2  # In float64, Gauss-Newton stays where it is.
