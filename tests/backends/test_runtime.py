@@ -21,7 +21,7 @@ def test_results_do_not_depend_on_threads_or_neighbours(monkeypatch):
     fn, x0, data = workloads.starts(3000)
     results = []
     for cores in (1, 2, 7):
-        monkeypatch.setattr(call, "_cores", lambda cores=cores: cores)
+        monkeypatch.setattr(call, "core_count", lambda cores=cores: cores)
         solve = workloads.solve_all(jaxlm.least_squares, fn)
         results.append(solve(x0, data))
     results.append(jax.tree.map(np.flipud, solve(x0[::-1], data)))
@@ -47,7 +47,7 @@ def test_scratch_memory_does_not_grow_with_the_batch(monkeypatch):
         solve = jax.jit(jax.vmap(lambda x0, y: jaxlm.least_squares(fn, x0, (y,)).x))
         return solve.lower(*shapes).compile().memory_analysis().temp_size_in_bytes
 
-    monkeypatch.setattr(call, "_cores", lambda: 2)
+    monkeypatch.setattr(call, "core_count", lambda: 2)
     for backend in ("native", "xla"):
         monkeypatch.setenv("JAXLM_BACKEND", backend)
         assert scratch(10**4) == scratch(10**6)
