@@ -4,10 +4,13 @@ import os
 import subprocess
 import sys
 import textwrap
+from contextlib import contextmanager
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxlm
 
@@ -35,6 +38,11 @@ def name_of(option):
     return getattr(option, "__name__", type(option).__name__)
 
 
+def slow_unless(quick, *values):
+    """A case of a parametrised test, of which the main run takes only a sample."""
+    return pytest.param(*values, marks=() if quick else pytest.mark.slow)
+
+
 def close(found, expected, tol=1e-7):
     np.testing.assert_allclose(found, expected, rtol=tol, atol=tol)
 
@@ -56,6 +64,21 @@ def differences(function, x, step=1e-4):
 
     columns = np.stack([column(unit.reshape(x.shape)) for unit in np.eye(x.size)], -1)
     return columns.reshape(*columns.shape[:-1], *x.shape)
+
+
+@contextmanager
+def compilations():
+    """A list that gets an entry for each program that is compiled."""
+    events = []
+
+    def listener(event, *_, **__):
+        events.extend([event] * ("backend_compile" in event))
+
+    jax.monitoring.register_event_duration_secs_listener(listener)
+    try:
+        yield events
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listener)
 
 
 def start_python(code, *args, **env):

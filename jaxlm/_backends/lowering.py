@@ -4,7 +4,7 @@ import logging
 import os
 import warnings
 from collections.abc import Callable
-from functools import partial, wraps
+from functools import lru_cache, partial, wraps
 from typing import Any, TypeVar
 
 import jax
@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.interpreters import mlir
 
+from .._tracing.functions import CACHE_SIZE
 from .._tracing.jaxprs import plain_type
 from .program import Batch, Program, Unsupported
 from .sharding import mesh_of, on_each_shard
@@ -31,20 +32,27 @@ def chosen_backend() -> str:
 
 
 def compiled(function: Callable[..., T]) -> Callable[..., T]:
-    """`jax.jit`, for the back end that is chosen now, and under the mesh of the inputs.
+    """`jax.jit`, for the back end that is chosen now, and keeping only the latest programs.
 
-    JAX can't batch over an explicitly sharded axis unless that mesh is set.
+    It runs under the mesh of the inputs, or JAX couldn't batch over an explicitly sharded axis.
     """
-    jitted = {choice: jax.jit(wraps(function)(partial(function))) for choice in _CHOICES}
+
+    @lru_cache(maxsize=CACHE_SIZE)
+    def jitted(backend: str, structure: Any) -> Callable[..., T]:
+        return jax.jit(wraps(function)(partial(function)))
 
     def call(*args: Any) -> T:
-        traced = (leaf for leaf in jax.tree.leaves(args) if isinstance(leaf, jax.core.Tracer))
+        leaves, structure = jax.tree.flatten(args)
+        run = jitted(chosen_backend(), structure)
+        if getattr(jax.config, "jax_transfer_guard_host_to_device", None) not in (None, "allow"):
+            args = jax.device_put(args)  # Bounds, and what `fn` closes over, may be on the host.
+        traced = (leaf for leaf in leaves if isinstance(leaf, jax.core.Tracer))
         meshes = (jax.typeof(leaf).sharding.mesh for leaf in traced)
         mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
         if mesh is None or not jax.sharding.get_abstract_mesh().empty:
-            return jitted[chosen_backend()](*args)
+            return run(*args)
         with jax.sharding.use_abstract_mesh(mesh):
-            return jitted[chosen_backend()](*args)
+            return run(*args)
 
     return call
 

@@ -14,7 +14,7 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir, partial_eval
 
-from .._tracing.jaxprs import output_types
+from .._tracing.jaxprs import named_axes, output_types
 from .._tracing.manual import axes_of, varied
 from .lowering import lower
 from .program import Batch, Outcome, Program, Turn
@@ -93,6 +93,12 @@ def _(*operands: Any, program: Program, batch: Batch) -> Any:
 
 
 def _add_level(axis: Any, operands: Any, dims: Any, *, program: Program, batch: Batch) -> Any:
+    if axis.name in named_axes(program.jaxpr.effects):
+        raise NotImplementedError(
+            f"`fn` uses the axis {axis.name!r} of `vmap` on a value that depends on the unknowns, "
+            "but each member is solved alone. Solve members that are coupled as one problem, or "
+            "compute the collective before the solve and pass it in `args`."
+        )
     if all(dim is None for dim in dims):
         return _run.bind(*operands, program=program, batch=batch), [None] * len(program.kept)
     pairs = list(zip(operands, dims, batch.mapped, strict=True))

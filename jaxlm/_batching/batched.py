@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+from contextlib import nullcontext
 from functools import partial
 from numbers import Integral
 from typing import Any
@@ -14,7 +15,7 @@ from tqdm import tqdm
 
 from .._backends.lowering import compiled
 from .._backends.sharding import core_count
-from .._tracing.functions import Function, is_traced, trace
+from .._tracing.functions import Function, is_staged, is_traced, trace
 
 # A chunk is long enough to hide its dispatch and its last, half-empty steps, and short enough to
 # keep memory small and Ctrl-C prompt.
@@ -59,13 +60,13 @@ def batched(
     in_axes = tuple(in_axes) if isinstance(in_axes, list) else in_axes
 
     def run(*args: Any) -> Any:
-        if is_traced((args, jax.device_put(0))):
+        if is_traced(args) or is_staged():
             return jax.vmap(solve, in_axes)(*args)
         columns, shared = _split(args, in_axes)
         total, workers = len(columns[0]), _workers(devices or jax.local_devices())
         size = int(chunk_size or _chunk_size(columns, workers)) if total else 0
         example = [column[np.zeros(size, int)] for column in columns]
-        function = trace("solve", _solve_chunk, example, (solve, shared))
+        function = trace("solve", _solve_chunk, example, (solve, shared), differentiated=False)
         if is_traced(function):  # `solve` closes over a value that is being differentiated.
             return jax.vmap(solve, in_axes)(*args)
         return _stream(function, columns, size, workers, progress)
@@ -155,8 +156,10 @@ def _stream(
         return count, device
 
     starts, pool = iter(range(0, total, max(size, 1))), ThreadPoolExecutor(len(workers))
+    # Even a disabled bar would make a lock, and so fix the start method of `multiprocessing`.
+    meter = tqdm(total=total, unit=" solves", unit_scale=True) if progress else nullcontext()
     try:
-        with tqdm(total=total, disable=not progress, unit=" solves", unit_scale=True) as bar:
+        with meter as bar:
             running = {
                 pool.submit(work, start, device)
                 for device, start in zip(workers, starts, strict=False)
@@ -165,7 +168,8 @@ def _stream(
                 finished, running = wait(running, timeout=0.1, return_when=FIRST_COMPLETED)
                 for future in finished:
                     count, device = future.result()
-                    bar.update(count)
+                    if bar is not None:
+                        bar.update(count)
                     running |= {
                         pool.submit(work, start, device) for start in itertools.islice(starts, 1)
                     }

@@ -58,7 +58,7 @@ def _root(value: Array) -> Array:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Misfit:
-    """A pytree, so that two calls with the same `f` share one compilation."""
+    """A pytree, so that the arrays of a model that is one are traced."""
 
     f: Callable[..., Any]
     jac: Callable[..., Any] | None

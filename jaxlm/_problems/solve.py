@@ -9,7 +9,7 @@ from .._derivatives.rule import differentiable
 from .._engine.formulation import Formulation
 from .._solution import Solution
 
-_find = jax.jit(Formulation.find)  # so that the derivative rule reuses the trace
+_find = compiled(Formulation.find)  # so that the derivative rule reuses the trace
 
 
 @compiled

@@ -8,7 +8,7 @@ forward mode and to any order.
 from functools import lru_cache
 from typing import Any
 
-from .functions import Code, Function
+from .functions import CACHE_SIZE, Code, Function
 from .jaxprs import Equation, bind_retraced, equations, replay, scope_of
 
 
@@ -25,7 +25,7 @@ def _unwrap(eqn: Equation, inputs: list[Any]) -> list[Any]:
     return bind_retraced(eqn, inputs, _unwrap)
 
 
-@lru_cache(maxsize=128)
+@lru_cache(maxsize=CACHE_SIZE)
 def _plain(code: Code) -> tuple[Code, list[Any]]:
     if "custom_vjp_call" not in code.primitives or not any(
         map(_is_checkpointed, equations(code.jaxpr))

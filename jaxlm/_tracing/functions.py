@@ -1,28 +1,31 @@
-"""A user's function, traced once and split into its code and its data.
+"""A user's function, traced at every call and split into its code and its data.
 
-The code is static and compares by identity. The data are the arguments and whatever the function
-closes over, so `jit`, `vmap` and the derivative rule see closed-over tracers as ordinary inputs.
+Equal traces share one `Code`, and so one compilation. The data are the arguments and whatever the
+function closes over, so `jit`, `vmap` and the derivative rule see those as ordinary inputs.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
+from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from numbers import Number
-from threading import Lock
 from typing import Any
 
 import jax
 import jax.core
 import numpy as np
 
-from .jaxprs import Rule, equations, opened, replay, retraced
+from .closures import with_derivatives
+from .fingerprints import RuleClosesOverTracer, fingerprint
+from .jaxprs import Rule, collectives_first, differentiated_primitives, opened, replay, retraced
 from .manual import axes_of, on_plain_types, varied
+from .numbers import Numbers
 from .vectors import Layout
 
-# Enough for every model in a program, few enough that throwaway closures are soon released.
-_CACHE_SIZE = 128
-_cache: dict[Any, tuple["Code", list[Any]]] = {}
-_cache_lock = Lock()
+# Enough for every model in a program, and far below the system's limit on memory maps.
+CACHE_SIZE = 128
+# Whether the trace that is under way takes its numbers as data. Those inside it then do too.
+_lifting_numbers = ContextVar("lifting_numbers", default=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +37,7 @@ class Code:
     @cached_property
     def primitives(self) -> frozenset[str]:
         """The primitives that differentiation would meet."""
-        return frozenset(e.primitive.name for e in equations(self.jaxpr, ["custom_jvp_call"]))
+        return frozenset(differentiated_primitives(self.jaxpr))
 
     def values(self, has_aux: bool = False) -> Layout:
         return Layout.of(self.output[0] if has_aux else self.output)
@@ -73,46 +76,98 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def trace(name: str, fn: Any, x: Any, args: tuple[Any, ...] = ()) -> Function:
-    """Trace `fn(x, *args)`, or reuse the trace of an earlier call with the same signature."""
+def is_staged() -> bool:
+    """Whether this is inside `jit`, or anything else that records a program."""
+    return is_traced(jax.device_put(np.int32(0)))
+
+
+def trace(
+    name: str, fn: Any, x: Any, args: tuple[Any, ...] = (), differentiated: bool = True
+) -> Function:
+    """Trace `fn(x, *args)` as it is now."""
     if not callable(fn):
         raise TypeError(f"`{name}` must be a function, got {type(fn).__name__}.")
-    leaves, structure = jax.tree.flatten((fn, args))
-    data = [leaf for leaf in leaves if is_data(leaf)]
-    static = tuple(None if is_data(leaf) else leaf for leaf in leaves)
+    mesh = jax.sharding.get_abstract_mesh()
     # Inside `shard_map`, a loop in `fn` may mix x with anything that it closes over.
-    x = varied(x, frozenset(jax.sharding.get_abstract_mesh().manual_axes))
-    inputs, input_structure = jax.tree.flatten((data, x))
+    x = varied(x, frozenset(mesh.manual_axes))
+    # Under `jit` the caller compiles anyway, and constants make a faster kernel.
+    lifts = mesh.empty and (_lifting_numbers.get() or not is_staged())
+    token = _lifting_numbers.set(lifts)
     # Accelerators round matrix products to three digits by default, which no solve survives.
     precision = getattr(jax.config, "jax_default_matmul_precision", None) or "highest"
-    settings = (jax.config.read("jax_enable_x64"), precision, jax.sharding.get_abstract_mesh())
-    key: Any = (structure, static, input_structure, tuple(map(jax.typeof, inputs)), settings)
     try:
-        found = _cache.get(key)
-    except (TypeError, ValueError):  # An unhashable leaf may have changed: always trace again.
-        found = key = None
-
-    def call(data: list[Any], x: Any) -> Any:
-        supply = iter(data)
-        fn, args = structure.unflatten(next(supply) if leaf is None else leaf for leaf in static)
-        return fn(x, *args)
-
-    if found is None:
-        call.__name__ = call.__qualname__ = name
         with jax.default_matmul_precision(precision):
-            found = _trace(name, call, data, x)
-    if key is not None and not is_traced(found[1]):
-        with _cache_lock:
-            _cache.pop(key, None)
-            _cache[key] = found
-            if len(_cache) > _CACHE_SIZE:
-                del _cache[next(iter(_cache))]
-    return Function([*found[1], *data], found[0])
+            return _trace(name, fn, x, args, lifts, differentiated)
+    finally:
+        _lifting_numbers.reset(token)
 
 
-def _trace(name: str, call: Callable[..., Any], data: Any, x: Any) -> tuple[Code, list[Any]]:
+@dataclass(frozen=True)
+class _Trace:
+    """Equal to any other of the same program."""
+
+    key: Hashable
+    code: Code = field(compare=False)
+    numbers: Numbers | None = field(compare=False)
+    varies: bool  # along the axes of a `shard_map`
+
+
+def _trace(name: str, fn: Any, x: Any, args: Any, lifts: bool, differentiated: bool) -> Function:
+    call, arguments, (closed, output) = _first_trace(name, fn, x, args)
+    jaxpr, constants = opened(closed)
+    jaxpr, data = collectives_first(jaxpr, [*constants, *arguments])
+    numbers = Numbers(jaxpr) if lifts else None
     try:
-        closed, output = jax.make_jaxpr(call, return_shape=True)(data, x)
+        key = fingerprint(jaxpr, numbers, differentiated)
+    except RuleClosesOverTracer:
+        forward = "custom_vjp_call" not in differentiated_primitives(jaxpr)
+        ruled, key = with_derivatives(call, arguments, x, forward)
+        jaxpr, constants = opened(jax.make_jaxpr(ruled)(arguments, x))
+        data, numbers = [*constants, *arguments], None
+    code = Code(jaxpr, Layout.of(x), output)
+    key = (key, code.input, jax.tree.structure(output), jax.config.read("jax_enable_x64"))
+    code, added = _shared(_Trace(key, code, numbers, bool(axes_of((data, x)))))
+    return Function([*added, *(numbers.vectors if numbers else ()), *data], code)
+
+
+@lru_cache(maxsize=CACHE_SIZE)
+def _shared(trace: _Trace) -> tuple[Code, list[Any]]:
+    """The one code for all equal traces, and the constants that go in front of their data."""
+    code = trace.code
+    if trace.numbers and trace.numbers.vectors:
+        jaxpr, constants = opened(trace.numbers.as_inputs(code.jaxpr))
+        return replace(code, jaxpr=jaxpr), constants
+    return code.rewritten(on_plain_types) if trace.varies else (code, [])
+
+
+def _first_trace(name: str, fn: Any, x: Any, args: Any) -> tuple[Callable[..., Any], Any, Any]:
+    """`call(data, x)`, its data, and its jaxpr and shapes.
+
+    Numbers are traced, like arrays, unless `fn` turns out to need their values.
+    """
+    leaves, structure = jax.tree.flatten((fn, args))
+
+    def attempt(traced: list[bool]) -> tuple[Callable[..., Any], Any, Any]:
+        pairs = list(zip(leaves, traced, strict=True))
+
+        def call(data: list[Any], x: Any) -> Any:
+            supply = iter(data)
+            fn, args = structure.unflatten(next(supply) if flag else leaf for leaf, flag in pairs)
+            return fn(x, *args)
+
+        call.__name__ = call.__qualname__ = name
+        data = [leaf for leaf, flag in pairs if flag]
+        return call, data, jax.make_jaxpr(call, return_shape=True)(data, x)
+
+    everything = list(map(is_data, leaves))
+    arrays = [is_data(leaf) and not isinstance(leaf, Number) for leaf in leaves]
+    if arrays != everything:
+        try:
+            return attempt(everything)
+        except Exception:  # Libraries refuse a traced size or option in many ways.
+            pass
+    try:
+        return attempt(arrays)
     except jax.errors.TracerArrayConversionError as error:
         raise TypeError(
             f"`{name}` passed a traced value to NumPy or SciPy. Write it with jax.numpy "
@@ -120,13 +175,7 @@ def _trace(name: str, call: Callable[..., Any], data: Any, x: Any) -> tuple[Code
         ) from error
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerIntegerConversionError) as error:
         raise TypeError(
-            f"`{name}` needs the concrete value of an unknown or of a number in `args` (in an "
+            f"`{name}` needs the concrete value of an unknown or of an array in `args` (in an "
             "`if`, a shape, `float` or the `math` module). Use jax.numpy and `jnp.where`, and "
             "close over numbers that must stay static."
         ) from error
-    jaxpr, constants = opened(closed)
-    code = Code(jaxpr, Layout.of(x), output)
-    if axes_of((constants, data, x)):
-        code, added = code.rewritten(on_plain_types)
-        constants = [*added, *constants]
-    return code, constants

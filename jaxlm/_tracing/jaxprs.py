@@ -1,6 +1,6 @@
-"""Every use of a jaxpr's insides. `jax.extend` promises no compatibility, so they all stay here."""
+"""Reading and replaying jaxprs. `jax.extend` promises no compatibility, so it is used only here."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import nullcontext
 from typing import Any, NamedTuple
 
@@ -37,6 +37,14 @@ def opened(jaxpr: Any) -> tuple[Any, list[Any]]:
     return _Open([*jaxpr.constvars, *jaxpr.invars], jaxpr.eqns, jaxpr.outvars), list(jaxpr.consts)
 
 
+def is_jaxpr(value: Any) -> bool:
+    return isinstance(value, core.Jaxpr | core.ClosedJaxpr)
+
+
+def is_literal(atom: Any) -> bool:
+    return isinstance(atom, core.Literal)
+
+
 def input_types(jaxpr: Any) -> list[Any]:
     return [var.aval for var in jaxpr.invars]
 
@@ -61,14 +69,21 @@ def replay(
     inputs: Sequence[Any],
     rule: Rule = bind,
     constant: Callable[[Any, Any], Any] = lambda value, _: value,
+    literals: Mapping[int, Any] | None = None,
 ) -> list[Any]:
-    """Run a jaxpr with `rule` in place of each equation. `constant` gets a value and its type."""
+    """Run a jaxpr with `rule` in place of each equation.
+
+    `constant` gets a value and its type. `literals` has values to replace some with, by their ids.
+    """
     values = dict(zip(jaxpr.invars, inputs, strict=True))
     for var, value in zip(jaxpr.constvars, getattr(jaxpr, "consts", ()), strict=True):
         values[var] = constant(value, var.aval)
 
     def read(atom: Any) -> Any:
-        return constant(atom.val, atom.aval) if isinstance(atom, core.Literal) else values[atom]
+        if not isinstance(atom, core.Literal):
+            return values[atom]
+        given = literals.get(id(atom)) if literals else None
+        return constant(atom.val, atom.aval) if given is None else given
 
     for eqn in jaxpr.eqns:
         values.update(zip(eqn.outvars, rule(eqn, [read(a) for a in eqn.invars]), strict=True))
@@ -122,13 +137,48 @@ def scan_counts(eqn: Equation) -> tuple[int, int]:
     return unstacked(input_types(eqn), input_types(body)) - carried, carried
 
 
-def equations(jaxpr: Any, skip: Sequence[str] = ()) -> Iterator[Equation]:
-    """Every equation at any depth, except those inside the primitives named in `skip`."""
+def equations(jaxpr: Any) -> Iterator[Equation]:
+    """Every equation at any depth."""
     for eqn in jaxpr.eqns:
         yield eqn
-        if eqn.primitive.name not in skip:
-            for inner in core.jaxprs_in_params(eqn.params):
-                yield from equations(inner, skip)
+        for inner in core.jaxprs_in_params(eqn.params):
+            yield from equations(inner)
+
+
+def differentiated_primitives(jaxpr: Any) -> Iterator[str]:
+    """The names of the primitives that differentiation would meet."""
+    for eqn in jaxpr.eqns:
+        name, params = eqn.primitive.name, eqn.params
+        is_vjp = name == "call_hi_primitive" and "CustomVJP" in type(params["_prim"]).__name__
+        yield "custom_vjp_call" if is_vjp else name
+        if name == "custom_linear_solve":
+            yield from differentiated_primitives(params["jaxprs"].matvec)
+        elif name != "custom_jvp_call":
+            for inner in core.jaxprs_in_params(params):
+                yield from differentiated_primitives(inner)
+
+
+def named_axes(effects: Any) -> set[Any]:
+    """The axes of `vmap` or `shard_map` that collectives with these effects name."""
+    return {effect.name for effect in effects if type(effect).__name__ == "NamedAxisEffect"}
+
+
+def collectives_first(jaxpr: Any, data: list[Any]) -> tuple[Any, list[Any]]:
+    """Run the collectives that need only `data`, the first inputs. Their results join those."""
+    if not any(named_axes(eqn.effects) for eqn in jaxpr.eqns):
+        return jaxpr, data
+    known, early, late = dict.fromkeys(jaxpr.invars[: len(data)]), [], []
+    for eqn in jaxpr.eqns:
+        ready = all(is_literal(atom) or atom in known for atom in eqn.invars)
+        if ready and len(named_axes(eqn.effects)) == len(eqn.effects):
+            known |= dict.fromkeys(eqn.outvars)
+            early.append(eqn)
+        else:
+            late.append(eqn)
+    read = {id(atom) for atoms in (jaxpr.outvars, *(e.invars for e in late)) for atom in atoms}
+    passed = [var for var in known if id(var) in read]
+    rest = _Open([*passed, *jaxpr.invars[len(data) :]], late, jaxpr.outvars)
+    return rest, replay(_Open(jaxpr.invars[: len(data)], early, passed), data)
 
 
 def scope_of(eqn: Equation) -> str:

@@ -10,24 +10,21 @@ import pytest
 
 import jaxlm
 
-from ..common import close, decay
+from ..common import close, compilations, decay
 from .test_vmap import curves, fit
 
 
-def test_a_memory_map_streams_with_one_trace_and_a_bar(tmp_path, capsys):
+def test_a_memory_map_streams_with_one_compilation_and_a_bar(tmp_path, capsys):
     np.save(tmp_path / "curves.npy", curves(1000))
-    data, traces = np.load(tmp_path / "curves.npy", mmap_mode="r"), []
-
-    def solve(y):
-        traces.append(y)
-        return fit(y)
-
-    run = jaxlm.batched(solve, chunk_size=128, progress=True)
+    data = np.load(tmp_path / "curves.npy", mmap_mode="r")
+    run = jaxlm.batched(fit, chunk_size=128, progress=True)
     sol, expected = run(data), jax.vmap(fit)(np.array(data))
-    close(run(data[:300]).x, expected.x[:300])
+    with compilations() as compiled:
+        part = run(data[:300])
+    close(part.x, np.asarray(expected.x)[:300])
     close(sol.x, expected.x)
     np.testing.assert_array_equal(sol.status, expected.status)
-    assert isinstance(sol.x, np.ndarray) and len(traces) == 1 and "100%" in capsys.readouterr().err
+    assert isinstance(sol.x, np.ndarray) and not compiled and "100%" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("count", [0, 1, 11])

@@ -8,31 +8,25 @@ import pytest
 import jaxlm
 from jaxlm import Status
 
-from ..common import CLEAN, NOISY, NOISY_FIT, T, close, decay, solved
+from ..common import CLEAN, NOISY, NOISY_FIT, T, close, compilations, decay, solved
 from ..problems.mgh import rosenbrock
 
 START = np.array([-1.2, 1.0])
 
 
 def test_pytrees_pass_through_vmap_and_compile_once():
-    traces = []
-
     def fn(p, y, label):
-        traces.append(label)
-        return {"misfit": decay((p["a"], p["k"]), y)}
+        return {label: decay((p["a"], p["k"]), y)}
 
-    solve = lambda y: jaxlm.least_squares(fn, {"a": 1.0, "k": 1.0}, (y, "static"))
+    solve = lambda y: jaxlm.least_squares(fn, {"a": 1.0, "k": 1.0}, (y, "misfit"))
     batch = jax.vmap(solve)(jnp.stack([CLEAN, 2 * CLEAN]))
     chex.assert_trees_all_close(batch.x, {"a": np.array([2.0, 4]), "k": np.array([0.7, 0.7])})
     chex.assert_shape(batch.residual["misfit"], (2, 9))
     solve(CLEAN)
-    events = []
-    listener = lambda event, *_, **__: events.append(event)
-    jax.monitoring.register_event_duration_secs_listener(listener)
-    results = [solve(scale * CLEAN) for scale in (3, 4, 5)]
-    jax.monitoring.unregister_event_duration_listener(listener)
+    with compilations() as compiled:
+        results = [solve(scale * CLEAN) for scale in (3, 4, 5)]
     close([sol.x["a"] for sol in results], [6, 8, 10])
-    assert traces == ["static"] and not any("compile" in event for event in events)
+    assert not compiled
 
 
 def test_a_callable_pytree_is_a_function():

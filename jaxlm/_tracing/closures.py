@@ -1,0 +1,99 @@
+"""Functions with a custom derivative rule that closes over a traced value.
+
+JAX traces a rule only when it is wanted, by which time that value has gone. So the first two
+derivatives with respect to x are traced at once, from the Python function, and become the rule.
+"""
+
+from collections.abc import Callable, Hashable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+from .fingerprints import RuleClosesOverTracer, fingerprint
+from .jaxprs import opened, replay
+from .vectors import Layout, ravel
+
+
+def with_derivatives(
+    call: Callable[[Any, Any], Any], data: list[Any], x: Any, forward: bool
+) -> tuple[Callable[[Any, Any], list[Any]], Hashable]:
+    """The leaves of `call(data, x)`, under a rule that closes over nothing; and its fingerprint."""
+    layout = Layout.of(x)
+    dtype = layout.real_dtypes[-1]
+
+    def leaves(data: list[Any], vector: Array) -> list[Array]:
+        return jax.tree.leaves(call(data, layout.unravel(vector)))
+
+    def jacobian(function: Callable[..., list[Array]], data: list[Any], vector: Array) -> Any:
+        differentiate = jax.jacfwd if forward else jax.jacrev
+        return [differentiate(lambda v: ravel(_floats(function(data, v)), dtype))(vector)]
+
+    inputs = (data, jax.eval_shape(partial(ravel, dtype=dtype), x))
+    first = partial(jacobian, leaves)
+    traces = [jax.make_jaxpr(function)(*inputs) for function in (leaves, first)]
+    try:
+        traces.append(jax.make_jaxpr(partial(jacobian, first))(*inputs))
+    except (TypeError, ValueError, NotImplementedError):
+        pass  # Only the derivatives of a least-squares solution need it.
+    jaxprs, constants = zip(*map(opened, traces), strict=True)
+    ruled = _ruled(jaxprs, 0)
+    key = tuple(fingerprint(jaxpr, rules=False) for jaxpr in jaxprs)
+    return lambda data, x: ruled(constants, data, ravel(x, dtype)), key
+
+
+def _floats(arrays: list[Any]) -> list[Array]:
+    return [a for a in map(jnp.asarray, arrays) if jnp.issubdtype(a.dtype, jnp.inexact)]
+
+
+def _ruled(jaxprs: tuple[Any, ...], order: int) -> Callable[..., list[Any]]:
+    def plain(constants: Any, data: list[Any], vector: Array) -> list[Any]:
+        return list(map(jnp.asarray, replay(jaxprs[order], [*constants[order], *data, vector])))
+
+    def rule(primals: Any, tangents: Any) -> tuple[list[Any], list[Any]]:
+        outputs, dtype = function(*primals), primals[-1].dtype
+        inputs, structure = jax.tree.flatten(primals)
+        pairs = enumerate(jax.tree.leaves(tangents))
+        moving = {i: tangent for i, tangent in pairs if not isinstance(tangent, SymbolicZero)}
+
+        def flat(inputs: list[Any]) -> Array:
+            return ravel(_floats(plain(*structure.unflatten(inputs))), dtype)
+
+        terms = []
+        if order + 1 < len(jaxprs) and len(inputs) - 1 in moving:
+            terms.append(_ruled(jaxprs, order + 1)(*primals)[0] @ moving.pop(len(inputs) - 1))
+        if moving:
+            terms.append(_change_without_closures(flat, inputs, moving))
+        changes = iter(Layout.of(_floats(outputs)).unravel(sum(terms[1:], terms[0])))
+        return outputs, [
+            next(changes) if _floats([a]) else SymbolicZero(jax.typeof(a).to_tangent_aval())
+            for a in outputs
+        ]
+
+    function = jax.custom_jvp(plain)
+    function.defjvp(rule, symbolic_zeros=True)
+    return function
+
+
+def _change_without_closures(
+    function: Callable[[list[Any]], Array], inputs: list[Any], tangents: dict[int, Array]
+) -> Array:
+    """The change of `function`, if these tangents reach no rule whose closure has gone."""
+
+    def push(inputs: list[Any], tangents: dict[int, Array]) -> Array:
+        def moved(values: dict[int, Array]) -> Array:
+            return function([values.get(i, value) for i, value in enumerate(inputs)])
+
+        return jax.jvp(moved, ({i: inputs[i] for i in tangents},), (tangents,))[1]
+
+    try:
+        fingerprint(jax.make_jaxpr(push)(inputs, tangents), rules=False)
+    except (RuleClosesOverTracer, jax.errors.UnexpectedTracerError):
+        raise TypeError(
+            "a custom derivative rule closes over a traced value, and so serves only for x. "
+            "Make that value an argument of the function that has the rule."
+        ) from None
+    return push(inputs, tangents)

@@ -1,0 +1,139 @@
+"""A hashable form of a jaxpr. Two with the same one have the same values and derivatives."""
+
+import hashlib
+from collections.abc import Hashable
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import jax
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+
+from .jaxprs import Equation, bind, equations, input_types, is_jaxpr, is_literal
+from .numbers import Numbers
+
+# A rule may call a function that has a rule of its own, and so on without end.
+_DEEPEST_RULE = 3
+# JAX caches the traces of jitted functions, so most of them are met again and again.
+_of_jitted: WeakKeyDictionary[Any, dict[Any, Hashable]] = WeakKeyDictionary()
+
+
+class RuleClosesOverTracer(Exception):
+    """A custom derivative rule uses a traced value that isn't one of its arguments."""
+
+
+class _Itself:
+    """Equal only for the same object."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Itself) and other.value is self.value
+
+
+def fingerprint(jaxpr: Any, numbers: Numbers | None = None, rules: bool = True) -> Hashable:
+    """The values of `numbers` are left out, and so are derivative rules unless they are wanted."""
+    return _of_jaxpr(jaxpr, numbers, () if rules else None, False)
+
+
+def _of_jaxpr(
+    jaxpr: Any, numbers: Numbers | None, within: tuple[Any, ...] | None, jitted: bool
+) -> Hashable:
+    """`within` has the functions whose rules this is inside. It is None if no rule matters."""
+    inputs = [*jaxpr.constvars, *jaxpr.invars]
+    places = {var: i for i, var in enumerate(inputs)}
+    parts: list[Any] = [tuple(var.aval for var in inputs)]
+    parts += map(_of_array, getattr(jaxpr, "consts", ()))
+
+    def read(atom: Any) -> Hashable:
+        if not is_literal(atom):
+            return places[atom]
+        place = numbers and numbers.place(atom)
+        return atom.aval, place or _of_array(atom.val)
+
+    for eqn in jaxpr.eqns:
+        settings = _of_settings(eqn, numbers, within, jitted)
+        parts.append((eqn.primitive, eqn.ctx, settings, *map(read, eqn.invars)))
+        for var in eqn.outvars:
+            places[var] = len(places)
+    return (*parts, *map(read, jaxpr.outvars))
+
+
+def _of_settings(
+    eqn: Equation, numbers: Numbers | None, within: tuple[Any, ...] | None, jitted: bool
+) -> Hashable:
+    name, params = eqn.primitive.name, eqn.params
+    if name in ("custom_jvp_call", "custom_vjp_call"):
+        primal = _of_jaxpr(params["call_jaxpr"], None, None, jitted)
+        if within is None or primal in within or len(within) >= _DEEPEST_RULE:
+            return primal
+        return primal, _of_rule(eqn, (*within, primal), jitted)
+    if name == "call_hi_primitive":  # Its rules are out of sight.
+        return object()
+
+    def of(value: Any) -> Hashable:
+        if isinstance(value, tuple | list):
+            return tuple(map(of, value))
+        if isinstance(value, float | complex | np.ndarray | np.generic):
+            return _of_array(value)
+        if not is_jaxpr(value):
+            try:
+                hash(value)
+            except TypeError:
+                return _Itself(value)
+            return value
+        if name != "jit":
+            return _of_jaxpr(value, numbers, within, jitted)
+        known = _of_jitted.setdefault(value, {})
+        if within not in known:
+            known[within] = _of_jaxpr(value, None, within, True)
+        return known[within]
+
+    return tuple((key, of(value)) for key, value in params.items())
+
+
+def _of_rule(eqn: Equation, within: tuple[Any, ...], jitted: bool) -> Hashable:
+    inner = {inner.primitive.name for inner in equations(eqn.params["call_jaxpr"])}
+    if jitted and inner & {"while", "jaxlm"}:
+        return object()  # A solver's rule is slow to trace, and `jit` knows if it is the same.
+    moving = [
+        i >= eqn.params["num_consts"] and jnp.issubdtype(aval.dtype, jnp.inexact)
+        for i, aval in enumerate(input_types(eqn))
+    ]
+
+    def derivative(*inputs: Any) -> Any:
+        def floats(moved: dict[int, Any]) -> list[Any]:
+            outputs = bind(eqn, [moved.get(i, value) for i, value in enumerate(inputs)])
+            return [output for output in outputs if jnp.issubdtype(output.dtype, jnp.inexact)]
+
+        moved = {i: value for i, value in enumerate(inputs) if moving[i]}
+        # The tangents only have to be of the right types.
+        if eqn.primitive.name == "custom_jvp_call":
+            return jax.jvp(floats, (moved,), (jax.tree.map(jnp.negative, moved),))
+        outputs, pull = jax.vjp(floats, moved)
+        return outputs, pull(jax.tree.map(jnp.negative, outputs))
+
+    try:
+        rule = jax.make_jaxpr(derivative)(*input_types(eqn))
+    except jax.errors.UnexpectedTracerError:
+        raise RuleClosesOverTracer from None
+    except Exception:  # It may still serve for the inputs that really move.
+        return object()
+    return _of_jaxpr(rule, None, within, jitted)
+
+
+def _of_array(value: Any) -> Hashable:
+    if isinstance(value, jax.core.Tracer):
+        raise RuleClosesOverTracer
+    if isinstance(value, jax.Array):
+        if value.size > 2**12 or jnp.issubdtype(value.dtype, jax.dtypes.extended):
+            return _Itself(value)
+        value = jax.device_get(value)
+    array = np.asarray(value)
+    content = array.tobytes()
+    return array.dtype, array.shape, hashlib.sha256(content).digest() if array.ndim else content
