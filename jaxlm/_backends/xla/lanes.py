@@ -2,11 +2,12 @@
 
 This is `vmap` with two differences. The lane axis can stay last in every intermediate value, so
 that XLA vectorises across small problems. And a branch runs only if a live lane takes it, where
-`vmap` would always run every side.
+`vmap` would always run every side. On an accelerator, where a test makes the device wait for the
+host, that holds only for rare branches.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -30,6 +31,8 @@ _LEADING_AXES = frozenset(
     """concatenate reduce_and reduce_max reduce_min reduce_or reduce_sum split squeeze stack
     unstack""".split()
 )
+# A scan this short is written out where kernels count, so that its steps can fuse.
+_UNROLLED = 8
 
 
 @dataclass
@@ -47,11 +50,19 @@ def _raw(value: Any) -> Any:
     return value.array if _is_laned(value) else value
 
 
+def _shares_a_stream(op: Op) -> bool:
+    """Whether `vmap` would draw the random bits of every lane from the key of the first."""
+    is_rbg = op.name.startswith("random_") and "rbg" in str(op.inputs[0].dtype)
+    return is_rbg or op.name == "rng_bit_generator"
+
+
 @dataclass(frozen=True)
 class Lanes:
     count: int
     axis: int  # -1 suits fused kernels, 0 suits matrix products and LAPACK
     on_cpu: bool = False
+    # If this is a list, rare branches are skipped, and it collects the lanes that needed one.
+    skipped: list[Array] | None = None
 
     def shape(self, shape: Sequence[int]) -> tuple[int, ...]:
         return (*shape, self.count) if self.axis else (self.count, *shape)
@@ -108,6 +119,9 @@ class Lanes:
             return [lax.broadcast_in_dim(inputs[0].array, self.shape(shape), kept)]
         if self.axis and name == "dot_general" and all(map(_is_laned, inputs)):
             return [product_across_lanes(op, inputs[0].array, inputs[1].array, self.on_cpu)]
+        if _shares_a_stream(op):
+            rows = [jnp.moveaxis(self.spread(value), self.axis, 0) for value in inputs]
+            return [jnp.moveaxis(a, 0, self.axis) for a in lax.map(partial(bind, op.eqn), rows)]
         axes = [self.axis if _is_laned(value) else None for value in inputs]
         return jax.vmap(lambda *xs: bind(op.eqn, xs), axes, self.axis)(*map(_raw, inputs))
 
@@ -129,7 +143,7 @@ class Lanes:
             marks = [any(map(_is_laned, operands))] * len(op.outputs)
 
             def branch(body: Graph) -> list[Any]:
-                return self._unwrap(self.run(body, operands, live), marks)
+                return self._unwrap(self._nested.run(body, operands, live), marks)
 
             return _wrap(lax.switch(index, [partial(branch, b) for b in op.bodies]), marks)
 
@@ -144,7 +158,12 @@ class Lanes:
         )
         for number, body in enumerate(op.bodies[1:], 1):
             taken = live & (index == number)
-            outputs = lax.cond(taken.any(), partial(mixed, body, taken), list, outputs)
+            if not self.on_cpu and op.bodies[0].ops and not op.eqn.effects:
+                outputs = mixed(body, taken, outputs)
+            elif self.skipped is not None:
+                self.skipped.append(taken)
+            else:
+                outputs = lax.cond(taken.any(), partial(mixed, body, taken), list, outputs)
         return list(map(Laned, outputs))
 
     def _loop(self, op: Op, inputs: list[Any], live: Any) -> list[Any]:
@@ -153,12 +172,12 @@ class Lanes:
         marks = varying_inputs(op, list(map(_is_laned, inputs)))[carry]
 
         def going(values: list[Any]) -> Any:
-            (answer,) = self.run(test, [*constants, *_wrap(values, marks)], live)
+            (answer,) = self._nested.run(test, [*constants, *_wrap(values, marks)], live)
             return Laned(answer.array & _raw(live)) if _is_laned(answer) else answer
 
         def advance(values: list[Any]) -> list[Any]:
             mask, old = going(values), _wrap(values, marks)
-            new = self.run(body, [*constants, *old], mask if _is_laned(mask) else live)
+            new = self._nested.run(body, [*constants, *old], mask if _is_laned(mask) else live)
             if _is_laned(mask):
                 new = list(map(partial(self.where, mask.array), new, old))
             return self._unwrap(new, marks)
@@ -180,7 +199,7 @@ class Lanes:
 
         def advance(values: list[Any], rows: list[Any]) -> Any:
             arguments = _wrap([*map(_raw, inputs[: carry.start]), *values, *rows], marks)
-            new = self.run(op.bodies[0], arguments, live)
+            new = self._nested.run(op.bodies[0], arguments, live)
             stacked[:] = map(_is_laned, new[len(values) :])
             return self._unwrap(new[: len(values)], marks[carry]), list(
                 map(_raw, new[len(values) :])
@@ -192,9 +211,14 @@ class Lanes:
             lead(inputs[carry.stop :]),
             params["length"],
             params["reverse"],
-            params["unroll"],
+            (self.skipped is not None and params["length"] <= _UNROLLED) or params["unroll"],
         )
         return _wrap([*values, *lead(_wrap(rows, stacked))], [*marks[carry], *stacked])
+
+    @property
+    def _nested(self) -> "Lanes":
+        """For the body of a loop or a branch, from which no mask can be collected."""
+        return replace(self, skipped=None)
 
     def _unwrap(self, values: Sequence[Any], marks: Sequence[bool]) -> list[Array]:
         pairs = zip(values, marks, strict=True)

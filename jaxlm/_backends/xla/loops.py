@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Sequence
-from functools import partial
-from typing import Any
+from dataclasses import replace
+from functools import partial, reduce
+from typing import Any, NamedTuple
 
 import jax
 import jax.core
@@ -13,17 +14,20 @@ from jax import Array, lax
 from ..expansions import expansion
 from ..graph import Loop, Node, as_loop
 from ..program import Batch, Program
+from ..sharding import mesh_of
 from .lanes import Laned, Lanes
 
 # On a CPU a block must stay in cache. Counts are odd multiples of 8: with a power of two, the rows
 # of a block fall in the same cache sets. Accelerators need far more work in each kernel.
 CPU_LANES, _CPU_BLOCK_BYTES = 136, 2**20
-WIDE_LANES, _WIDE_BLOCK_BYTES = 2**16, 2**29
+WIDE_LANES, _WIDE_BLOCK_BYTES = 2**16, 2**27
 # Up to this size a factorisation is cheaper as array code across lanes than as a library call.
 _SMALL_MATRIX = {"cpu": 8}
 _SMALL_ON_ACCELERATORS = 32
 # With no array larger than this, and no library call, vectorising across lanes wins.
 _LANES_LAST = 9 * 257
+# Quick steps go on until one in this many of the live lanes is waiting for a rare branch.
+_MOST_WAITING = 8
 
 
 def run(program: Program, batch: Batch, operands: Sequence[Array], platform: Any) -> list[Array]:
@@ -33,11 +37,15 @@ def run(program: Program, batch: Batch, operands: Sequence[Array], platform: Any
     )
     loop = as_loop(program, platform, partial(expansion, largest=small))
     batch, operands = batch.of(loop.operands), [operands[i] for i in loop.operands]
-    if alone:
+    # A test on an accelerator waits for the host, so there most steps leave out the rare branches.
+    quick = platform != "cpu" and loop.repeats and not program.jaxpr.effects
+    if alone and not (quick and mesh_of(operands) is None):
         data = [a.reshape(node.shape) for a, node in zip(operands, loop.data, strict=True)]
         return [output[None] for output in run_alone(loop, data, 0 if batch.sizes else -1)]
     lanes = _lanes_for(loop, batch, platform)
-    return (_refilling if loop.repeats else _in_blocks)(loop, batch, operands, lanes)
+    if loop.repeats:
+        return _refilling(loop, batch, operands, lanes, quick)
+    return _in_blocks(loop, batch, operands, lanes)
 
 
 def run_alone(loop: Loop, data: Sequence[Array], member: int = -1) -> list[Array]:
@@ -92,17 +100,36 @@ def _gather(batch: Batch, operands: Sequence[Array], members: Array, lanes: Lane
     return [take(*pair) for pair in enumerate(operands)]
 
 
-def _refilling(loop: Loop, batch: Batch, operands: Sequence[Array], lanes: Lanes) -> list[Array]:
+class _Block(NamedTuple):
+    queued: Array  # the next member to take up
+    members: Array
+    numbers: Array  # of their steps
+    state: list[Array]
+    outputs: list[Array]
+    crowded: Array  # whether many lanes wait for a rare branch
+
+
+def _refilling(
+    loop: Loop, batch: Batch, operands: Sequence[Array], lanes: Lanes, quick: bool
+) -> list[Array]:
     total = batch.count
 
-    def advance(carry: Any) -> Any:
-        waiting, members, numbers, state, outputs = carry
+    def advance(block: _Block, skipped: list[Array] | None = None) -> _Block:
+        """One step. A lane whose rare branch is skipped stays as it was."""
+        queued, members, numbers, state, outputs, crowded = block
         live = members < total
         # A lane with nothing left to do keeps starting the last member, and stores nothing.
         data = _gather(batch, operands, jnp.minimum(members, total - 1), lanes)
         inputs = [*data, *map(Laned, (*state, numbers, members))]
-        finished, *new = map(lanes.spread, lanes.run(loop.graph, inputs, Laned(live)))
-        done = live & finished
+        results = replace(lanes, skipped=skipped).run(loop.graph, inputs, Laned(live))
+        finished, *new = map(lanes.spread, results)
+        done, following = live & finished, jnp.where(live & ~finished, numbers + 1, 0)
+        if skipped:
+            waits = reduce(jnp.logical_or, skipped)
+            done, following = done & ~waits, jnp.where(waits, numbers, following)
+            pairs = zip(map(Laned, state), map(Laned, new), strict=False)
+            new[: len(state)] = [lanes.where(waits, *pair).array for pair in pairs]
+            crowded = jnp.sum(jnp.where(waits, _MOST_WAITING - 1, jnp.where(live, -1, 0))) >= 0
 
         def store(rows: Array, new: Array, length: tuple[int, ...]) -> Array:
             index = (members, numbers) if length else jnp.where(done, members, total)
@@ -111,15 +138,25 @@ def _refilling(loop: Loop, batch: Batch, operands: Sequence[Array], lanes: Lanes
 
         outputs = list(map(store, outputs, new[len(state) :], loop.lengths))
         taken = jnp.cumsum(done.astype(jnp.int32), dtype=jnp.int32)
-        members = jnp.where(done, waiting + taken - 1, members)
-        numbers = jnp.where(live & ~finished, numbers + 1, 0)
-        return waiting + taken[-1], members, numbers, new[: len(state)], outputs
+        members = jnp.where(done, queued + taken - 1, members)
+        return _Block(queued + taken[-1], members, following, new[: len(state)], outputs, crowded)
 
-    members = jnp.arange(lanes.count, dtype=jnp.int32)
+    def unfinished(block: _Block) -> Array:
+        return block.queued < total + lanes.count  # Each finished member adds one.
+
+    def quick_steps_then_a_whole_one(block: _Block) -> _Block:
+        with jax.named_scope("quick_steps"):
+            block = lax.while_loop(
+                lambda block: unfinished(block) & ~block.crowded, lambda b: advance(b, []), block
+            )
+        return advance(block._replace(crowded=no))
+
+    members, no = jnp.arange(lanes.count, dtype=jnp.int32), jnp.bool_(False)
     state = [jnp.zeros(lanes.shape(node.shape), node.dtype) for node in loop.state]
-    start = (jnp.int32(lanes.count), members, 0 * members, state, _blank_outputs(loop, total))
-    # Each finished member advances `waiting` by one.
-    return lax.while_loop(lambda carry: carry[0] < total + lanes.count, advance, start)[-1]
+    outputs = _blank_outputs(loop, total)
+    start = _Block(jnp.int32(lanes.count), members, 0 * members, state, outputs, no)
+    step = quick_steps_then_a_whole_one if quick else advance
+    return lax.while_loop(unfinished, step, start).outputs
 
 
 def _in_blocks(loop: Loop, batch: Batch, operands: Sequence[Array], lanes: Lanes) -> list[Array]:
