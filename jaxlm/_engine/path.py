@@ -18,9 +18,9 @@ from .settings import Settings
 
 # A milestone is a point whose ‖F‖ is below this part of the last one's.
 _REAL_GAIN = 0.9
-# An unknown has run off if it grew by the first factor in a crawl of that many steps since the
-# last milestone, or by the second at any pace.
-_GROWTH, _CRAWL, _LEAP = 5, 10, 1e8
+# An unknown has run off if it grew by the first fraction in a crawl of that many steps since the
+# last milestone, by less in a longer crawl, or by the last factor at any pace.
+_GROWTH, _CRAWL, _LEAP = 4, 10, 1e8
 # A slope this far below what it would be without saturation has been lost to it.
 _SATURATED = 1e-4
 
@@ -73,7 +73,8 @@ class Path(NamedTuple):
         return matters & rarely(suspect, is_saturated, lost)
 
     def _has_run_off(self, problem: Problem, point: Point) -> Array:
-        limit = jnp.where(self.steps_since >= _CRAWL, _GROWTH, _LEAP).astype(point.x.dtype)
+        steps = self.steps_since.astype(point.x.dtype)
+        limit = jnp.where(steps >= _CRAWL, 1 + _GROWTH * _CRAWL / steps, _LEAP)
         grown = (jnp.abs(point.x) > limit * self.largest_then) & (self.largest_then > 0)
         return jnp.any(grown & problem.free(point)) & ~self.regular
 
