@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -9,7 +10,7 @@ os.environ.setdefault("MPLBACKEND", "agg")
 jax.config.update("jax_enable_x64", True)
 # Compiling is nearly all of the suite's time, and LLVM's optimiser is half of that.
 jax.config.update("jax_disable_most_optimizations", True)
-
+gc.set_threshold(100_000)  # Tracing makes millions of small objects.
 
 # Processors that a kernel can be cut down to, on a machine that has at least their features.
 PROCESSORS = {

@@ -117,6 +117,8 @@ def test_special_values_of_one_argument_are_xlas(dtype):
     names = [*ACCURACY, *"abs neg sign floor ceil round sqrt square is_finite".split()]
     names += "log2 log2p1 sinpi cospi asinpi acospi atanpi".split()  # Only in a newer JAX.
     functions = {name: getattr(lax, name) for name in names if hasattr(lax, name)}
+    # Some versions of XLA miss its zeros by a rounding error.
+    functions["lgamma"] = lambda x: 1 + lax.lgamma(x)
     functions |= {f"power {n}": lambda x, n=n: x**n for n in (-2, 0, 3)}
     functions |= {
         kind: lambda x, kind=kind: x.astype(kind)

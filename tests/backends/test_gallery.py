@@ -7,10 +7,13 @@ import pytest
 import jaxlm
 from benchmarks.gallery import MODELS
 
+from ..common import slow_unless
 from .compare import agree
 
+SAMPLE = ("arm", "receiver", "speciation")
 
-@pytest.mark.parametrize("name", MODELS)
+
+@pytest.mark.parametrize("name", [slow_unless(name in SAMPLE, name) for name in MODELS])
 def test_model(name, monkeypatch):
     model = MODELS[name](np.random.default_rng(1), 37)
 

@@ -9,6 +9,7 @@ from jax import lax
 
 import jaxlm
 
+from ..common import slow_unless
 from .compare import matches_xla
 
 
@@ -169,7 +170,7 @@ GROUPS = [
 
 @pytest.mark.parametrize(
     ("group", "size"),
-    [*((group, size) for group in GROUPS for size in (3, 7, 19)), (inner_solves, 3)],
+    [*(slow_unless(n != 7, group, n) for group in GROUPS for n in (3, 7, 19)), (inner_solves, 3)],
 )
 def test_operations_match_xla(group, size):
     rng, count = np.random.default_rng(size), 67

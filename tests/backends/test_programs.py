@@ -10,9 +10,11 @@ from jax import lax
 
 from jaxlm._linear.residual import Modes, Residual
 
+from ..common import slow_unless
 from .compare import agree, matches_xla, on_backend
 
 SIZES = (1, 2, 3, 4, 5, 8, 9, 12, 17, 40)
+SEEDS = range(int(os.environ.get("RANDOM_PROGRAMS", 16)))
 
 
 class Writer:
@@ -118,7 +120,7 @@ class Writer:
         )[1]
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("RANDOM_PROGRAMS", 16))))
+@pytest.mark.parametrize("seed", [slow_unless(seed < 5, seed) for seed in SEEDS])
 def test_a_random_program_agrees_on_both_back_ends(seed, monkeypatch):
     rng = np.random.default_rng(seed)
     x, y = (rng.normal(size=(37, rng.choice(SIZES[:-1]))) for _ in range(2))

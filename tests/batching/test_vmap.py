@@ -11,7 +11,7 @@ import pytest
 import jaxlm
 from jaxlm._backends.xla import loops
 
-from ..common import METHODS, NOISY, SOLVERS, close, decay, name_of
+from ..common import METHODS, NOISY, SOLVERS, close, decay, name_of, slow_unless
 from ..problems import mcp, workloads
 
 BLOCK = loops.CPU_LANES
@@ -91,6 +91,7 @@ def test_verbose_prints_each_step_of_each_member_once(capsys):
     assert len(capsys.readouterr().out.splitlines()) == np.sum(sol.steps + 1)
 
 
+@pytest.mark.slow
 def test_the_wide_blocks_of_accelerators(monkeypatch):
     monkeypatch.setenv("JAXLM_BACKEND", "xla")
     monkeypatch.setattr(loops, "CPU_LANES", 1024)
@@ -116,7 +117,7 @@ ENTRIES = {
 }
 
 
-@pytest.mark.parametrize("entry", ENTRIES)
+@pytest.mark.parametrize("entry", [slow_unless(name == "root", name) for name in ENTRIES])
 def test_solves_and_gradients_lower_for_accelerators(entry):
     with jax.enable_x64(False):
         function = jax.jit(jax.vmap(jax.value_and_grad(lambda y: ENTRIES[entry](y).sum())))

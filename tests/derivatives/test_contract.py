@@ -6,7 +6,7 @@ import pytest
 
 import jaxlm
 
-from ..common import METHODS, SOLVERS, close, name_of
+from ..common import METHODS, SOLVERS, close, name_of, slow_unless
 
 FWD, REV = jax.jacfwd, jax.jacrev
 
@@ -49,7 +49,7 @@ ENTRIES = {
 }
 # The rule doesn't know the method, so each method takes one linear solver in turn.
 CASES = [
-    (entry, method, SOLVERS[(i + j) % 3])
+    slow_unless(j == 0 and entry != "kkt", entry, method, SOLVERS[(i + j) % 3])
     for i, entry in enumerate(ENTRIES)
     for j, method in enumerate(
         [METHODS[0], METHODS[4], METHODS[0]] if entry == "complementarity" else METHODS

@@ -59,6 +59,7 @@ def test_a_missing_second_derivative_is_explained():
         jax.grad(solve, 1)(jaxlm.least_squares, 2.0)
 
 
+@pytest.mark.slow
 def test_an_ode_is_fitted_and_differentiated_through_diffrax():
     def residual(p, y):
         term, times = diffrax.ODETerm(lambda t, y, k: -k * y), diffrax.SaveAt(ts=T)

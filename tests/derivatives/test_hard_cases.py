@@ -167,6 +167,7 @@ def test_scan_cond_and_checkpoint():
     both_modes(jax.vmap(final), rates, np.diag(-0.5 * (1 + 0.1 * rates) ** -6))
 
 
+@pytest.mark.slow
 def test_a_solve_inside_a_residual():
     inner = lambda theta: jaxlm.root(cubic, 2.0, (theta,)).x
     outer = lambda target: (

@@ -67,6 +67,7 @@ def test_every_voxel_fits_as_well_as_with_scipy_and_has_a_gradient():
     close(jnp.vdot(jax.grad(diffusivity)(signal), nudge) / expected, 1, 1e-4)
 
 
+@pytest.mark.slow
 def test_a_million_unknowns_are_solved_and_differentiated_without_a_jacobian():
     code = """
         import jax, jax.numpy as jnp, jaxlm
