@@ -16,12 +16,12 @@ from .._tracing.vectors import Layout, ravel
 from . import systems
 from .modes import both_ways, gated, is_float, masked, moves, pushed, still
 
-Find = Callable[[Formulation, Array], Found]
+Find = Callable[[Formulation, Any], Found]
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def differentiable(find: Find, formulation: Formulation, x0: Array) -> Found:
-    return find(formulation, x0)
+def differentiable(find: Find, formulation: Formulation, start: Any) -> Found:
+    return find(formulation, start)
 
 
 @partial(differentiable.defjvp, symbolic_zeros=True)

@@ -61,6 +61,7 @@ class LM(Method):
     """
 
     _honours_bounds = True
+    _thorough = True  # whether it follows curved valleys and kinks
 
     def _init(self, start: Point) -> _Memory:
         one, no = jnp.ones_like(start.norm), jnp.bool_(False)
@@ -86,7 +87,7 @@ class LM(Method):
         step = problem.step(point, jnp.maximum(damping * weights, least), bounds)
         target, predicted, undamped = step.x, step.predicted, step.undamped
         on_kink = memory.bundle.samples > 0
-        if not problem.needs_root:
+        if not problem.needs_root and self._thorough:
             target, predicted = rarely(
                 on_kink, lambda: memory.bundle.redirect(problem, point, step), (target, predicted)
             )
@@ -96,9 +97,11 @@ class LM(Method):
             target, undamped = jnp.where(blind, nudged, target), undamped & ~blind
         bends = (memory.slow_steps >= _PATIENCE) & (jnp.sum(jnp.square(step.scaled)) > _LONG_STEP)
         bends &= jnp.all(jnp.isfinite(step.x)) & ~on_kink
-        x, evaluations = rarely(
-            bends, lambda: _bend(problem, point, step, bounds), (target, jnp.int32(0))
-        )
+        x, evaluations = target, jnp.int32(0)
+        if self._thorough:
+            x, evaluations = rarely(
+                bends, lambda: _bend(problem, point, step, bounds), (x, evaluations)
+            )
         proposal = Proposal(
             x,
             target - point.x,
@@ -126,7 +129,7 @@ class LM(Method):
         gain = jnp.where(_collapses(problem, point, trial), -jnp.inf, gain)
         accepted = (gain > _LEAST_GAIN) | (jnp.all(point.columns == 0) & (actual > 0))
         bundle = memory.bundle
-        if not problem.needs_root:
+        if not problem.needs_root and self._thorough:
             bundle = bundle.after(problem, point, trial, accepted, memory.sizes)
         informed = bundle.samples > memory.bundle.samples
 
@@ -164,6 +167,12 @@ class LM(Method):
             reach=jnp.where(probes, jnp.inf, _next_reach(memory.reach, gain)),
             bundle=bundle,
         )
+
+
+class HastyLM(LM):
+    """For a first look from many poor starts, where some lane would always take a rare branch."""
+
+    _thorough = False
 
 
 def _weights(problem: Problem, memory: _Memory, point: Point) -> Array:

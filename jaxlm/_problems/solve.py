@@ -6,7 +6,7 @@ import jax
 
 from .._backends.lowering import compiled
 from .._derivatives.rule import differentiable
-from .._engine.formulation import Formulation
+from .._engine.formulation import Formulation, Found
 from .._solution import Solution
 
 _find = compiled(Formulation.find)  # so that the derivative rule reuses the trace
@@ -14,8 +14,11 @@ _find = compiled(Formulation.find)  # so that the derivative rule reuses the tra
 
 @compiled
 def solve(formulation: Formulation, x0: Any) -> Solution:
-    found = differentiable(_find, *formulation.flattened(x0))
-    result, optimality, history = found.extras
+    return as_solution(formulation, differentiable(_find, *formulation.flattened(x0)))
+
+
+def as_solution(formulation: Formulation, found: Found) -> Solution:
+    result, optimality, history, *_ = found.extras
     unravel = formulation.settings.unknowns.unravel
     return Solution(
         unravel(found.x),
