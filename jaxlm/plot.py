@@ -8,6 +8,8 @@ import numpy as _np
 
 from . import _solution
 from ._fitting import fit as _fit
+from ._fitting import model as _model
+from ._fitting import predictors as _predictors
 
 __all__ = ["fit", "history"]
 
@@ -49,7 +51,7 @@ def fit(
     )
 
     def model(values: _jax.Array, x: _np.ndarray) -> _jax.Array:
-        output = parameters.call(f, _jax.numpy.asarray(x), values)
+        output = _model.Model(parameters, _predictors.as_predictors(x))("f", f, list(values))
         return _jax.numpy.broadcast_to(output[0] if isinstance(output, tuple) else output, x.shape)
 
     figure, (top, bottom) = _axes(height_ratios=(3, 1))

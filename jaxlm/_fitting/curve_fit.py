@@ -1,8 +1,9 @@
 """SciPy's `curve_fit`, as a layer over `least_squares`."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
+from numbers import Integral
 from typing import Any
 
 import jax
@@ -11,29 +12,28 @@ from jax import Array
 
 from .._backends.lowering import compiled
 from .._backends.primitive import apply
+from .._derivatives.rule import differentiable
 from .._linear.model import LinearSolver
 from .._methods.base import Method
 from .._problems.equations import Equations, pose
 from .._problems.options import Jacobian, Options, explains_options
-from .._problems.solve import solve
-from .._solution import is_usable
+from .._problems.solve import as_solution, solve
+from .._solution import Solution, is_usable
 from .._tracing.functions import trace
+from . import scipy_calls
+from .arrays import as_numbers, common_dtype
 from .covariance import Noise, uncertainty
-from .data import as_data, data_dtype
+from .data import Checks, as_data
 from .fit import Fit
-from .model import Misfit
+from .misfit import Misfit
+from .model import Model
 from .parameters import Parameters, as_parameters
-
-_SCIPY_NAMES = {
-    "`fit.solution`, which has the counts, the residual and the message": ("full_output",),
-    "`nan_policy`": ("check_finite",),
-    "a `jac` that returns a column for each parameter": ("col_deriv",),
-    "`jax.vmap` or `jaxlm.batched`": ("workers",),
-    "a closure or `functools.partial` around `f`": ("args", "kwargs"),
-}
+from .predictors import as_predictors
+from .search import search
+from .starts import predictor_rows, sizes_of
 
 
-@explains_options(_SCIPY_NAMES)
+@explains_options(*scipy_calls.KEYWORDS)
 def curve_fit(
     f: Callable[..., Any],
     xdata: Any,
@@ -41,40 +41,48 @@ def curve_fit(
     p0: Any = None,
     sigma: Any = None,
     absolute_sigma: bool = False,
-    *,
+    check_finite: bool | None = None,
     bounds: Any = None,
+    method: Method | str | None = None,
+    jac: Jacobian = None,
+    *,
+    full_output: bool = False,
+    starts: int | None = None,
     fixed: Any = None,
     nan_policy: str | None = None,
     loss: str | Callable[..., Any] = "linear",
     f_scale: Any = 1.0,
     estimator: str = "least_squares",
-    method: Method | None = None,
     linear_solver: LinearSolver | None = None,
-    jac: Jacobian = None,
     xtol: float | None = None,
     ftol: float | None = None,
-    gtol: float = 0,
+    gtol: float | None = 0,
     atol: float = 0,
-    max_steps: int = 1000,
+    max_steps: int = scipy_calls.DEFAULT_STEPS,
     has_aux: bool = False,
     history: bool = False,
     verbose: bool = False,
-) -> Fit:
-    """Fit `f(xdata, *params)` to `ydata`, as `scipy.optimize.curve_fit` does.
+    **scipy_options: Any,
+) -> Any:
+    """Fit `f(xdata, *params)` to `ydata`, as `scipy.optimize.curve_fit` does. Returns a `Fit`.
 
     It can be traced, batched and differentiated. The keywords not listed here are those of
-    `least_squares`, except that a `jac` function has the signature of `f`.
+    `least_squares`, except that a `jac` function has the signature of `f`. SciPy's `maxfev`
+    and `max_nfev` are `max_steps`, and the options that only tune its algorithms have no effect.
 
     Args:
-        f: the model, written with `jax.numpy`.
-        xdata: the predictors: an array, a list, a pandas column, or a tuple or dict of them.
+        f: the model, written with `jax.numpy`, or with NumPy and `scipy.special`.
+        xdata: the predictors: an array, a list, a pandas column or frame, or a tuple or dict.
         ydata: the observations.
         p0: the start, as a sequence or a dict by name. By default ones, or a point in the bounds.
         sigma: the errors of `ydata`: a scalar, one for each point, or a covariance matrix.
         absolute_sigma: whether `sigma` is the true error. If not, it is scaled to fit the scatter.
+        check_finite: False lets NaN and inf through, to end as the status `NONFINITE`.
         bounds: `(lower, upper)`, each a scalar, a sequence or a dict by name; or SciPy's `Bounds`.
+        full_output: whether to return SciPy's `popt, pcov, infodict, mesg, ier`.
+        starts: try this many starts, `p0` among them, and return the best fit.
         fixed: the names of parameters to hold at `p0`, or a dict of the values to hold them at.
-        nan_policy: "omit" leaves out points with NaN. None and "raise" refuse them.
+        nan_policy: "omit" leaves out points that are NaN or masked. None and "raise" refuse them.
         estimator: "least_squares", or "poisson" for the maximum likelihood of counts.
 
     >>> x, y = [1, 2, 3, 4], [2.1, 3.9, 5.9, 8.1]
@@ -82,23 +90,35 @@ def curve_fit(
     >>> print(f"{popt[0]:.3f} ± {pcov[0, 0] ** 0.5:.3f}")
     2.000 ± 0.063
     """
+    own_method, jac, max_steps = scipy_calls.translated(method, jac, max_steps, scipy_options)
+    gtol, verbose = 0 if gtol is None else gtol, True if verbose == 2 else verbose
     options = Options(
-        method, linear_solver, jac, xtol, ftol, gtol, atol, max_steps, has_aux, history, verbose
+        own_method, linear_solver, jac, xtol, ftol, gtol, atol, max_steps, has_aux, history, verbose
     )
+    if starts is not None and (
+        type(starts) is bool or not isinstance(starts, Integral) or starts < 1
+    ):
+        raise ValueError(f"`starts` must be a positive integer or None, got {starts!r}.")
     if estimator not in ("least_squares", "poisson"):
         raise ValueError(f'`estimator` must be "least_squares" or "poisson", got {estimator!r}.')
     poisson = estimator == "poisson"
     if poisson and (sigma is not None or loss != "linear"):
         raise ValueError('`estimator="poisson"` has its own weights. Leave out `sigma` and `loss`.')
-    parameters, start, bounds = as_parameters(f, p0, fixed, bounds, data_dtype(xdata, ydata))
-    data, sound = as_data(
-        xdata, ydata, sigma, nan_policy, poisson, len(parameters.free), start.dtype
+    checks, x, y = (
+        Checks(nan_policy, check_finite, poisson),
+        as_predictors(xdata),
+        as_numbers("ydata", ydata),
     )
+    dtype = common_dtype(y, *x.numeric.values())
+    parameters, start, bounds = as_parameters(f, p0, fixed, bounds, dtype)
+    model, data = as_data(Model(parameters, x), f, start, y, sigma, checks)
 
-    misfit = Misfit(f, jac if callable(jac) else None, parameters, poisson, bool(has_aux))
+    transposed = bool(scipy_options.get("col_deriv"))
+    misfit = Misfit(f, jac if callable(jac) else None, model, poisson, bool(has_aux), transposed)
     if callable(jac):
         options = replace(options, jac=jax.tree_util.Partial(Misfit.jacobian, misfit))
     x0, args = parameters.free_part(start), (data, start if parameters.held else None)
+    scipy_calls.check_bounds(method, x0, bounds)
     equations, x0 = pose(
         misfit,
         x0,
@@ -108,20 +128,44 @@ def curve_fit(
         bounds=bounds,
         loss=loss,
         f_scale=f_scale,
-        sound=sound,
+        sound=checks.sound,
     )
     stabilised = (
         trace("f", jax.tree_util.Partial(Misfit.stabilised, misfit), x0, args) if poisson else None
     )
     noise = Noise(stabilised, data.points, absolute=poisson or bool(absolute_sigma))
-    return _fit(parameters, equations, x0, start, noise)
+    hints = starts and (predictor_rows(model, data.y.shape), data, model.rows)
+    fit = _fit(parameters, _Starts(starts and int(starts)), equations, x0, start, noise, hints)
+    scipy_calls.warn_if_undetermined(fit)
+    return scipy_calls.full_output(fit, equations) if full_output else fit
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class _Starts:
+    count: int | None
+
+    def solve(self, equations: Equations, x0: Array, hints: Any) -> tuple[Solution, Array | None]:
+        """The solution, and how many starts reached its cost."""
+        if self.count is None:
+            return solve(equations, x0), None
+        flat, x0 = equations.flattened(x0)
+        sizes = sizes_of(x0.dtype, *jax.lax.stop_gradient(hints))
+        found = differentiable(jax.jit(partial(search, self.count)), flat, (x0, sizes))
+        return as_solution(equations, found), found.extras[-1]
 
 
 @compiled
 def _fit(
-    parameters: Parameters, equations: Equations, x0: Array, start: Array, noise: Noise
+    parameters: Parameters,
+    starts: _Starts,
+    equations: Equations,
+    x0: Array,
+    start: Array,
+    noise: Noise,
+    hints: Any,
 ) -> Fit:
-    solution = solve(equations, x0)
+    solution, reached = starts.solve(equations, x0, hints)
     equations, x = equations.flattened(solution.x)
     usable = is_usable(solution.status)
     covariance, stderr, rank, dof = apply("covariance", uncertainty, equations, x, usable, noise)
@@ -142,4 +186,6 @@ def _fit(
         solution=solution,
         _at_bound=spread(at_bound),
         _parameters=parameters,
+        _reached=reached,
+        _starts=starts.count,
     )

@@ -1,6 +1,7 @@
-"""Checking the data of a fit, and masking the points that are left out."""
+"""Checking the data of a fit, and leaving out the points that are missing."""
 
-import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -9,11 +10,12 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from .._tracing.functions import is_data, is_traced
+from .._tracing.functions import is_traced
+from .arrays import as_floats, as_numbers, numbers_of, rounding_warning, warn_caller
+from .model import Model
 
 
 class Data(NamedTuple):
-    x: Any
     y: Any
     kept: Any  # None if every point is
     sigma: Any  # None, or errors that broadcast against y
@@ -31,173 +33,155 @@ class Data(NamedTuple):
         return misfit if self.sigma is None else misfit / self.sigma
 
 
-def _numbers(*values: Any) -> Any:
-    """Concrete data are checked on the host, where the checks can raise even under `jit`."""
-    return jnp if is_traced(values) else np
+class TooFewPoints(TypeError, ValueError):
+    """SciPy raises the first type, and jaxlm 0.1 the second."""
 
 
-def _as_array(value: Any) -> Any:
-    if isinstance(value, np.ma.MaskedArray):
-        return np.ma.filled(value.astype(np.result_type(value, 1.0)), np.nan)
-    return value if isinstance(value, Array) else _numbers(value).asarray(value)
+@dataclass
+class Checks:
+    """What the data must meet. Concrete data raise at once, and traced ones add to `sound`."""
 
+    nan_policy: str | None
+    check_finite: bool | None
+    counts: bool
+    sound: Any = None
 
-def _predictors(xdata: Any) -> Any:
-    if hasattr(xdata, "columns"):  # a data frame, which a model indexes by name
-        xdata = {name: xdata[name] for name in xdata.columns}
-    if isinstance(xdata, dict):
-        return {name: _predictors(column) for name, column in xdata.items()}
-    if isinstance(xdata, list | tuple) and len(set(map(np.shape, xdata[:32]))) > 1:
-        return tuple(map(_predictors, xdata))
-    return (
-        _as_array(xdata)
-        if isinstance(xdata, list | tuple | range) or hasattr(xdata, "__array__")
-        else xdata
-    )
+    def __post_init__(self) -> None:
+        if self.nan_policy not in (None, "raise", "omit"):
+            raise ValueError(
+                f'`nan_policy` must be None, "raise" or "omit", got {self.nan_policy!r}.'
+            )
 
+    def require(self, condition: Any, message: str, error: type = ValueError) -> None:
+        if is_traced(condition):
+            self.sound = jnp.all(condition) & (self.sound is None or self.sound)
+        elif not np.all(condition):
+            raise error(message)
 
-def data_dtype(xdata: Any, ydata: Any) -> Any:
-    arrays = [
-        a for a in jax.tree.leaves((_predictors(xdata), _as_array(ydata))) if hasattr(a, "dtype")
-    ]
-    floating = [a.dtype for a in arrays if jnp.issubdtype(a.dtype, jnp.floating)]
-    return jax.dtypes.canonicalize_dtype(
-        np.result_type(np.float32, *floating) if floating else float
-    )
+    def floats(self, name: str, values: Any, dtype: Any, matters: Callable[[], bool]) -> Any:
+        if not values.size and matters():
+            raise ValueError(f"`{name}` is empty. A fit needs data.")
+        with np.errstate(over="ignore"):
+            rounded = as_floats(values, dtype)
+        # Traced NaN shows as the status NONFINITE.
+        if not is_traced(values) and (fault := self._fault(values)) and matters():
+            raise ValueError(f"`{name}` contains {fault}")
+        if (warning := rounding_warning(name, values, rounded)) and matters():
+            warn_caller(warning)
+        return rounded
+
+    def _fault(self, values: np.ndarray) -> str | None:
+        unchecked = self.check_finite is not None and not self.check_finite
+        if not unchecked and np.isinf(values).any():
+            return "inf. Remove those points, or make them NaN and omit them."
+        allowed = not self.check_finite if self.nan_policy == "omit" else unchecked
+        if (self.nan_policy == "raise" or not allowed) and np.isnan(values).any():
+            return (
+                'NaN, or masked or missing values. Pass `nan_policy="omit"`, without '
+                "`check_finite`, to leave those points out."
+            )
+        return None
 
 
 def as_data(
-    xdata: Any,
-    ydata: Any,
-    sigma: Any,
-    nan_policy: str | None,
-    counts: bool,
-    unknowns: int,
-    dtype: Any,
-) -> tuple[Data, Any]:
-    """The data, and whether they pass the checks that had to wait for run time, if any did."""
-    if nan_policy not in (None, "raise", "omit"):
-        raise ValueError(f'`nan_policy` must be None, "raise" or "omit", got {nan_policy!r}.')
-    omit, sound = nan_policy == "omit", None
-
-    def require(condition: Any, message: str) -> None:
-        nonlocal sound
-        if is_traced(condition):
-            sound = jnp.all(condition) & (sound is None or sound)
-        elif not np.all(condition):
-            raise ValueError(message)
-
-    def convert(name: str, values: Any) -> Any:
-        if values.dtype.kind not in "biuf" and not jnp.issubdtype(values.dtype, jnp.floating):
-            raise TypeError(
-                f"`{name}` must hold real numbers, got {values.dtype}. Convert it to floats."
-            )
-        require(values.size > 0, f"`{name}` is empty. A fit needs data.")
-        if not is_traced(values):  # Traced NaN shows as the status NONFINITE.
-            require(
-                ~np.isinf(values),
-                f"`{name}` contains inf. Remove those points, or make them NaN and omit them.",
-            )
-            require(
-                omit or ~np.isnan(values),
-                f'`{name}` contains NaN. Pass `nan_policy="omit"` to leave those points out.',
-            )
-            _warn_if_unresolved(name, np.asarray(values))
-        wide = values.dtype.kind == "f" and values.dtype.itemsize > dtype.itemsize
-        return values.astype(jax.dtypes.canonicalize_dtype(values.dtype) if wide else dtype)
-
-    y = convert("ydata", _as_array(ydata))
-    x = jax.tree.map(
-        lambda a: convert("xdata", a) if is_data(a) and hasattr(a, "dtype") else a,
-        _predictors(xdata),
-    )
+    model: Model, f: Any, start: Any, y: Any, sigma: Any, checks: Checks
+) -> tuple[Model, Data]:
+    """The model with its predictors as floats, and what it is compared with."""
+    dtype = start.dtype
+    y = checks.floats("ydata", y, dtype, lambda: True)
+    columns = {
+        label: checks.floats(label, values, dtype, lambda: model.reads(label, f, start))  # noqa: B023
+        for label, values in model.x.numeric.items()
+    }
+    model = replace(model, x=model.x.having(columns))
+    if y.size == 1:  # As in SciPy, one value stands for every point.
+        shape = jax.tree.leaves(model.shapes(f, start))[0].shape
+        y = numbers_of(y).broadcast_to(y.reshape(()), shape) if np.prod(shape) > 1 else y
+    sigma = None if sigma is None else as_numbers("sigma", sigma).astype(y.dtype)
     kept = None
-    if omit:
-        x, y, kept = _omit_nan(x, y)
-    if counts:
-        require(
+    if checks.nan_policy == "omit":
+        model, kept = _without_missing_predictors(model, f, start, y.shape)
+        for values in [y, sigma] if np.shape(sigma) == y.shape and sigma is not None else [y]:
+            kept = kept & ~numbers_of(values).isnan(values)
+        y = numbers_of(y, kept).where(kept, y, 1)
+    if checks.counts:
+        checks.require(
             ~(y < 0),
             '`ydata` has negative counts, which `estimator="poisson"` can\'t explain. '
             "Fit the raw counts.",
         )
-    data = Data(x, y, kept, None, None)
-    require(
+    data, unknowns = Data(y, kept, None, None), len(model.parameters.free)
+    checks.require(
         data.points >= unknowns,
         f"There are fewer data points than the {unknowns} free parameters. "
         "Add data, or hold some with `fixed`.",
+        TooFewPoints,
     )
-    if sigma is None:
-        return data, sound
+    return model, data if sigma is None else _weighted(data, sigma, checks)
 
-    sigma = _as_array(sigma).astype(y.dtype)
-    xp, kept = _numbers(sigma, kept), np.ones(y.shape, bool) if kept is None else kept
+
+def _weighted(data: Data, sigma: Any, checks: Checks) -> Data:
+    y, xp = data.y, numbers_of(sigma, data.kept)
     if sigma.size == 1 or sigma.shape == y.shape:
-        sigma = (
-            xp.where(kept, sigma, 1).reshape(y.shape)
-            if omit
-            else sigma.reshape(y.shape if sigma.size > 1 else ())
-        )
-        require(
+        sigma = sigma.reshape(y.shape if sigma.size > 1 else ())
+        sigma = sigma if data.kept is None else xp.where(data.kept, sigma, 1)
+        checks.require(
             (sigma > 0) & (sigma < np.inf),
-            "`sigma` must be positive and finite. To drop a point, make it NaN and omit it.",
+            "`sigma` must be positive and finite, and not masked. To drop a point, make it NaN "
+            'and pass `nan_policy="omit"`.',
         )
-        return data._replace(sigma=sigma), sound
+        return data._replace(sigma=sigma)
     if sigma.shape != (y.size, y.size):
         raise ValueError(
             f"`sigma` has shape {sigma.shape}, but must be a scalar, {y.shape} or "
             f"{(y.size, y.size)}."
         )
-    sigma = xp.where(xp.outer(kept, kept), sigma, np.eye(y.size, dtype=y.dtype))
+    if data.kept is not None:
+        sigma = xp.where(xp.outer(data.kept, data.kept), sigma, np.eye(y.size, dtype=y.dtype))
     with jax.ensure_compile_time_eval():
         factor = jnp.linalg.cholesky(sigma)
-        require(
+        checks.require(
             jnp.all(jnp.diagonal(factor) > 0),
             "A 2-D `sigma` is a covariance, and must be positive definite.",
         )
-    return data._replace(factor=factor), sound
+    return data._replace(factor=factor)
 
 
-def _omit_nan(x: Any, y: Any) -> tuple[Any, Any, Any]:
-    """Replace each NaN by a harmless value, so that shapes stay static and derivatives finite."""
-    kept = ~_numbers(y).isnan(y)
-
-    def mend(column: Any) -> Any:
-        nonlocal kept
-        if not hasattr(column, "dtype") or not (is_traced(column) or np.isnan(column).any()):
-            return column
-        xp = _numbers(column)
-        if column.shape[column.ndim - y.ndim :] == y.shape:
-            rows = column.reshape(-1, y.size)
-        elif y.ndim == 1 and column.shape[:1] == y.shape:
-            return mend(column.T).T
-        else:
-            return column  # not one value for each point
-        present = ~xp.isnan(rows).any(axis=0)
-        kept = kept & present.reshape(y.shape)
-        return xp.where(present[None], rows, rows[:, xp.argmax(present)][:, None]).reshape(
-            column.shape
-        )
-
-    x = jax.tree.map(mend, x)
-    return x, _numbers(y, kept).where(kept, y, 1), kept
+def point_axes(column: Any, shape: tuple[int, ...]) -> tuple[int, ...] | None:
+    """The axes along which a column has one entry for each point, if it has."""
+    if shape and column.shape[max(column.ndim - len(shape), 0) :] == shape:
+        return tuple(range(column.ndim - len(shape), column.ndim))
+    return (0,) if len(shape) == 1 and column.shape[:1] == shape else None
 
 
-def _warn_if_unresolved(name: str, values: np.ndarray) -> None:
-    if jax.config.read("jax_enable_x64") or (
-        values.dtype.itemsize <= 4 and values.dtype.kind == "f"
-    ):
-        return
-    for row in values.reshape(-1, values.shape[-1] if values.ndim else 1)[:16]:
-        row = row[~np.isnan(row)].astype(np.float64)
-        with np.errstate(over="ignore"):
-            error = np.max(np.abs(row.astype(np.float32) - row), initial=0)
-        spread = np.ptp(row) if row.size else 0
-        # The rounding matters if it is a visible part of the range, or of the gap between points.
-        if spread > 0 and error > spread * min(1e-4, 0.1 / row.size):
-            warnings.warn(
-                f"float32 can't resolve `{name}`: "
-                f"values that span {spread:.3g} are rounded by {error:.3g}. "
-                'Call `jax.config.update("jax_enable_x64", True)`, or subtract an offset.',
-                stacklevel=6,
-            )
-            return
+def _without_missing_predictors(
+    model: Model, f: Any, start: Any, shape: tuple[int, ...]
+) -> tuple[Model, Any]:
+    """A model that sees no NaN, and which points have every predictor that it reads."""
+    axes = {label: point_axes(values, shape) for label, values in model.x.columns.items()}
+    columns = {label: values for label, values in model.x.columns.items() if axes[label]}
+    holed, present = {}, np.ones(shape, bool)
+    for label, values in model.x.numeric.items():
+        if label not in columns or not (is_traced(values) or np.isnan(values).any()):
+            continue
+        if model.reads(label, f, start):
+            others = tuple(set(range(values.ndim)) - set(axes[label] or ()))
+            holed[label], present = values, present & ~numbers_of(values).isnan(values).any(others)
+    if not holed:
+        return model, present
+
+    def at(rows: Any, label: str) -> Any:
+        values, first = columns[label], min(axes[label] or ())
+        flat = values.reshape(*values.shape[:first], -1, *values.shape[first + len(shape) :])
+        return numbers_of(flat, rows).take(flat, rows, first)
+
+    if not is_traced(present) and present.any():
+        rows = np.flatnonzero(present)
+        shorter = Model(model.parameters, model.x.having({k: at(rows, k) for k in columns}), rows)
+        if shorter.works(f, start):
+            return shorter, present
+    # Where shapes can't change, a point that is present stands in for those that aren't.
+    xp = numbers_of(present)
+    rows = xp.where(present.ravel(), np.arange(present.size), xp.argmax(present))
+    filled = {label: at(rows, label).reshape(values.shape) for label, values in holed.items()}
+    return replace(model, x=model.x.having(filled)), present

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._solution import Solution
+from .._solution import Solution, Status
 from .._tracing.functions import is_traced
 from .parameters import Parameters
 
@@ -52,10 +52,25 @@ class Fit:
     solution: Solution
     _at_bound: Array
     _parameters: Parameters = field(metadata={"static": True})
+    _reached: Array | None = None  # how many of the starts reached this cost
+    _starts: int | None = field(default=None, metadata={"static": True})
+
+    def __post_init__(self) -> None:
+        # JAX sorts the keys of a dict, but they must stay in the order of the covariance.
+        for name in ("params", "stderr"):
+            values, names = getattr(self, name), self._parameters.names
+            if isinstance(values, dict) and set(values) == set(names):
+                object.__setattr__(self, name, {key: values[key] for key in names})
+
+    @property
+    def _advice(self) -> str:
+        more = "more `starts`" if self._starts else "`starts=1024`"
+        return f"{self.solution.message} To search for a better start, pass {more}."
 
     def __iter__(self) -> Iterator[Any]:
-        if not is_traced(self) and np.ndim(self.success) == 0:
-            self.solution.raise_if_failed()
+        if not is_traced(self) and np.ndim(self.success) == 0 and not self.success:
+            status = Status(int(self.solution.status)).name
+            raise RuntimeError(f"The solve failed ({status}). {self._advice}")
         return iter((self.params, self.covariance))
 
     def __getitem__(self, index: int | slice) -> Any:
@@ -79,10 +94,12 @@ class Fit:
             )
             return "\n".join([message, "Medians of the successful fits:", *table])
 
-        lines = [] if self.success else [f"The fit failed. {message}"]
+        lines = [] if self.success else [f"The fit failed. {self._advice}"]
         lines += self._table(values, errors, np.asarray(self._at_bound))
         reduced = f", reduced {self.chi_square / self.dof:.4g}" if self.dof > 0 else ""
         lines.append(f"chi-square {self.chi_square:.4g} on {self.dof} degrees of freedom{reduced}")
+        if self._starts:
+            lines.append(f"{self._reached} of {self._starts} starts reached this cost")
         measured = [i for i, error in enumerate(errors) if 0 < error < np.inf]
         for i, j in itertools.combinations(measured, 2):
             correlation = float(self.covariance[i, j]) / errors[i] / errors[j]

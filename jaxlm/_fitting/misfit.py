@@ -12,7 +12,7 @@ from jax import Array
 
 from .._derivatives.modes import moves
 from .data import Data
-from .parameters import Parameters
+from .model import Model
 
 # 2(t - log(1 + t))/t² cancels near t = 0. Inside this radius its series is exact in float64.
 _SERIES_RADIUS, _SERIES_TERMS = 0.05, 12
@@ -62,9 +62,10 @@ class Misfit:
 
     f: Callable[..., Any]
     jac: Callable[..., Any] | None
-    parameters: Parameters = field(metadata={"static": True})
+    model: Model = field(metadata={"static": True})
     poisson: bool = field(metadata={"static": True})
     has_aux: bool = field(metadata={"static": True})
+    transposed: bool = field(metadata={"static": True})  # whether `jac` has a row a parameter
 
     def __call__(self, free: Array, data: Data, start: Any) -> Any:
         prediction, aux = self._predict(free, data, start)
@@ -73,10 +74,10 @@ class Misfit:
 
     def jacobian(self, free: Array, data: Data, start: Any) -> Array:
         assert self.jac is not None
-        matrix = jnp.asarray(
-            self.parameters.call(self.jac, data.x, self.parameters.entries(free, start))
-        )
-        shape = (data.y.size, len(self.parameters.names))
+        parameters, rows = self.model.parameters, self.model.rows
+        matrix = jnp.asarray(self.model("jac", self.jac, parameters.entries(free, start)))
+        matrix = matrix.T if self.transposed else matrix
+        shape = (data.y.size if rows is None else len(rows), len(parameters.names))
         if matrix.shape != shape:
             raise ValueError(
                 f"`jac` returned shape {matrix.shape}, but must return {shape}: "
@@ -84,7 +85,9 @@ class Misfit:
             )
         prediction = self._predict(free, data, start)[0]
         _, chain = jax.linearize(lambda prediction: self._compare(prediction, data), prediction)
-        columns = self.parameters.free_part(matrix.T).astype(prediction.dtype)
+        columns = parameters.free_part(self._at_every_point(matrix, data).T).astype(
+            prediction.dtype
+        )
         return jax.vmap(lambda column: chain(column.reshape(data.y.shape)).ravel(), out_axes=1)(
             columns
         )
@@ -96,13 +99,15 @@ class Misfit:
         )
 
     def _predict(self, free: Array, data: Data, start: Any) -> tuple[Array, Any]:
-        output = self.parameters.call(self.f, data.x, self.parameters.entries(free, start))
+        output = self.model("f", self.f, self.model.parameters.entries(free, start))
         prediction, aux = output if self.has_aux else (output, None)
         if prediction is None:
             raise ValueError("`f` returned None. It must return the model's value at each point.")
         prediction = jnp.asarray(prediction)
         if jnp.iscomplexobj(prediction):
             raise TypeError("`f` must be real. For complex data, use `least_squares`.")
+        if self.model.rows is not None and prediction.shape == self.model.rows.shape:
+            prediction = self._at_every_point(prediction, data).reshape(data.y.shape)
         if prediction.ndim and prediction.shape != data.y.shape:
             raise ValueError(
                 f"`f(xdata, ...)` has shape {prediction.shape}, but `ydata` has shape "
@@ -111,6 +116,13 @@ class Misfit:
             )
         dtype = np.result_type(prediction.dtype, data.y.dtype)
         return jnp.broadcast_to(prediction.astype(dtype), data.y.shape), aux
+
+    def _at_every_point(self, values: Array, data: Data) -> Array:
+        """A point that the model wasn't shown gets a neighbour's value, which is masked later."""
+        rows = self.model.rows
+        if rows is None:
+            return values
+        return values[np.searchsorted(rows, np.arange(data.y.size)).clip(max=len(rows) - 1)]
 
     def _compare(self, prediction: Array, data: Data) -> Array:
         y = data.y.astype(prediction.dtype)

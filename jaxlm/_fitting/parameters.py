@@ -13,6 +13,7 @@ from jax import Array
 
 from .._problems.inputs import as_bounds, as_start
 from .._tracing.functions import is_traced
+from .arrays import as_numbers, common_dtype, numbers_of
 
 
 @jax.tree_util.register_static
@@ -59,13 +60,11 @@ def as_parameters(
     """The parameters, the start of each, and the bounds of the free ones."""
     if not callable(f):
         raise TypeError(f"`f` must be a function `f(x, *params)`, got {type(f).__name__}.")
-    typed = [
-        a for a in jax.tree.leaves(p0) if hasattr(a, "dtype") and not getattr(a, "weak_type", False)
-    ]
-    if any(jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves(p0)):
-        raise TypeError("`p0` must be real. For complex parameters, use `least_squares`.")
-    if floating := [a.dtype for a in typed if jnp.issubdtype(a.dtype, jnp.floating)]:
-        dtype = jax.dtypes.canonicalize_dtype(np.result_type(*floating))
+    given = [as_numbers("p0", leaf) for leaf in jax.tree.leaves(p0) if _has_own_dtype(leaf)]
+    if floating := [a for a in given if jnp.issubdtype(a.dtype, jnp.floating)]:
+        # JAX arrays choose the precision. A start such as `y.max()` can only widen it.
+        chosen = all(isinstance(leaf, Array) for leaf in jax.tree.leaves(p0))
+        dtype = np.promote_types(common_dtype(*floating), np.float32 if chosen else dtype)
     by_name = isinstance(p0, Mapping)
     if p0 is not None and not by_name:
         p0 = _vector("p0", p0, dtype)
@@ -80,7 +79,9 @@ def as_parameters(
         pairs = zip(bounds, (-math.inf, math.inf, None), strict=False)
         bounds = [_by_position(side, names, default) for side, default in pairs]
     box = as_bounds(bounds, np.zeros(len(names), dtype))
-    sides = box and [(jnp if is_traced(s) else np).broadcast_to(s[0], len(names)) for s in box]
+    if box and not is_traced(box) and np.all((box[0][0] == -np.inf) & (box[1][0] == np.inf)):
+        box = None
+    sides = box and [numbers_of(s).broadcast_to(s[0], len(names)) for s in box]
     values = dict(fixed) if isinstance(fixed, Mapping) else {}
     if isinstance(p0, Mapping):
         values = {**p0, **values}
@@ -105,6 +106,10 @@ def as_parameters(
                 f"`fixed` holds {', '.join(outside)} outside `bounds`. Change one of the two."
             )
     return parameters, as_start(p0, "p0"), sides and tuple(map(parameters.free_part, sides))
+
+
+def _has_own_dtype(leaf: Any) -> bool:
+    return hasattr(leaf, "dtype") and not getattr(leaf, "weak_type", False)
 
 
 def _names(f: Any, p0: Any, held: list[str]) -> tuple[str, ...]:
@@ -149,7 +154,7 @@ def _by_position(side: Any, names: tuple[str, ...], default: Any) -> Any:
 
 
 def _vector(name: str, values: Any, dtype: Any) -> Any:
-    vector = (jnp if is_traced(values) else np).asarray(values, dtype)
+    vector = as_numbers(name, values).astype(dtype)
     if vector.ndim > 1:
         raise ValueError(
             f"`{name}` must have one scalar for each parameter, got shape {vector.shape}. "
@@ -158,8 +163,9 @@ def _vector(name: str, values: Any, dtype: Any) -> Any:
     return vector.reshape(-1)
 
 
-def _inside(lower: Any, upper: Any) -> Array:
+def _inside(lower: Any, upper: Any) -> Any:
     """SciPy's default start: the middle of a finite range, 1 from a lone bound, or else 1."""
-    low, high = jnp.isfinite(lower), jnp.isfinite(upper)
-    lower, upper = jnp.where(low, lower, 0), jnp.where(high, upper, 0)
-    return jnp.where(high, jnp.where(low, (lower + upper) / 2, upper - 1), lower + 1)
+    xp = numbers_of(lower, upper)
+    low, high = xp.isfinite(lower), xp.isfinite(upper)
+    lower, upper = xp.where(low, lower, 0), xp.where(high, upper, 0)
+    return xp.where(high, xp.where(low, (lower + upper) / 2, upper - 1), lower + 1)

@@ -5,7 +5,7 @@ import functools
 import inspect
 import math
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, ParamSpec, TypeVar
 
@@ -49,15 +49,13 @@ _OTHER_NAMES = {
 }
 
 
-def explains_options(
-    other_names: Mapping[str, tuple[str, ...]] | None = None,
-) -> Callable[[Callable[P, T]], Callable[P, T]]:
-    """Answer an unknown keyword with the one that was meant."""
-    table = {**_OTHER_NAMES, **(other_names or {})}
-    equivalent = {theirs: ours for ours, names in table.items() for theirs in names}
+def explains_options(*others: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """Answer an unknown keyword with the one that was meant. `others` are known too."""
+    equivalent = {theirs: ours for ours, names in _OTHER_NAMES.items() for theirs in names}
 
     def decorate(function: Callable[P, T]) -> Callable[P, T]:
-        known = list(inspect.signature(function).parameters)
+        parameters = inspect.signature(function).parameters.values()
+        known = [p.name for p in parameters if p.kind != p.VAR_KEYWORD] + list(others)
 
         @functools.wraps(function)
         def checked(*args: P.args, **kwargs: P.kwargs) -> T:

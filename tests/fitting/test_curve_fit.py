@@ -99,6 +99,7 @@ def test_covariance_is_independent_of_units():
     close(1e25 * small.stderr, [0.0632456, 0.1732051], 1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:Covariance")
 def test_only_undetermined_parameters_get_infinite_errors():
     fit = jaxlm.curve_fit(lambda u, a, b: (a + b) * u, U, 2 * U + WOBBLE)
     close([fit.params.sum(), fit.rank, *fit.stderr], [2, 1, np.inf, np.inf])
@@ -168,7 +169,7 @@ def test_intervals_cover_the_truth(estimator):
 def test_a_failed_fit_raises_only_when_unpacked_eagerly():
     fit = lambda y: jaxlm.curve_fit(model, X, y, max_steps=1)
     assert "The fit failed" in fit(Y).report()
-    with pytest.raises(RuntimeError, match="max_steps"):
+    with pytest.raises(RuntimeError, match="max_steps.*starts"):
         _, _ = fit(Y)
     assert jax.jit(lambda y: fit(y)[0])(Y).shape == (3,)
 
@@ -186,14 +187,18 @@ def test_a_failed_fit_raises_only_when_unpacked_eagerly():
         ({"sigma": 1, "estimator": "poisson"}, "Leave out `sigma`"),
         ({"ydata": HOLED}, "nan_policy"),
         ({"nan_policy": "propagate"}, "omit"),
-        ({"f": lambda x, a: np.exp(a * x)}, "jax.numpy"),
         ({"f": lambda x, *p: p[0] * x}, "Give `p0`"),
         ({"p0": [1, 2]}, "a, k, c"),
         ({"p0": {"a": 1}}, "no start for k, c"),
         ({"fixed": "z"}, "a, k, c"),
-        ({"maxfev": 10}, "max_steps"),
-        ({"method": "trf"}, "method=None"),
-        ({"full_output": True}, "fit.solution"),
+        ({"maxfev": 10, "max_steps": 20}, "only one of"),
+        ({"method": "newton"}, "trf"),
+        ({"method": "lm", "bounds": (0, 9)}, "takes no `bounds`"),
+        ({"method": "trf", "bounds": (2, 9), "p0": [1, 1, 1]}, "outside `bounds`"),
+        ({"callback": print}, "no `callback`"),
+        ({"args": (1,)}, "closure"),
+        ({"maxfevs": 10}, "maxfev"),
+        ({"starts": 0}, "positive integer"),
     ],
 )
 def test_mistakes_are_named(change, words):
@@ -201,6 +206,7 @@ def test_mistakes_are_named(change, words):
         jaxlm.curve_fit(**{"f": model, "xdata": X, "ydata": Y, **change})
 
 
+@pytest.mark.filterwarnings("ignore:Covariance")
 def test_timestamps_in_float32_get_a_warning():
     with jax.enable_x64(False), pytest.warns(UserWarning, match="jax_enable_x64"):
         jaxlm.curve_fit(line, 1.7e9 + X, Y)

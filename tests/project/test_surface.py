@@ -20,8 +20,10 @@ SIGNATURES = {
     "complementarity": f"fn, x0, args=(), *, bounds=(0.0, inf), {COMMON}",
     "kkt": f"fn, x0, args=(), *, eq=None, ineq=None, bounds=None, multipliers0=None, {COMMON}",
     "curve_fit": (
-        "f, xdata, ydata, p0=None, sigma=None, absolute_sigma=False, *, bounds=None, fixed=None, "
-        f"nan_policy=None, loss='linear', f_scale=1.0, estimator='least_squares', {COMMON}"
+        "f, xdata, ydata, p0=None, sigma=None, absolute_sigma=False, check_finite=None, "
+        "bounds=None, method=None, jac=None, *, full_output=False, starts=None, fixed=None, "
+        "nan_policy=None, loss='linear', f_scale=1.0, estimator='least_squares', "
+        f"{COMMON.replace('method=None, ', '').replace('jac=None, ', '')}, **scipy_options"
     ),
     "implicit": "fn, x, args=(), *, problem='root'",
     "batched": "solve, in_axes=0, *, chunk_size=None, devices=None, progress=False",

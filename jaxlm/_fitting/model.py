@@ -1,0 +1,103 @@
+"""Calling a model that is written for JAX or for NumPy, and saying why one can't be traced."""
+
+import re
+import traceback
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._tracing.numpy_like import NumpyLike, call_with_numpy
+from .parameters import Parameters
+from .predictors import Predictors
+
+_LIBRARIES = ("jax", "jaxlib", "jaxlm", "numpy", "pandas", "scipy")
+_NEEDS_VALUES = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.NonConcreteBooleanIndexError,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """How to call `f` or `jac`. `rows` are the points that `x` holds, if some were dropped."""
+
+    parameters: Parameters
+    x: Predictors
+    rows: np.ndarray | None = None
+
+    def __call__(self, name: str, f: Callable[..., Any], values: Any) -> Any:
+        try:
+            return self.parameters.call(f, self.x.for_jax(), values)
+        except Exception as error:
+            as_jax = error
+        x, wrapped = self.x.for_numpy(NumpyLike), [NumpyLike(jnp.asarray(v)) for v in values]
+        try:
+            return call_with_numpy(lambda: self.parameters.call(f, x, wrapped))
+        except Exception as as_numpy:
+            raise self._explained(name, as_jax, as_numpy) from as_numpy
+
+    def shapes(self, f: Callable[..., Any], start: Any) -> Any:
+        return jax.eval_shape(lambda start: self("f", f, list(start)), start)
+
+    def works(self, f: Callable[..., Any], start: Any) -> bool:
+        try:
+            self.shapes(f, start)
+        except Exception:
+            return False
+        return True
+
+    def reads(self, label: str, f: Callable[..., Any], start: Any) -> bool:
+        """Whether the model fails if a column holds things that can't be computed with."""
+        if len(self.x.columns) == 1:
+            return True
+        useless = np.full(self.x.columns[label].shape, object())
+        x = replace(self.x.having({label: useless}), refusals={**self.x.refusals, label: None})
+        return not replace(self, x=x).works(f, start)
+
+    def _explained(self, name: str, as_jax: Exception, as_numpy: Exception) -> Exception:
+        if _line_of(as_jax) == _line_of(as_numpy) and type(as_jax) is type(as_numpy):
+            if not isinstance(as_jax, (*_NEEDS_VALUES, TypeError)):
+                return as_jax  # a plain mistake in the model
+        message = f"`{name}` can't be traced{_line_of(as_numpy)}{_remedy(as_numpy)}"
+        for refusal in filter(None, self.x.refusals.values()):
+            message += f"\nIf it computes with this: {refusal}"
+        return Untraceable(message)
+
+
+class Untraceable(TypeError, ValueError):
+    """Both types, since it stands for the model's own error."""
+
+
+def _line_of(error: Exception) -> str:
+    """The deepest line of the user's code."""
+    for frame, number in reversed(list(traceback.walk_tb(error.__traceback__))):
+        if frame.f_globals.get("__name__", "").split(".")[0] not in _LIBRARIES:
+            (line,) = traceback.StackSummary.extract([(frame, number)])  # pyright: ignore
+            return f" at line {number} of {line.filename}:\n    {line.line}\n"
+    return ": "
+
+
+def _remedy(error: Exception) -> str:
+    frames = traceback.walk_tb(error.__traceback__)
+    if any(frame.f_globals.get("__name__", "").startswith("scipy") for frame, _ in frames):
+        return "That part of SciPy needs plain numbers. Use `jax.scipy`, or write the formula out."
+    if isinstance(error, jax.errors.TracerBoolConversionError):
+        return "It branches on a parameter. Use `np.where` or `jnp.where`, or `np.maximum`."
+    if isinstance(error, jax.errors.TracerArrayConversionError):
+        return "It hands NumPy a value from JAX, or an index. Use jax.numpy throughout."
+    if isinstance(error, jax.errors.NonConcreteBooleanIndexError):
+        return "It selects by a condition on a parameter. Use `np.where` or `jnp.where`."
+    if re.search(r"\]\s*[-+*/]?=[^=]", _line_of(error)):
+        return "It writes into an array. Build a new one, with `np.where` or `jnp.where`."
+    if isinstance(error, _NEEDS_VALUES) or isinstance(error.__cause__, _NEEDS_VALUES):
+        return (
+            "It needs a parameter as a plain number, for `math`, `float` or a size. "
+            "Use NumPy's functions on whole arrays, such as `np.exp` and `np.where`."
+        )
+    return str(error)
