@@ -19,6 +19,7 @@ def main():
         "gradients": throughput.gradients,
         "constraints": throughput.constraints,
         "fitting": throughput.fitting,
+        "single": throughput.single,
         "sweep": lambda: sweep.sweep(right),
     }
     if jax.default_backend() == "cpu" and platform.system() == "Linux":

@@ -177,13 +177,36 @@ def fitting():
     row = [loop / 1000 * COUNT / ours.seconds, ours.seconds / plain.seconds]
     table("curve_fit on spots", ["speed-up over a SciPy loop", "time over least_squares"], [row])
 
-    times = best_times(
-        lambda: jaxlm.least_squares(fn, x0[0], (data[0],)),
-        lambda: scipy.optimize.least_squares(lambda p: on_host(grid, *p) - data[0], x0[0]),
-        budget=5,
-    )
-    table(
-        "One warm solve, without jit",
-        ["ms", "scipy.optimize.least_squares, ms"],
-        [[1e3 * t for t in times]],
-    )
+    twins = [
+        jax.vmap(lambda p0, y, xp=xp: jaxlm.curve_fit(partial(spot, xp), grid, y, p0))
+        for xp in (np, jnp)
+    ]
+    by_numpy, by_jax = race(twins, x0, data)
+    table("A NumPy model", ["rate over its jax.numpy twin"], [[by_jax.seconds / by_numpy.seconds]])
+
+
+def spot(xp, grid, *parameters):
+    return workloads.spot_model(grid, *parameters, xp=xp)
+
+
+def single():
+    """Warm calls on one small problem, each with a fresh lambda."""
+    t = np.linspace(0, 4, 30)
+    model = lambda xp: lambda t, a, k, c: a * xp.exp(-k * t) + c
+    y, x0 = model(np)(t, 2.5, 1.3, 0.5) + np.random.default_rng(0).normal(0, 0.05, 30), np.ones(3)
+    search = lambda y: jaxlm.curve_fit(model(jnp), t, y, starts=1024)
+    calls = {
+        "`scipy.optimize.curve_fit`": lambda: scipy.optimize.curve_fit(model(np), t, y),
+        "`scipy.optimize.least_squares`": lambda: scipy.optimize.least_squares(
+            lambda p: model(np)(t, *p) - y, x0
+        ),
+        "tracing the residual once": lambda: jax.make_jaxpr(lambda p: model(jnp)(t, *p) - y)(x0),
+        "`least_squares`": lambda: jaxlm.least_squares(lambda p: model(jnp)(t, *p) - y, x0),
+        "`curve_fit`": lambda: jaxlm.curve_fit(model(jnp), t, y),
+        "`curve_fit(starts=1024)`": partial(search, y),
+        "the same under `jit`": partial(jax.jit(search), y),
+    }
+    jax.block_until_ready([call() for call in calls.values()])
+    times = best_times(*calls.values(), budget=2)
+    rows = [[name, 1e3 * each, each / times[0]] for name, each in zip(calls, times, strict=True)]
+    table("One warm fit", ["call", "ms", "over SciPy's `curve_fit`"], rows)
