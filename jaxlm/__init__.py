@@ -7,6 +7,7 @@ from ._fitting.curve_fit import curve_fit
 from ._fitting.fit import Fit
 from ._linear.cg import CG
 from ._linear.direct import QR, Cholesky
+from ._linear.sparse import Sparse
 from ._methods.gradient import GradientLM
 from ._methods.interior import InteriorLM
 from ._methods.line_search import LineSearchLM
@@ -30,6 +31,7 @@ __all__ = [
     "InteriorLM",
     "LineSearchLM",
     "Solution",
+    "Sparse",
     "Status",
     "TwoStepLM",
     "batched",

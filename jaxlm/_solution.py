@@ -44,7 +44,8 @@ _MESSAGES = {
     ),
     Status.INVALID_INPUT: (
         "A traced input is invalid: a bound that is NaN or has lower > upper, an `f_scale` or "
-        "`sigma` that isn't positive, a negative count, or too few points. Correct that input."
+        "`sigma` that isn't positive, a negative count, too few points, or a sparse `pattern` that "
+        "misses an entry. Correct that input."
     ),
 }
 

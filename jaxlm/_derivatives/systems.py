@@ -22,26 +22,36 @@ from .._linear.arithmetic import norm, positive
 from .._linear.cg import column_norms, conjugate_gradients, iteration_limit
 from .._linear.residual import Residual, VectorMap
 from .._linear.rows import WeightedResidual
+from .._linear.sparse import Matrix, Sparse
 from .._tracing.control import rarely
 from .inverse import Inverse, invert, units_of
+from .sparse import SparseInverse
 
 
 class Scaling(NamedTuple):
     weights: Array  # of the residuals
     units: Array  # of the unknowns
-    inverse: Inverse | None
+    inverse: Inverse | Array | None  # or the entries of a sparse J, with these scales
 
 
 def prepare(residual: Residual, x: Array, free: Array, settings: Settings) -> Scaling:
     """The part of the work that every right-hand side shares."""
     value = residual.fn(x)
+    # Equations that hold can be rescaled at will, so their units needn't cost any digits.
+    levelled = settings.needs_root and len(value) <= len(x)
+    if isinstance(settings.solver, Sparse):
+        operators = replace(residual, forgiving=True).operators(x)
+        matrix = Matrix.of(settings.solver.pattern, *operators, x)
+        weights = 1 / positive(matrix.row_sizes()) if levelled else jnp.ones_like(value)
+        columns, matrix = matrix.weighted(weights).unit_columns()
+        scale, units = units_of(columns, norm(weights * value), x, free)
+        return Scaling(weights / scale, units, matrix.entries)
     if settings.solver._matrix_free:
         columns = column_norms(replace(residual, forgiving=True).operators(x)[1], value, x)
         scale, units = units_of(columns, norm(value), x, free)
         return Scaling(1 / scale, units, None)
     weights, weighted = 1, residual
-    if settings.needs_root and len(value) <= len(x):
-        # Equations that hold can be rescaled at will, so their units needn't cost any digits.
+    if levelled:
         rows = jnp.where(free[:, None], residual.unit_rows(x)[1][:-1], 0)
         weights = 1 / positive(jnp.max(jnp.abs(rows), axis=0))
         weighted = WeightedResidual.of(residual, weights)
@@ -58,9 +68,15 @@ def solve(
     settings: Settings,
     preconditioner: VectorMap | None,
 ) -> tuple[Array, Array]:
-    if scaling.inverse is not None:
+    if isinstance(scaling.inverse, Inverse):
         return _solve_dense(residual, x, scaling, a, b)
-    return _solve_matrix_free(residual, x, scaling, a, b, not settings.needs_root, preconditioner)
+    factored = None
+    if isinstance(settings.solver, Sparse) and scaling.inverse is not None:
+        matrix = Matrix(settings.solver.pattern, scaling.inverse)
+        factored = SparseInverse.of(matrix, scaling.units > 0)
+    return _solve_iteratively(
+        residual, x, scaling, a, b, not settings.needs_root, preconditioner, factored
+    )
 
 
 def _scaled(
@@ -77,7 +93,7 @@ def _solve_dense(
     residual: Residual, x: Array, scaling: Scaling, a: Array, b: Array
 ) -> tuple[Array, Array]:
     inverse = scaling.inverse
-    assert inverse is not None
+    assert isinstance(inverse, Inverse)
     if residual.modes.forward and residual.modes.reverse:
         push, pull = _scaled(residual.operators(x), scaling)
     else:
@@ -106,7 +122,7 @@ def _refine(
     return u + push(change), v + change
 
 
-def _solve_matrix_free(
+def _solve_iteratively(
     residual: Residual,
     x: Array,
     scaling: Scaling,
@@ -114,8 +130,12 @@ def _solve_matrix_free(
     b: Array,
     second_order: bool,
     preconditioner: VectorMap | None,
+    factored: SparseInverse | None,
 ) -> tuple[Array, Array]:
-    push, pull = _scaled(residual.operators(x), scaling)
+    if factored is None:
+        push, pull = _scaled(residual.operators(x), scaling)
+    else:
+        push, pull = factored.push, factored.pull
     weights, units, _ = scaling
     eps, limit = float(jnp.finfo(x.dtype).eps), iteration_limit(len(x))
     bend = _second_order(residual, x, scaling) if second_order else jnp.zeros_like
@@ -126,17 +146,19 @@ def _solve_matrix_free(
 
     def precondition(v: Array) -> Array:
         if preconditioner is None:
-            return v
+            return v if factored is None else factored.precondition(v)
         columns = jnp.where(units > 0, 1 / (weights * positive(units)), 0)
         return columns * preconditioner(columns * v)
 
     def null_part(v: Array) -> Array:
         """The part of v that H annihilates, split off at right angles in the user's units."""
-        # From zero, CG stays in the range of its preconditioner times Jᵀ.
-        seen = conjugate_gradients(
-            lambda v: pull(push(v)), pull(push(v)), lambda v: v / stretch**2, eps, limit
-        )
-        rest = jnp.where(units > 0, v - seen, 0)
+        if factored is None:  # From zero, CG stays in the range of its preconditioner times Jᵀ.
+            rest = v - conjugate_gradients(
+                lambda v: pull(push(v)), pull(push(v)), lambda v: v / stretch**2, eps, limit
+            )
+        else:
+            rest = factored.null_part(stretch, v)
+        rest = jnp.where(units > 0, rest, 0)
         is_null = (norm(hessian(rest)) <= eps**0.4 * norm(rest)) & (
             norm(push(rest)) <= eps**0.5 * norm(rest)
         )

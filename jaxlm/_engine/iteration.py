@@ -1,6 +1,7 @@
 """One iteration for one problem. Every back end runs this and nothing else."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -76,6 +77,7 @@ def step(problem: Problem, settings: Settings, state: State, turn: Turn) -> Outc
     accepted |= restarts
     memory = select(restarts, method._init(trial), memory)
     point = select(accepted, trial, state.point)
+    problem = replace(problem, valid=problem.valid & problem.solver._is_sound(point))
     proposal, memory = method._propose(problem, memory, point, accepted)
 
     kept = jnp.where(restarts, 0, over(point.norm, state.point.norm))
@@ -142,8 +144,7 @@ def _blank(settings: Settings) -> State:
         for kind in [((size,), dtype), ((), dtype), ((), bool), ((), np.int32)]
     )
     rows = jax.ShapeDtypeStruct((settings.size,), dtype)
-    curvature = None if settings.solver._matrix_free else jax.ShapeDtypeStruct((size, size), dtype)
-    point: Any = Point._make([x, real, x, x, curvature])
+    point: Any = Point._make([x, real, x, x, settings.solver._blank_curvature(x)])
     return State(
         point,
         Proposal._make([x, x, real, real, flag, flag, count, flag, flag]),

@@ -81,11 +81,9 @@ class Cholesky(_Direct):
         return split(x, norms, cosines[-1, :-1], cosines[:-1, :-1])
 
     def _multiply(self, residual: Residual, point: Point, vector: Array) -> Array:
-        assert point.curvature is not None
         return point.curvature @ vector
 
     def _factor(self, residual: Residual, point: Point, damping: Array, free: Array) -> Triangular:
-        assert point.curvature is not None
         block = jnp.where(free[:, None] & free[None], point.curvature, 0)
         factor = Triangular.by_cholesky(block + _diagonal_matrix(jnp.where(free, damping, 1)))
         safe = jnp.all(factor.pivots > _SAFE_PIVOT * jnp.finfo(damping.dtype).eps)
@@ -113,9 +111,7 @@ class QR(_Direct):
         return split(x, norms, rows[:-1] @ rows[-1], upper)
 
     def _multiply(self, residual: Residual, point: Point, vector: Array) -> Array:
-        assert point.curvature is not None
         return point.curvature @ vector @ point.curvature
 
     def _factor(self, residual: Residual, point: Point, damping: Array, free: Array) -> Triangular:
-        assert point.curvature is not None
         return _damped_qr(point.curvature, damping, free)

@@ -21,7 +21,7 @@ class Point(NamedTuple):
     norm: Array  # ‖F‖
     columns: Array  # c
     cosines: Array  # ĴᵀF̂
-    curvature: Array | None  # ĴᵀĴ, in the linear solver's own form
+    curvature: Any  # ĴᵀĴ, in the linear solver's own form
 
     @property
     def finite(self) -> Array:
@@ -54,7 +54,15 @@ def split(x: Array, norms: Array, cosines: Array, curvature: Array | None) -> Po
 class LinearSolver(ABC):
     """Solves (ĴᵀĴ + diag(damping))·e = v for the unknowns marked `free`."""
 
-    _matrix_free = False
+    _matrix_free = False  # whether nothing dense may be formed
+
+    def _blank_curvature(self, x: Any) -> Any:
+        """The shapes of a point's `curvature`."""
+        return None if self._matrix_free else jax.ShapeDtypeStruct(2 * x.shape, x.dtype)
+
+    def _is_sound(self, point: Point) -> Any:
+        """Whether what the user said of the Jacobian holds at this point."""
+        return True
 
     @abstractmethod
     def _linearize(self, residual: Residual, x: Array) -> Point: ...

@@ -16,6 +16,7 @@ from .._tracing.vectors import Layout, ravel
 from .inputs import as_bounds, as_start, trace_user
 from .losses import Loss, as_loss
 from .options import Options
+from .patterns import with_structure
 
 
 @jax.tree_util.register_dataclass
@@ -81,4 +82,6 @@ def pose(
     settings = options.settings(
         function, [loss and loss.function], unknowns, size, needs_root, bounds is not None
     )
-    return Equations(function, jac, preconditioner, bounds, settings, loss, sound), x0
+    return with_structure(
+        Equations(function, jac, preconditioner, bounds, settings, loss, sound)
+    ), x0

@@ -95,8 +95,8 @@ class Options:
             )
         if not isinstance(self.linear_solver, LinearSolver | None):
             raise TypeError(
-                "`linear_solver` must be None, `jaxlm.Cholesky()`, `jaxlm.QR()` or `jaxlm.CG()`, "
-                f"got {self.linear_solver!r}."
+                "`linear_solver` must be None, `jaxlm.Cholesky()`, `jaxlm.QR()`, `jaxlm.CG()` or "
+                f"`jaxlm.Sparse()`, got {self.linear_solver!r}."
             )
         if not (
             self.jac is None
@@ -174,6 +174,8 @@ class Options:
                     "Use `lax.scan` or a dense solver."
                 )
             return replace(solver, preconditioner=None)
+        if solver._matrix_free:
+            return solver
         needed = _COPIES * itemsize * unknowns * (size + unknowns)
         needed += itemsize * size**2 * (modes.jacobian == "rev")  # a cotangent for each residual
         if needed > 2**30 and needed > (available := _device_memory()):
@@ -181,7 +183,8 @@ class Options:
                 f"The dense Jacobian is {size} × {unknowns} "
                 f"({itemsize * size * unknowns / 1e9:.1f} "
                 f"GB), and solving with it needs {needed / 1e9:.1f} GB of the device's "
-                f"{available / 1e9:.1f} GB. Use `linear_solver=jaxlm.CG()`, which never forms it."
+                f"{available / 1e9:.1f} GB. Use `linear_solver=jaxlm.Sparse()` if each "
+                "residual has few unknowns, or else `jaxlm.CG()`, which never forms it."
             )
         return solver
 

@@ -29,6 +29,7 @@ from .balance import Balance, balance
 from .fischer_burmeister import in_box
 from .inputs import as_bounds, as_start, trace_user, value_layout
 from .options import Options
+from .patterns import with_structure
 from .solve import solve
 
 
@@ -140,7 +141,7 @@ def solve_variational(
     settings = options.settings(function, constraints, layout, layout.size, True, bool(bounds))
     settings = replace(settings, complementary=True)
     posed = Variational(function, jac, preconditioner, bounds, settings, equalities, inequalities)
-    sol = solve(posed, omega)
+    sol = solve(with_structure(posed), omega)
     history = sol.history and sol.history._replace(x=sol.history.x[0])
     return replace(
         sol, x=sol.x[0], eq_multipliers=sol.x[1], ineq_multipliers=sol.x[2], history=history
@@ -154,10 +155,8 @@ def _check_square(unknowns: Layout, values: Layout) -> None:
         )
     shapes = [[shape for shape, _ in layout.leaves] for layout in (unknowns, values)]
     flat = 1 in map(len, shapes) and all(len(shape) <= 1 for side in shapes for shape in side)
-    same = shapes[0] == shapes[1] and (
-        values.structure == unknowns.structure
-        or "{" not in f"{values.structure}{unknowns.structure}"
-    )
+    by_position = not any(_has_names(layout) for layout in (unknowns, values))
+    same = shapes[0] == shapes[1] and (by_position or values.structure == unknowns.structure)
     if not (same or (flat and values.size == unknowns.size)):
         raise ValueError(
             f"`fn` must return a pytree shaped like `x0`, {unknowns.structure} with shapes "
@@ -165,6 +164,12 @@ def _check_square(unknowns: Layout, values: Layout) -> None:
             f"but returned {values.structure} with shapes {shapes[1]}. "
             "To minimise an objective, pass its `jax.grad`."
         )
+
+
+def _has_names(layout: Layout) -> bool:
+    """Whether a dict is part of it, whose entries can't be paired with others by position."""
+    paths = jax.tree.leaves_with_path(layout.structure.unflatten(range(len(layout.leaves))))
+    return any(isinstance(key, jax.tree_util.DictKey) for path, _ in paths for key in path)
 
 
 def _multipliers(

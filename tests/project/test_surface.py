@@ -41,10 +41,11 @@ SIGNATURES = {
     "Cholesky": "",
     "QR": "",
     "CG": "max_iters=None, preconditioner=None",
+    "Sparse": "pattern=None",
     "History": "x, cost, grad_norm, damping, accepted",
 }
-LAYERS = """_tracing _backends _solution _linear _methods _engine _derivatives _problems _fitting
-_batching plot""".split()
+LAYERS = """_tracing _backends _solution _sparsity _linear _methods _engine _derivatives _problems
+_fitting _batching plot""".split()
 
 
 def plain_signature(function):

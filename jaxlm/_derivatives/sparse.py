@@ -1,0 +1,53 @@
+"""For the derivative, a sparse factor of JᵀJ is a preconditioner, and finds the null space."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._linear.cg import conjugate_gradients
+from .._linear.sparse import Matrix
+from .._tracing.control import rarely
+
+# A curvature below this part of the factor's shift counts as none.
+_NULL = 1e-2
+_MOST_ROUNDS = 200
+
+
+class SparseInverse(NamedTuple):
+    matrix: Matrix
+    free: Array
+    singular: Array
+
+    @classmethod
+    def of(cls, matrix: Matrix, free: Array) -> "SparseInverse":
+        least = matrix.least_curvature(jnp.zeros(free.shape, matrix.entries.dtype), free)
+        return cls(matrix, free, least < _NULL * matrix.shift)
+
+    def push(self, vector: Array) -> Array:
+        return self.matrix.push(jnp.where(self.free, vector, 0))
+
+    def pull(self, vector: Array) -> Array:
+        return jnp.where(self.free, self.matrix.pull(vector), 0)
+
+    def precondition(self, vector: Array) -> Array:
+        first = self._solve(vector)
+        # The shift alone would magnify any rounding that lies in the null space.
+        return rarely(self.singular, lambda: self._solve(self.pull(self.push(first))), first)
+
+    def null_part(self, stretch: Array, vector: Array) -> Array:
+        """The nearest vector of the null space, in the user's units."""
+
+        def filtered(v: Array) -> Array:
+            return lax.fori_loop(0, 3, lambda _, v: self.matrix.shift * self._solve(v), v)
+
+        def project() -> Array:
+            tolerance = float(jnp.finfo(vector.dtype).eps) ** 0.6
+            return conjugate_gradients(
+                lambda v: stretch**2 * v, stretch**2 * vector, filtered, tolerance, _MOST_ROUNDS
+            )
+
+        return rarely(self.singular, project, jnp.zeros_like(vector))
+
+    def _solve(self, vector: Array) -> Array:
+        return self.matrix.solve(jnp.zeros_like(vector), self.free, jnp.where(self.free, vector, 0))

@@ -1,0 +1,107 @@
+"""Giving `Sparse` its structure, while the data that decide it are still concrete."""
+
+import hashlib
+from dataclasses import replace
+from functools import lru_cache, partial
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+import scipy.sparse as sparse
+
+from .._engine.formulation import Formulation
+from .._linear.sparse import Sparse
+from .._sparsity.dependence import TooDense
+from .._sparsity.detection import detect, too_dense
+from .._sparsity.structure import Structure
+from .._tracing.functions import is_traced
+
+F = TypeVar("F", bound=Formulation)
+_KEPT = 8
+
+
+def with_structure(formulation: F) -> F:
+    solver = formulation.settings.solver
+    if not isinstance(solver, Sparse):
+        return formulation
+    if formulation.jac is not None:
+        raise ValueError("A `jac` function is dense, so it can't serve `Sparse`. Leave it out.")
+
+    def having(structure: Any) -> F:
+        return replace(
+            formulation, settings=replace(formulation.settings, solver=Sparse(structure))
+        )
+
+    try:
+        found = _detected(having(None)) if solver.pattern is None else _given(formulation)
+    except TooDense:
+        raise ValueError("`pattern` is too dense for `Sparse`. Use `jaxlm.CG()`.") from None
+    return having(_shared(found))
+
+
+@lru_cache(maxsize=_KEPT)
+def _shared(structure: Structure) -> Structure:
+    """The first of equal structures, which has been coloured already."""
+    return structure
+
+
+def _structure(pattern: Any, formulation: Formulation) -> Structure:
+    settings = formulation.settings
+    if settings.complementary:  # Each row is set against its own unknown.
+        pattern = pattern + sparse.eye_array(settings.size, dtype=bool)
+    return Structure(pattern, settings.modes.reverse)
+
+
+def _given(formulation: Formulation) -> Structure:
+    settings = formulation.settings
+    pattern, shape = settings.solver.pattern, (settings.size, settings.unknowns.size)  # pyright: ignore
+    if is_traced(pattern):
+        raise TypeError("`pattern` is traced, but must be concrete. Close over a NumPy array.")
+    pattern = pattern if sparse.issparse(pattern) else np.asarray(pattern)
+    if pattern.shape != shape or pattern.dtype.kind not in "biuf":
+        raise ValueError(
+            f"`pattern` must be a sparse matrix or a boolean array of shape {shape}, with a row "
+            f"for each residual and a column for each unknown. Got {pattern.dtype} {pattern.shape}."
+        )
+    if sparse.issparse(pattern):  # A stored zero is part of the pattern.
+        pattern = pattern.tocoo()
+        pattern = sparse.csr_array((np.ones(pattern.nnz, bool), (pattern.row, pattern.col)), shape)
+    return _structure(sparse.csr_array(pattern, dtype=bool), formulation)
+
+
+@lru_cache(maxsize=_KEPT)
+def _latest(program: Any, traced: tuple[bool, ...]) -> list[tuple[dict[int, bytes], Structure]]:
+    """The last structure of a program, with digests of the data that were read to find it."""
+    return []
+
+
+def _detected(formulation: Formulation) -> Structure:
+    leaves, program = jax.tree.flatten(formulation)
+    traced, read = tuple(map(is_traced, leaves)), {}
+
+    def digest(i: int) -> bytes:
+        return hashlib.sha256(np.asarray(leaves[i]).tobytes()).digest()
+
+    latest = _latest(program, traced)
+    for digests, structure in latest:
+        if all(digest(i) == expected for i, expected in digests.items()):
+            return structure
+
+    def residual(formulation: Formulation, x: Any) -> Any:
+        return formulation.flattened(settings.unknowns.unravel(x))[0].residual(x)
+
+    def value(i: int) -> np.ndarray:
+        read[i] = digest(i)
+        return np.asarray(leaves[i], jaxpr.in_avals[i].dtype)
+
+    settings = formulation.settings
+    x = jax.ShapeDtypeStruct((settings.unknowns.size,), settings.unknowns.real_dtypes[-1])
+    jaxpr = jax.make_jaxpr(residual)(formulation, x)
+    readers = [None if flag else partial(value, i) for i, flag in enumerate(traced)]
+    pattern, densest = detect(jaxpr, readers)  # pyright: ignore
+    try:
+        structure = _structure(pattern, formulation)
+    except TooDense:
+        raise too_dense(densest) from None
+    latest[:] = [(read, structure)]
+    return structure

@@ -1,0 +1,1 @@
+"""The pattern of a sparse Jacobian: finding it, colouring it, and factoring on the host."""

@@ -1,0 +1,118 @@
+"""JᵀJ + diag(damping), factored by SciPy's SuperLU on the host, in float64.
+
+A long row would fill JᵀJ, so it borders the matrix instead. A factor can't be handed to JAX: the
+latest are kept here, and found again by their inputs.
+"""
+
+import threading
+from collections import OrderedDict
+from functools import cached_property, lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sparse
+
+from .structure import Structure
+
+# Beyond these, only the latest factor is kept. A batch may need one for each of its lanes.
+_KEPT_BYTES, _KEPT_FACTORS = 2**27, 256
+
+
+class _Kept(NamedTuple):
+    inputs: tuple[np.ndarray, ...]
+    factor: Any  # None if the factorisation failed
+    size: int
+
+
+_kept: OrderedDict[Any, _Kept] = OrderedDict()
+_lock = threading.Lock()
+
+
+def _superlu(matrix: Any, ordering: str) -> Any:
+    from scipy.sparse.linalg import splu  # It is slow to import, and few programs need it.
+
+    return splu(matrix.tocsc(), ordering, diag_pivot_thresh=0, options={"SymmetricMode": True})
+
+
+class Normal:
+    """The normal equations of one structure. Their inputs are J's entries, `damping` and `free`."""
+
+    def __init__(self, structure: Structure) -> None:
+        self.structure = structure
+
+    def solve(self, *arrays: np.ndarray) -> np.ndarray:
+        """For the inputs, and then a vector. NaN if they can't be factored."""
+        return self._solve(self._factor(*arrays[:-1]), arrays[-1])
+
+    def least_curvature(self, entries: np.ndarray, damping: np.ndarray, free: np.ndarray) -> Any:
+        """About the least eigenvalue, by two rounds of inverse iteration."""
+        factor, length = self._factor(entries, damping, free), 1
+        vector = np.random.default_rng(0).normal(size=len(free)) * free
+        with np.errstate(all="ignore"):
+            for _ in range(2 * free.any()):
+                vector = self._solve(factor, vector / np.linalg.norm(vector))
+                length = np.linalg.norm(vector)
+            return 1 / length
+
+    @cached_property
+    def _order(self) -> np.ndarray:
+        """The unknowns in an order that keeps the factor sparse."""
+        neighbours = self.structure.neighbours
+        degrees = np.diff(neighbours.indptr)
+        # Minimum degree takes quadratic time on unknowns that touch nearly all the others.
+        is_shared = degrees > max(100, len(degrees) / 4)
+        rest = np.flatnonzero(~is_shared)
+        model = neighbours[rest][:, rest].astype(float) + sparse.diags_array(degrees[rest] + 1.0)
+        places = _superlu(model, "MMD_AT_PLUS_A").perm_c if rest.size else rest
+        return np.concatenate([rest[np.argsort(places)], np.flatnonzero(is_shared)])
+
+    @cached_property
+    def _places(self) -> np.ndarray:
+        """The column of each entry, in that order."""
+        return np.argsort(self._order).astype(np.int32)[self.structure.columns]
+
+    def _solve(self, factor: Any, vector: np.ndarray) -> np.ndarray:
+        solution = np.full(len(vector), np.nan)
+        if factor is not None:
+            padded = np.pad(vector[self._order].astype(float), (0, factor.shape[0] - len(vector)))
+            solution[self._order] = factor.solve(padded)[: len(vector)]
+        return solution
+
+    def _factor(self, *inputs: np.ndarray) -> Any:
+        key = (self.structure, *(array[:: len(array) // 64 + 1].tobytes() for array in inputs))
+        kept = _kept.get(key)
+        if kept is not None and all(map(np.array_equal, kept.inputs, inputs)):
+            return kept.factor
+        factor = self._factor_anew(*inputs)
+        size = inputs[0].nbytes + 12 * (factor.nnz if factor else 0)
+        with _lock:
+            _kept.pop(key, None)
+            _kept[key] = _Kept(tuple(map(np.copy, inputs)), factor, size)
+            total = sum(kept.size for kept in _kept.values())
+            while len(_kept) > _KEPT_FACTORS or (total > _KEPT_BYTES and len(_kept) > 1):
+                total -= _kept.popitem(last=False)[1].size
+        return factor
+
+    def _factor_anew(self, entries: np.ndarray, damping: np.ndarray, free: np.ndarray) -> Any:
+        structure = self.structure
+        entries = np.where(free[structure.columns], entries, 0).astype(float)
+        damping = np.where(free, damping, 1).astype(float)[self._order]
+        if not (np.isfinite(entries).all() and np.isfinite(damping).all()):
+            return None
+        jacobian = sparse.csr_array(
+            (entries, self._places, structure.pattern.indptr), structure.shape
+        )
+        long = jacobian[np.flatnonzero(structure.is_long)]
+        short = jacobian[np.flatnonzero(~structure.is_long)] if long.shape[0] else jacobian
+        matrix = short.T @ short + sparse.diags_array(damping)
+        if long.shape[0]:
+            matrix = sparse.block_array(
+                [[matrix, long.T], [long, -sparse.eye_array(long.shape[0])]]
+            )
+        try:
+            return _superlu(matrix, "NATURAL")
+        except RuntimeError:  # a pivot of exactly zero
+            return None
+
+
+normal_equations = lru_cache(maxsize=8)(Normal)
