@@ -122,6 +122,9 @@ class Lanes:
         if _shares_a_stream(op):
             rows = [jnp.moveaxis(self.spread(value), self.axis, 0) for value in inputs]
             return [jnp.moveaxis(a, 0, self.axis) for a in lax.map(partial(bind, op.eqn), rows)]
+        if name == "bitcast_convert_type":  # JAX's rule needs the last axis for a change of width.
+            (array,) = bind(op.eqn, [jnp.moveaxis(inputs[0].array, self.axis, 0)])
+            return [jnp.moveaxis(array, 0, self.axis)]
         axes = [self.axis if _is_laned(value) else None for value in inputs]
         return jax.vmap(lambda *xs: bind(op.eqn, xs), axes, self.axis)(*map(_raw, inputs))
 
