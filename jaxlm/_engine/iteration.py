@@ -65,7 +65,7 @@ def step(problem: Problem, settings: Settings, state: State, turn: Turn) -> Outc
     method, steps, first = settings.method, turn.number, turn.number == 0
     x = select(first, method._start(problem), state.proposal.x)
     restarts, weights, standing = first, state.weights, None
-    rows = Rows.at(problem.residual, x, problem.solver._matrix_free) if problem.needs_root else None
+    rows = Rows.at(problem.residual, x, problem.solver) if problem.needs_root else None
     if rows is not None and weights is not None:
         weights = weights.for_step(settings, rows, first)
         problem, restarts = problem.weighted(weights.values), weights.renew

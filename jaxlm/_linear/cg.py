@@ -101,7 +101,7 @@ class CG(LinearSolver):
     max_iters: int | None = None
     preconditioner: Callable[[Any], Any] | None = None
 
-    _matrix_free = True
+    _matrix_free = _iterative = True
 
     def __post_init__(self) -> None:
         iters = self.max_iters

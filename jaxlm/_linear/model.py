@@ -55,6 +55,7 @@ class LinearSolver(ABC):
     """Solves (ĴᵀĴ + diag(damping))·e = v for the unknowns marked `free`."""
 
     _matrix_free = False  # whether nothing dense may be formed
+    _iterative = False  # whether, besides, no entry of J is known
 
     def _blank_curvature(self, x: Any) -> Any:
         """The shapes of a point's `curvature`."""
@@ -63,6 +64,10 @@ class LinearSolver(ABC):
     def _is_sound(self, point: Point) -> Any:
         """Whether what the user said of the Jacobian holds at this point."""
         return True
+
+    def _pull(self, residual: Residual, point: Point, vector: Array) -> Array:
+        """Ĵᵀ·vector."""
+        return over(residual.pull(point.x, vector), point.columns)
 
     @abstractmethod
     def _linearize(self, residual: Residual, x: Array) -> Point: ...

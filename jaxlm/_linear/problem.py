@@ -119,7 +119,7 @@ class Problem:
             x, scaled, predicted, free, factor, settled = self._step_in_box(point, damping, *bounds)
         curved = (_CURVED * jnp.max(jnp.where(free, damping, 0)) <= factor.pivots) | ~free
         undamped = jnp.all(curved | (damping <= least)) & settled
-        regular = jnp.all(curved) & settled & (not self.solver._matrix_free)
+        regular = jnp.all(curved) & settled & (not self.solver._iterative)
         return Step(x, scaled, damping, predicted, undamped, regular, free, factor)
 
     def resolve(self, point: Point, step: Step, slope: Array) -> tuple[Array, Array]:
@@ -130,7 +130,7 @@ class Problem:
     def slope_at(self, point: Point, x: Array) -> Array:
         """Ĵᵀ·F(x)/‖F‖, with the Jacobian and the norm of `point`."""
         value = over(self.residual.fn(x), point.norm)
-        return over(self.residual.pull(point.x, value), point.columns)
+        return self.solver._pull(self.residual, point, value)
 
     def gradient_norm(self, point: Point) -> Array:
         return norm(jnp.where(self.free(point), point.cosines * point.columns, 0)) * point.norm

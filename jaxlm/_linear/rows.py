@@ -4,12 +4,15 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .arithmetic import over, positive
 from .cg import column_norms
+from .model import LinearSolver
 from .residual import Residual, VectorMap
+from .sparse import Matrix, Sparse
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,27 @@ class WeightedResidual(Residual):
         return rows
 
 
+class _Dense(NamedTuple):
+    """Jᵀ, with the methods of a sparse `Matrix`."""
+
+    transposed: Array
+
+    def push(self, vector: Array) -> Array:
+        return vector @ self.transposed
+
+    def pull(self, vector: Array) -> Array:
+        return self.transposed @ vector
+
+    def column_sizes(self) -> Array:
+        return jnp.max(jnp.abs(self.transposed), axis=1)
+
+    def absolute(self) -> "_Dense":
+        return _Dense(jnp.abs(self.transposed))
+
+    def weighted(self, weights: Array) -> "_Dense":
+        return _Dense(self.transposed * weights[None])
+
+
 class Rows(NamedTuple):
     """Unweighted equations at a point."""
 
@@ -40,15 +64,19 @@ class Rows(NamedTuple):
     value: Array
     terms: Callable[[Array], Array]  # |J| times the sizes of the unknowns
     pull: VectorMap  # Jᵀ
-    slopes: Array | None  # |Jᵀ|, if it is formed
+    slopes: _Dense | Matrix | None  # |J|, if it is formed
 
     @classmethod
-    def at(cls, residual: Residual, x: Array, matrix_free: bool) -> "Rows":
-        if not matrix_free:
+    def at(cls, residual: Residual, x: Array, solver: LinearSolver) -> "Rows":
+        def of(value: Array, matrix: _Dense | Matrix) -> Rows:
+            return cls(x, value, matrix.absolute().push, matrix.pull, matrix.absolute())
+
+        if not solver._matrix_free:
             rows = residual.mended_rows(x)
-            slopes = jnp.abs(rows[:-1])
-            return cls(x, rows[-1], lambda sizes: sizes @ slopes, lambda u: rows[:-1] @ u, slopes)
+            return of(rows[-1], _Dense(rows[:-1]))
         value, (push, pull) = residual.fn(x), residual.operators(x)
+        if isinstance(solver, Sparse):
+            return of(value, Matrix.of(solver.pattern, push, pull, x))
 
         def terms(sizes: Array) -> Array:
             return column_norms(lambda probe: push(sizes * probe), x, value)
@@ -66,11 +94,11 @@ class Rows(NamedTuple):
         assert slopes is not None
         seen = self.terms(sizes) + misfit
         # An unknown at zero gets the size at which it would first matter to some row.
-        sensitivity = jnp.max(jnp.where(seen[None] > 0, over(slopes, seen[None]), 0), axis=1)
+        sensitivity = slopes.weighted(over((seen > 0).astype(seen.dtype), seen)).column_sizes()
         sizes = jnp.where(sizes > 0, sizes, over(jnp.ones_like(sizes), sensitivity))
-        candidates = jnp.stack([sizes, jnp.ones_like(sizes)]) @ slopes + misfit[None]
+        candidates = jax.vmap(slopes.push)(jnp.stack([sizes, jnp.ones_like(sizes)])) + misfit[None]
         weights = over(jnp.ones_like(candidates), candidates)
         # The volume that the scaled columns span is a constant times the product of all scales.
-        columns = jnp.inner(weights, slopes)
+        columns = jax.vmap(slopes.pull)(weights)
         volumes = jnp.mean(jnp.log(weights), 1) - jnp.mean(jnp.log(positive(columns)), 1)
         return jnp.where(volumes[1] > volumes[0] + 0.1, weights[1], weights[0])

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._sparsity.factors import normal_equations
+from .._sparsity.factors import normal_equations, on_worker
 from .._sparsity.structure import Structure
 from .._tracing.control import rarely
 from .arithmetic import norm, over, positive
@@ -50,12 +50,18 @@ class Matrix(NamedTuple):
     def row_sizes(self) -> Array:
         return self._by_row(jax.ops.segment_max, jnp.abs(self.entries))
 
+    def column_sizes(self) -> Array:
+        return jnp.maximum(self._by_column(jax.ops.segment_max, jnp.abs(self.entries)), 0)
+
+    def absolute(self) -> "Matrix":
+        return self._replace(entries=jnp.abs(self.entries))
+
     def weighted(self, weights: Array) -> "Matrix":
         return self._replace(entries=self.entries * _at(weights, self.structure.rows))
 
     def unit_columns(self) -> tuple[Array, "Matrix"]:
         """The norms of the columns, and the matrix over them."""
-        scales = jnp.maximum(self._by_column(jax.ops.segment_max, jnp.abs(self.entries)), 0)
+        scales = self.column_sizes()
         entries = over(self.entries, _at(scales, self.structure.columns))
         lengths = jnp.sqrt(self._by_column(jax.ops.segment_sum, jnp.square(entries)))
         entries = over(entries, _at(lengths, self.structure.columns))
@@ -83,7 +89,7 @@ class Matrix(NamedTuple):
         # As words: the thread that runs this may not have float64 turned on.
         def call(*buffers: Any) -> np.ndarray:
             arrays = (np.asarray(b).view(kind) for b, kind in zip(buffers, dtypes, strict=True))
-            return np.asarray(function(*arrays), dtype).reshape(-1).view(np.uint32)
+            return np.asarray(on_worker(function, *arrays), dtype).reshape(-1).view(np.uint32)
 
         result = jax.ShapeDtypeStruct((like.size * dtype.itemsize // 4,), np.uint32)
         buffers = (a if a.dtype == bool else a.view(np.uint32) for a in inputs)
@@ -151,6 +157,9 @@ class Sparse(LinearSolver):
     def _matrix(self, point: Point) -> Matrix:
         return Matrix(self.pattern, point.curvature.entries)
 
+    def _pull(self, residual: Residual, point: Point, vector: Array) -> Array:
+        return self._matrix(point).pull(vector)
+
     def _multiply(self, residual: Residual, point: Point, vector: Array) -> Array:
         matrix = self._matrix(point)
         return matrix.pull(matrix.push(vector))
@@ -183,7 +192,7 @@ def _is_complete(matrix: Matrix, columns: Array, push: VectorMap, x: Array) -> A
     """Whether the matrix agrees with the function along one random direction."""
     probe = jnp.asarray(np.random.default_rng(0).uniform(0.5, 1.5, len(x)).astype(x.dtype))
     terms, eps = (
-        matrix._replace(entries=jnp.abs(matrix.entries)).push(probe),
+        matrix.absolute().push(probe),
         jnp.finfo(x.dtype).eps,
     )
     # An unknown with no slope in the pattern must have none at all, so it goes far.

@@ -183,7 +183,7 @@ def _weights(problem: Problem, memory: _Memory, point: Point) -> Array:
     """
     faded = jnp.minimum(over(memory.steepest, point.columns), 1 / problem.eps)
     weights = jnp.where(point.columns > 0, jnp.square(faded), 1)
-    if problem.solver._matrix_free:
+    if problem.solver._iterative:
         return weights  # CG iterates in this metric, and uneven shares would slow it.
     terms = memory.steepest * memory.sizes
     shares = over(terms, jnp.max(terms))

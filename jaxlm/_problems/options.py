@@ -144,7 +144,7 @@ class Options:
             size=size,
             needs_root=needs_root,
             weighs_rows=weighs_rows,
-            levels_rows=weighs_rows and method == LM() and not solver._matrix_free,
+            levels_rows=weighs_rows and method == LM() and not solver._iterative,
             saturates=bool(fn.code.primitives & SATURATING),
             method=method,
             solver=solver,

@@ -4,8 +4,8 @@ A long row would fill JᵀJ, so it borders the matrix instead. A factor can't be
 latest are kept here, and found again by their inputs.
 """
 
-import threading
-from collections import OrderedDict
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
@@ -15,23 +15,41 @@ import scipy.sparse as sparse
 from .structure import Structure
 
 # Beyond these, only the latest factor is kept. A batch may need one for each of its lanes.
-_KEPT_BYTES, _KEPT_FACTORS = 2**27, 256
+_KEPT_BYTES, _KEPT_FACTORS = 2**26, 136
 
 
 class _Kept(NamedTuple):
+    structure: Structure
     inputs: tuple[np.ndarray, ...]
     factor: Any  # None if the factorisation failed
     size: int
 
+    def is_for(self, structure: Structure, inputs: tuple[np.ndarray, ...]) -> bool:
+        """Up to rounding, since XLA may compute one input twice and in two ways."""
 
-_kept: OrderedDict[Any, _Kept] = OrderedDict()
-_lock = threading.Lock()
+        def same(a: np.ndarray, b: np.ndarray) -> bool:
+            if a.dtype != b.dtype or a.dtype == bool or np.array_equal(a, b):
+                return a.dtype == b.dtype and np.array_equal(a, b)
+            return bool(np.all(np.abs(a - b) <= 16 * np.finfo(a.dtype).eps * np.abs(a)))
+
+        pairs = list(zip(self.inputs, inputs, strict=True))[::-1]
+        return structure == self.structure and all(same(*pair) for pair in pairs)
+
+
+_kept: list[_Kept] = []
+# SciPy frees a factor only on the thread that made it, so one thread does all the work.
+_worker = ThreadPoolExecutor(1, "jaxlm")
+
+
+def on_worker(function: Callable[..., Any], *arrays: np.ndarray) -> Any:
+    return _worker.submit(function, *arrays).result()
 
 
 def _superlu(matrix: Any, ordering: str) -> Any:
     from scipy.sparse.linalg import splu  # It is slow to import, and few programs need it.
 
-    return splu(matrix.tocsc(), ordering, diag_pivot_thresh=0, options={"SymmetricMode": True})
+    # Narrow panels suit these factors, whose supernodes are small.
+    return splu(matrix.tocsc(), ordering, 0, 1, 2, {"SymmetricMode": True, "Equil": False})
 
 
 class Normal:
@@ -59,8 +77,8 @@ class Normal:
         """The unknowns in an order that keeps the factor sparse."""
         neighbours = self.structure.neighbours
         degrees = np.diff(neighbours.indptr)
-        # Minimum degree takes quadratic time on unknowns that touch nearly all the others.
-        is_shared = degrees > max(100, len(degrees) / 4)
+        # Minimum degree takes quadratic time on unknowns that touch very many others.
+        is_shared = degrees > max(100, 5 * len(degrees) ** 0.5)
         rest = np.flatnonzero(~is_shared)
         model = neighbours[rest][:, rest].astype(float) + sparse.diags_array(degrees[rest] + 1.0)
         places = _superlu(model, "MMD_AT_PLUS_A").perm_c if rest.size else rest
@@ -79,18 +97,14 @@ class Normal:
         return solution
 
     def _factor(self, *inputs: np.ndarray) -> Any:
-        key = (self.structure, *(array[:: len(array) // 64 + 1].tobytes() for array in inputs))
-        kept = _kept.get(key)
-        if kept is not None and all(map(np.array_equal, kept.inputs, inputs)):
-            return kept.factor
+        for kept in reversed(_kept):
+            if kept.is_for(self.structure, inputs):
+                return kept.factor
         factor = self._factor_anew(*inputs)
         size = inputs[0].nbytes + 12 * (factor.nnz if factor else 0)
-        with _lock:
-            _kept.pop(key, None)
-            _kept[key] = _Kept(tuple(map(np.copy, inputs)), factor, size)
-            total = sum(kept.size for kept in _kept.values())
-            while len(_kept) > _KEPT_FACTORS or (total > _KEPT_BYTES and len(_kept) > 1):
-                total -= _kept.popitem(last=False)[1].size
+        _kept.append(_Kept(self.structure, tuple(map(np.copy, inputs)), factor, size))
+        while len(_kept) > _KEPT_FACTORS or sum(kept.size for kept in _kept[:-1]) > _KEPT_BYTES:
+            del _kept[0]
         return factor
 
     def _factor_anew(self, entries: np.ndarray, damping: np.ndarray, free: np.ndarray) -> Any:
