@@ -12,6 +12,7 @@ import numpy as np
 _FLAGS = {
     "spots.c": "cc -mprefer-vector-width=512 -ffast-math -fopenmp-simd",
     "tiny.cc": "c++ -std=c++17 -DNDEBUG -I/usr/include/eigen3",
+    "bundle.cc": "c++ -std=c++17 -DNDEBUG -I/usr/include/eigen3",
 }
 
 
@@ -22,9 +23,13 @@ def _library(source):
         return None
     with tempfile.TemporaryDirectory() as folder:
         path = Path(__file__).with_name(source)
-        build = [compiler, *flags, "-O3", "-march=native", "-fPIC", "-c", path, "-o", "peer.o"]
+        # Code that links to Ceres must align its matrices as that library does.
+        processor, libraries = ("-march=native", ["-lmvec", "-lm"])
+        if source == "bundle.cc":
+            processor, libraries = "-mtune=native", ["-lceres", "-lglog"]
+        build = [compiler, *flags, "-O3", processor, "-fPIC", "-c", path, "-o", "peer.o"]
         # Linked without -ffast-math, which would change the rounding mode of the whole process.
-        link = [compiler, "-shared", "peer.o", "-o", "peer.so", "-lmvec", "-lm"]
+        link = [compiler, "-shared", "peer.o", "-o", "peer.so", *libraries]
         for command in (build, link):
             if subprocess.run(command, cwd=folder).returncode:
                 return None
@@ -49,3 +54,16 @@ def tiny_solver(workload):
 
 def bare_c(workload, evaluations):
     return _fitter("spots.c", workload, evaluations)
+
+
+def ceres_bundle(cameras, points, pixels, start):
+    """A function from a cost to the cost that Ceres stops at, on its way there."""
+    function = getattr(_library("bundle.cc"), "adjust", None)
+
+    def adjust(target):
+        arrays = [np.array(a, order="C") for a in (cameras, points, pixels, *start)]
+        function.restype = ctypes.c_double
+        pointers = (ctypes.c_void_p(array.ctypes.data) for array in arrays)
+        return function(ctypes.c_long(len(pixels)), ctypes.c_double(target), *pointers)
+
+    return function and adjust

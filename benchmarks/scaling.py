@@ -27,14 +27,14 @@ def batched_rate():
     return len(x0) / best_times(lambda: run(x0, data), budget=10)[0] / 1e3
 
 
-def _memory(field):
+def memory(field):
     status = dict(line.split(":", 1) for line in Path("/proc/self/status").read_text().splitlines())
     return 1024 * int(status[field].split()[0])
 
 
 def _anonymous_bytes():
     """Resident memory without mapped files, whose pages the system can drop at will."""
-    return _memory("RssAnon")
+    return memory("RssAnon")
 
 
 def stream(millions):
@@ -85,7 +85,7 @@ def broyden(size):
         return sol.x.sum(), sol.steps
 
     alone, both = race([total, jax.grad(total, has_aux=True)], 1.0)
-    steps, peak = int(alone.output[1]), _memory("VmHWM")
+    steps, peak = int(alone.output[1]), memory("VmHWM")
     return [size, steps, 1e3 * alone.seconds / steps, both.seconds, round(peak / 1e6)]
 
 

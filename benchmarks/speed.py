@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 
-from . import breadth, kernel, scaling, sweep, throughput
+from . import breadth, kernel, scaling, sparse, sweep, throughput
 
 
 def main():
@@ -27,6 +27,7 @@ def main():
             "kernel": kernel.kernel,
             "cores": scaling.cores,
             "matrix_free": scaling.matrix_free,
+            "sparse": sparse.sparse,
         }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}; all by default")

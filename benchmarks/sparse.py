@@ -1,0 +1,102 @@
+"""`Sparse()` beside `CG()`, SciPy and Ceres, with no pattern given."""
+
+import time
+from functools import partial
+
+import jax
+import numpy as np
+import scipy.optimize
+from jax.flatten_util import ravel_pytree
+
+import jaxlm
+from jaxlm._problems.equations import pose
+from jaxlm._problems.options import Options
+from jaxlm._sparsity import factors
+from tests.problems import large
+from tests.problems.data import MissingData
+
+from . import compiled
+from .measure import best_times, compile_timed, in_subprocess, table
+from .scaling import memory
+
+LADYBUG_COST = 13_350
+
+
+def structure_timed(fn, x0):
+    """The pattern, and the seconds to find and colour it."""
+    began = time.perf_counter()
+    equations, _ = pose(fn, x0, (), Options(linear_solver=jaxlm.Sparse()), needs_root=False)
+    structure = equations.settings.solver.pattern
+    structure.places  # noqa: B018
+    return structure.pattern, time.perf_counter() - began
+
+
+def afresh(solve, x0):
+    factors._kept.clear()  # A repeated solve would find the factors of the last one.
+    return solve(x0)
+
+
+def beside_cg(name, entry):
+    fn, x0 = getattr(large, name)()
+    _, reading = structure_timed(fn, x0)
+    (sparse, compiling), (cg, _) = (
+        compile_timed(partial(entry, fn, linear_solver=solver), x0)
+        for solver in (jaxlm.Sparse(), jaxlm.CG())
+    )
+    results = {}
+    sparse(x0)
+
+    def keep(solve):
+        results[solve] = afresh(solve, x0)
+        return results[solve]
+
+    ours, theirs = best_times(partial(keep, sparse), partial(keep, cg))
+    ends = [f"{results[s].cost:.7g} {jaxlm.Status(int(results[s].status)).name}" for s in results]
+    return [name, ours, theirs / ours, " / ".join(ends), reading, compiling]
+
+
+def ladybug():
+    fn, x0 = large.ladybug()
+    pattern, reading = structure_timed(fn, x0)
+    options = {"atol": (2 * LADYBUG_COST) ** 0.5, "max_steps": 100, "linear_solver": jaxlm.Sparse()}
+    solve, compiling = compile_timed(partial(jaxlm.least_squares, fn, **options), x0)
+    sol = jax.block_until_ready(solve(x0))
+    (ours,), peak = best_times(partial(afresh, solve, x0)), memory("VmHWM") / 1e9
+    ceres = compiled.ceres_bundle(*large.ladybug_data())
+    over_ceres = ours / best_times(partial(ceres, LADYBUG_COST))[0] if ceres else ""
+
+    flat, unravel = ravel_pytree(x0)
+    residual = jax.jit(lambda x: fn(unravel(x)).ravel())
+    residual(flat)
+    began = time.perf_counter()
+
+    def stop(intermediate_result):
+        if intermediate_result.cost <= LADYBUG_COST or time.perf_counter() > began + 10 * ours:
+            raise StopIteration
+
+    theirs = scipy.optimize.least_squares(
+        lambda x: np.asarray(residual(x)), flat, jac_sparsity=pattern, x_scale="jac", callback=stop
+    )
+    by_scipy = f"{theirs.cost:.0f} in {(time.perf_counter() - began) / ours:.1f} times as long"
+    return [f"{sol.cost:.1f}", int(sol.steps), ours, peak, over_ceres, by_scipy, reading, compiling]
+
+
+def sparse():
+    def rows():
+        entries = {"intel": jaxlm.least_squares, "bratu": jaxlm.root}
+        for name, entry in (entries | {"global_fit": jaxlm.least_squares}).items():
+            try:
+                yield beside_cg(name, entry)
+            except MissingData as missing:
+                print(f"({name} is skipped: it {missing})")
+
+    tracing = ["pattern and colours, s", "compiling, s"]
+    table("Sparse", ["problem", "s", "speed-up over CG", "cost, status / CG's", *tracing], rows())
+    small, big = (structure_timed(*large.bratu(side))[1] for side in (101, 319))
+    table("Bratu's pattern and colours", ["time at ten times the size"], [[big / small]])
+    try:
+        large.ladybug_data()
+    except MissingData as missing:
+        return print(f"(Ladybug is skipped: it {missing})")
+    header = ["cost", "steps", "s", "peak GB", "time over Ceres", "SciPy's cost", *tracing]
+    table("Ladybug", header, [in_subprocess(__name__, "ladybug")])
