@@ -128,9 +128,8 @@ def _chunk_size(columns: list[Any], workers: list[Any]) -> int:
         _CPU_CHUNK if workers[0].platform == "cpu" else _WIDE_CHUNK, _CHUNK_BYTES // member_bytes
     )
     share = -(-len(columns[0]) // len(workers))
-    return 1 << min(
-        (share - 1).bit_length(), max(most, 1).bit_length() - 1
-    )  # few sizes, few compilations
+    # Powers of two make few sizes, and so few compilations.
+    return 1 << min((share - 1).bit_length(), max(most, 1).bit_length() - 1)
 
 
 _call = compiled(Function.__call__)

@@ -55,9 +55,8 @@ def sample_starts(key: Array, bounds: Any, count: int) -> Any:
     shifted = (sequence.astype(dtype) + jax.random.uniform(shift_key, (1, layout.size), dtype)) % 1
     cells = jnp.argsort(jnp.argsort(shifted, axis=0), axis=0).astype(dtype)
     unit = (cells + jax.random.uniform(jitter_key, cells.shape, dtype)) / count
-    return jax.vmap(lambda u: layout.unravel(jnp.clip(lower + u * (upper - lower), lower, upper)))(
-        unit
-    )
+    points = jax.vmap(lambda u: jnp.clip(lower + u * (upper - lower), lower, upper))(unit)
+    return jax.vmap(layout.unravel)(points)
 
 
 def _primes(count: int) -> list[int]:

@@ -69,10 +69,8 @@ def invert(residual: Residual, x: Array, free: Array, second_order: bool, eps: f
 
     usual = (root, jnp.ones_like(x), jnp.zeros(x.shape, bool))
     root, signs, undetermined = rarely(finite & ~regular, by_svd, usual)
-    root, delicate = (
-        jnp.where(finite & free[:, None], root, 0),
-        finite & ~(condition < eps**_REFINE_POWER),
-    )
+    root = jnp.where(finite & free[:, None], root, 0)
+    delicate = finite & ~(condition < eps**_REFINE_POWER)
     return Inverse(root, signs, units, scale, norms[-1], undetermined, second, delicate)
 
 
@@ -101,10 +99,8 @@ def _pseudo_inverse(
     _, values, rows = jnp.linalg.svd(jnp.concatenate([jacobian, held]), full_matrices=False)
     axes, null = rows.T, values <= eps**_RANK_POWER * values[0]
     if second is None:
-        root, signs = (
-            axes / jnp.where(null, 1, values)[None],
-            jnp.where(null, 0, jnp.ones_like(values)),
-        )
+        root = axes / jnp.where(null, 1, values)[None]
+        signs = jnp.where(null, 0, jnp.ones_like(values))
     else:
         # In the singular basis JᵀJ is exactly diagonal, and scaling removes its conditioning.
         turned = rows @ second @ axes
@@ -116,11 +112,8 @@ def _pseudo_inverse(
         )
         curvatures, vectors = jnp.linalg.eigh(turned / lengths[:, None] / lengths[None])
         null = jnp.abs(curvatures) <= 10 * size * eps * jnp.max(jnp.abs(curvatures))
-        root = (
-            (axes / lengths[None])
-            @ vectors
-            / jnp.sqrt(jnp.where(null, 1, jnp.abs(curvatures)))[None]
-        )
+        widths = jnp.sqrt(jnp.where(null, 1, jnp.abs(curvatures)))
+        root = (axes / lengths[None]) @ vectors / widths[None]
         signs = jnp.where(null, 0, jnp.sign(curvatures))
 
     # Minimum norm is meant in the user's units: project the null space out there.

@@ -28,8 +28,8 @@ def check_jacobian(jac: Function, values: Layout) -> None:
         )
         raise ValueError(
             f"`jac` returned shape {', '.join(map(str, found)) or None}, but it must return "
-            f"{flat}: a row for each "
-            f"residual and a column for each unknown{note}. Leave `jac` out to have it derived."
+            f"{flat}: a row for each residual and a column for each unknown{note}. "
+            "Leave `jac` out to have it derived."
         )
 
 

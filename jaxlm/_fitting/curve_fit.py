@@ -104,11 +104,8 @@ def curve_fit(
     poisson = estimator == "poisson"
     if poisson and (sigma is not None or loss != "linear"):
         raise ValueError('`estimator="poisson"` has its own weights. Leave out `sigma` and `loss`.')
-    checks, x, y = (
-        Checks(nan_policy, check_finite, poisson),
-        as_predictors(xdata),
-        as_numbers("ydata", ydata),
-    )
+    checks = Checks(nan_policy, check_finite, poisson)
+    x, y = as_predictors(xdata), as_numbers("ydata", ydata)
     dtype = common_dtype(y, *x.numeric.values())
     parameters, start, bounds = as_parameters(f, p0, fixed, bounds, dtype)
     model, data = as_data(Model(parameters, x), f, start, y, sigma, checks)
@@ -173,11 +170,11 @@ def _fit(
     if equations.bounds is not None:
         at_bound = (x == equations.bounds[0]) | (x == equations.bounds[1])
     spread = partial(parameters.spread, rest=0)
+    if parameters.held:
+        covariance = jax.vmap(spread, 1, 1)(jax.vmap(spread)(covariance))
     return Fit(
         params=parameters.present(parameters.spread(x, start)),
-        covariance=jax.vmap(spread, 1, 1)(jax.vmap(spread)(covariance))
-        if parameters.held
-        else covariance,
+        covariance=covariance,
         stderr=parameters.present(spread(stderr)),
         rank=rank,
         chi_square=2 * solution.cost,

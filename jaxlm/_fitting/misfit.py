@@ -85,18 +85,14 @@ class Misfit:
             )
         prediction = self._predict(free, data, start)[0]
         _, chain = jax.linearize(lambda prediction: self._compare(prediction, data), prediction)
-        columns = parameters.free_part(self._at_every_point(matrix, data).T).astype(
-            prediction.dtype
-        )
-        return jax.vmap(lambda column: chain(column.reshape(data.y.shape)).ravel(), out_axes=1)(
-            columns
-        )
+        columns = parameters.free_part(self._at_every_point(matrix, data).T)
+        columns = columns.astype(prediction.dtype).reshape(-1, *data.y.shape)
+        return jax.vmap(lambda column: chain(column).ravel(), out_axes=1)(columns)
 
     def stabilised(self, free: Array, data: Data, start: Any) -> Array:
         """2√μ, whose JᵀJ is the Fisher information of Poisson counts."""
-        return (
-            data.whiten(2 * _root(self._predict(free, data, start)[0])).ravel().astype(free.dtype)
-        )
+        mean, _ = self._predict(free, data, start)
+        return data.whiten(2 * _root(mean)).ravel().astype(free.dtype)
 
     def _predict(self, free: Array, data: Data, start: Any) -> tuple[Array, Any]:
         output = self.model("f", self.f, self.model.parameters.entries(free, start))
@@ -111,8 +107,8 @@ class Misfit:
         if prediction.ndim and prediction.shape != data.y.shape:
             raise ValueError(
                 f"`f(xdata, ...)` has shape {prediction.shape}, but `ydata` has shape "
-                f"{data.y.shape}. "
-                "`xdata` and `ydata` must have the same length; for many fits, use `jax.vmap`."
+                f"{data.y.shape}. `xdata` and `ydata` must have the same length; for many fits, "
+                "use `jax.vmap`."
             )
         dtype = np.result_type(prediction.dtype, data.y.dtype)
         return jnp.broadcast_to(prediction.astype(dtype), data.y.shape), aux

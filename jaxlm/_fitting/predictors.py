@@ -66,7 +66,7 @@ def as_predictors(xdata: Any) -> Predictors:
 
         def build(given: dict[str, Any], for_numpy: bool) -> Any:
             is_series = for_numpy and hasattr(value, "iloc") and np.ndim(given[label]) == 1
-            return _like(value, given[label], len(given[label])) if is_series else given[label]
+            return _like(value, given[label]) if is_series else given[label]
 
         return build
 
@@ -112,5 +112,6 @@ def _is_one_array(sequence: Any) -> bool:
     return True
 
 
-def _like(series: Any, values: Any, length: int) -> Any:
-    return type(series)(values, series.index if length == len(series) else None, name=series.name)
+def _like(series: Any, values: Any) -> Any:
+    index = series.index if len(values) == len(series) else None
+    return type(series)(values, index, name=series.name)

@@ -111,10 +111,8 @@ class Problem:
             free, settled = point.columns > 0, True
             factor = self.solver._factor(self.residual, point, damping, free)
             scaled = self._solve(point, factor, free, -point.cosines)
-            x, predicted = (
-                point.x + point.unscaled(scaled),
-                _predicted(scaled, point.cosines, damping),
-            )
+            x = point.x + point.unscaled(scaled)
+            predicted = _predicted(scaled, point.cosines, damping)
         else:
             x, scaled, predicted, free, factor, settled = self._step_in_box(point, damping, *bounds)
         curved = (_CURVED * jnp.max(jnp.where(free, damping, 0)) <= factor.pivots) | ~free
@@ -171,14 +169,8 @@ class Problem:
             point.cosines + self.solver._multiply(self.residual, point, scaled) + damping * scaled
         )
         unbalanced = jnp.sum(jnp.where(free & settled, 0, slope * scaled))
-        return (
-            x,
-            scaled,
-            _predicted(scaled, point.cosines, damping) - unbalanced,
-            free,
-            factor,
-            settled,
-        )
+        predicted = _predicted(scaled, point.cosines, damping) - unbalanced
+        return x, scaled, predicted, free, factor, settled
 
 
 def _predicted(scaled: Array, slope: Array, damping: Array) -> Array:

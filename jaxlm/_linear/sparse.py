@@ -141,9 +141,8 @@ class Sparse(LinearSolver):
     _matrix_free = True
 
     def _blank_curvature(self, x: Any) -> _Linear:
-        return _Linear(
-            jax.ShapeDtypeStruct(self.pattern.rows.shape, x.dtype), jax.ShapeDtypeStruct((), bool)
-        )  # pyright: ignore
+        entries = jax.ShapeDtypeStruct(self.pattern.rows.shape, x.dtype)
+        return _Linear._make([entries, jax.ShapeDtypeStruct((), bool)])
 
     def _linearize(self, residual: Residual, x: Array) -> Point:
         value, (push, pull) = residual.fn(x), residual.operators(x)
@@ -191,10 +190,7 @@ class Sparse(LinearSolver):
 def _is_complete(matrix: Matrix, columns: Array, push: VectorMap, x: Array) -> Array:
     """Whether the matrix agrees with the function along one random direction."""
     probe = jnp.asarray(np.random.default_rng(0).uniform(0.5, 1.5, len(x)).astype(x.dtype))
-    terms, eps = (
-        matrix.absolute().push(probe),
-        jnp.finfo(x.dtype).eps,
-    )
+    terms, eps = matrix.absolute().push(probe), jnp.finfo(x.dtype).eps
     # An unknown with no slope in the pattern must have none at all, so it goes far.
     direction = jnp.where(
         columns > 0, over(probe, columns), probe * positive(jnp.abs(x)) / eps**0.25

@@ -66,6 +66,5 @@ class EscapingLM(Method):
         improved, inner = LM()._judge(problem, memory.inner, point, proposal, trial)
         inner = select(memory.kicking & trial.finite, LM()._init(trial), inner)
         kicks = memory.kicks + memory.kicking.astype(memory.kicks.dtype)
-        return jnp.where(memory.kicking, trial.finite, improved), _Memory(
-            inner, kicks, memory.kicking
-        )
+        accepted = jnp.where(memory.kicking, trial.finite, improved)
+        return accepted, memory._replace(inner=inner, kicks=kicks)

@@ -66,15 +66,15 @@ class LM(Method):
     def _init(self, start: Point) -> _Memory:
         one, no = jnp.ones_like(start.norm), jnp.bool_(False)
         return _Memory(
-            _FIRST_DAMPING * one,
-            2 * one,
-            start.columns,
-            jnp.abs(start.x),
-            0 * one,
-            no,
-            no,
-            one,
-            Bundle.empty(start.x),
+            damping=_FIRST_DAMPING * one,
+            growth=2 * one,
+            steepest=start.columns,
+            sizes=jnp.abs(start.x),
+            slow_steps=0 * one,
+            probed=no,
+            shy=no,
+            reach=one,
+            bundle=Bundle.empty(start.x),
         )
 
     def _propose(
@@ -160,8 +160,7 @@ class LM(Method):
             sizes=jnp.where(
                 accepted, jnp.maximum(_SIZE_MEMORY * memory.sizes, jnp.abs(trial.x)), memory.sizes
             ),
-            slow_steps=memory.slow_steps
-            + jnp.where(actual < 1 - _SLOW**2, 1, 0).astype(actual.dtype),
+            slow_steps=memory.slow_steps + (actual < 1 - _SLOW**2).astype(actual.dtype),
             probed=probes | (memory.probed & ~progress & ~informed),
             shy=shy,
             reach=jnp.where(probes, jnp.inf, _next_reach(memory.reach, gain)),

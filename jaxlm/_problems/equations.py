@@ -82,6 +82,5 @@ def pose(
     settings = options.settings(
         function, [loss and loss.function], unknowns, size, needs_root, bounds is not None
     )
-    return with_structure(
-        Equations(function, jac, preconditioner, bounds, settings, loss, sound)
-    ), x0
+    equations = Equations(function, jac, preconditioner, bounds, settings, loss, sound)
+    return with_structure(equations), x0

@@ -1,7 +1,6 @@
 """Checking the user's start, functions and bounds, and bringing them into one form."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -112,9 +111,8 @@ def as_bounds(bounds: Any, x0: Any) -> tuple[list[Any], list[Any]] | None:
             raise ValueError("`bounds` contain NaN. Use -inf or inf for a side without a bound.")
         if len(known) == 2 and not np.all(is_box(*known)):
             raise ValueError(
-                "`bounds` leave no room: lower > upper, or both at one infinity (lower "
-                f"{known[0]}, "
-                f"upper {known[1]}). Give them as `(lower, upper)`."
+                "`bounds` leave no room: lower > upper, or both at one infinity "
+                f"(lower {known[0]}, upper {known[1]}). Give them as `(lower, upper)`."
             )
     return lower, upper
 
@@ -142,12 +140,8 @@ def _side(name: str, side: Any, x0: Any, default: float) -> list[Any]:
                 raise refuse(f"{bound} is no bound for an array of shape {tree.shape}")
             return [bound]
         children, structure = _one_level(tree)
-        listed = isinstance(tree, list | tuple)
-        if listed and (
-            isinstance(bound, list | tuple) or np.ndim(bound)
-            if not isinstance(bound, dict)
-            else False
-        ):
+        is_sequence = isinstance(bound, list | tuple) or getattr(bound, "ndim", 0)
+        if isinstance(tree, list | tuple) and (is_sequence or isinstance(bound, range)):
             parts = list(bound)
         elif bound is None or is_data(bound):
             parts = [bound] * len(children)
@@ -168,5 +162,4 @@ def _side(name: str, side: Any, x0: Any, default: float) -> list[Any]:
 
 
 def _one_level(tree: Any) -> tuple[list[Any], Any]:
-    is_child: Callable[[Any], bool] = lambda node: node is not tree  # noqa: E731
-    return jax.tree.flatten(tree, is_child)
+    return jax.tree.flatten(tree, lambda node: node is not tree)

@@ -180,9 +180,8 @@ class Options:
         needed += itemsize * size**2 * (modes.jacobian == "rev")  # a cotangent for each residual
         if needed > 2**30 and needed > (available := _device_memory()):
             raise MemoryError(
-                f"The dense Jacobian is {size} × {unknowns} "
-                f"({itemsize * size * unknowns / 1e9:.1f} "
-                f"GB), and solving with it needs {needed / 1e9:.1f} GB of the device's "
+                f"The dense Jacobian is {size} × {unknowns} ({itemsize * size * unknowns / 1e9:.1f}"
+                f" GB), and solving with it needs {needed / 1e9:.1f} GB of the device's "
                 f"{available / 1e9:.1f} GB. Use `linear_solver=jaxlm.Sparse()` if each "
                 "residual has few unknowns, or else `jaxlm.CG()`, which never forms it."
             )

@@ -64,7 +64,7 @@ def _given(formulation: Formulation) -> Structure:
             f"for each residual and a column for each unknown. Got {pattern.dtype} {pattern.shape}."
         )
     if sparse.issparse(pattern):  # A stored zero is part of the pattern.
-        pattern = pattern.tocoo()
+        pattern = sparse.coo_array(pattern)
         pattern = sparse.csr_array((np.ones(pattern.nnz, bool), (pattern.row, pattern.col)), shape)
     return _structure(sparse.csr_array(pattern, dtype=bool), formulation)
 

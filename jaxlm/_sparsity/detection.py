@@ -102,11 +102,8 @@ class _Reader:
         return None
 
     def _scan(self, eqn: Equation, inputs: list[Entries]) -> list[Any] | None:
-        (start, count), body, length = (
-            jaxprs.scan_counts(eqn),
-            eqn.params["jaxpr"],
-            eqn.params["length"],
-        )
+        start, count = jaxprs.scan_counts(eqn)
+        body, length = eqn.params["jaxpr"], eqn.params["length"]
         constants, carry, stacked = inputs[:start], inputs[start:][:count], inputs[start + count :]
         if not count:  # `lax.map` has the pattern of `vmap`, which is far quicker to read.
             axes = [None] * start + [0] * len(stacked)

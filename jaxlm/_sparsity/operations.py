@@ -118,7 +118,7 @@ def _reduce(eqn: Equation, inputs: list[Entries]) -> list[Any]:
 
 
 def _along_an_axis(eqn: Equation, inputs: list[Entries]) -> list[Any]:
-    axis = eqn.params.get("axis", eqn.params.get("dimension"))
+    axis = eqn.params["dimension" if eqn.primitive.name == "sort" else "axis"]
     lines = [merged(entries, [axis]) for entries in inputs]
     return [taken(rows, np.broadcast_to(groups, inputs[0].shape)) for rows, groups in lines]
 
@@ -170,7 +170,7 @@ def _convolution(eqn: Equation, inputs: list[Entries]) -> list[Any] | None:
     signal, kernel = inputs[side], inputs[1 - side]
     if kernel.size > 256:
         return None
-    parts = [mixed([kernel], *_shapes(eqn))]
+    parts = [mixed([kernel], _shapes(eqn)[0])]
     for tap in np.eye(kernel.size):
         pair = [labels(signal.shape) + 1.0, tap.reshape(kernel.shape)][:: 1 - 2 * side]
         (found,) = bind(eqn, pair, preferred_element_type=None)
