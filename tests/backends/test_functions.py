@@ -119,12 +119,16 @@ def test_special_values_of_one_argument_are_xlas(dtype):
     functions = {name: getattr(lax, name) for name in names if hasattr(lax, name)}
     # Some versions of XLA miss its zeros by a rounding error.
     functions["lgamma"] = lambda x: 1 + lax.lgamma(x)
+    functions["digamma"] = lambda x: lax.digamma(jnp.where(x == 0, 1, x))
     functions |= {f"power {n}": lambda x, n=n: x**n for n in (-2, 0, 3)}
     functions |= {
         kind: lambda x, kind=kind: x.astype(kind)
         for kind in ("bool", "int8", "uint8", "int32", "uint32", "int64", "float32", "float64")
     }
     same_specials(functions | {"rint": jnp.rint, "sign bit": jnp.signbit}, specials(dtype))
+    # Older versions of XLA have NaN at this pole.
+    poles = jax.vmap(on_backend(lax.digamma))(np.array([0.0, -0.0], dtype))
+    np.testing.assert_array_equal(poles, [-np.inf, np.inf])
 
 
 @pytest.mark.parametrize("dtype", FLOATS)
