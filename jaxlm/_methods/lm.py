@@ -22,9 +22,10 @@ _FASTEST_FALL = 1e-2
 # after their columns have shrunk; at 0.1, unknowns run off onto plateaus.
 _COLUMN_MEMORY, _SIZE_MEMORY = 0.7, 0.5
 _COLLAPSE = 0.03
-# Corrections start after this many steps that left more than `_SLOW` of the residual. Most fits
-# finish sooner, and a block of lanes pays for a correction if any one of them needs it.
-_PATIENCE, _SLOW = 4, 0.1
+# Corrections start after this many steps that left more than `_SLOW` of the residual, or after
+# half as many if the next promises `_MUCH` of the cost. Most fits finish sooner, and a block of
+# lanes pays for a correction if any one of them needs it.
+_PATIENCE, _SLOW, _MUCH = 8, 0.1, 0.25
 # A step is corrected at most this often, while corrections matter, and only if it is long.
 _BENDS, _NEGLIGIBLE_BEND, _LONG_STEP = 3, 1e-8, 1e-3
 _ROUNDING = 8  # of the cost, in eps of its terms
@@ -95,7 +96,10 @@ class LM(Method):
             blind = jnp.all(point.columns == 0)
             nudged = problem.project(point.x + _NUDGE * positive(jnp.abs(point.x)))
             target, undamped = jnp.where(blind, nudged, target), undamped & ~blind
-        bends = (memory.slow_steps >= _PATIENCE) & (jnp.sum(jnp.square(step.scaled)) > _LONG_STEP)
+        patience = jnp.where(step.predicted > _MUCH, _PATIENCE // 2, _PATIENCE)
+        bends = (memory.slow_steps >= patience.astype(damping.dtype)) & (
+            jnp.sum(jnp.square(step.scaled)) > _LONG_STEP
+        )
         bends &= jnp.all(jnp.isfinite(step.x)) & ~on_kink
         x, evaluations = target, jnp.int32(0)
         if self._thorough:
@@ -182,8 +186,10 @@ def _weights(problem: Problem, memory: _Memory, point: Point) -> Array:
     """
     faded = jnp.minimum(over(memory.steepest, point.columns), 1 / problem.eps)
     weights = jnp.where(point.columns > 0, jnp.square(faded), 1)
-    if problem.solver._iterative:
-        return weights  # CG iterates in this metric, and uneven shares would slow it.
+    # Uneven shares would slow CG, which iterates in this metric. And the unknowns of a large
+    # problem are mostly coordinates, whose distance from the origin says nothing of their scale.
+    if problem.solver._matrix_free:
+        return weights
     terms = memory.steepest * memory.sizes
     shares = over(terms, jnp.max(terms))
     return weights / jnp.where(shares > 0, jnp.maximum(shares, problem.eps**0.5), 1)
