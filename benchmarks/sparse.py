@@ -68,10 +68,10 @@ def ladybug():
     flat, unravel = ravel_pytree(x0)
     residual = jax.jit(lambda x: fn(unravel(x)).ravel())
     residual(flat)
-    began = time.perf_counter()
+    began, patience = time.perf_counter(), min(10 * ours, 120)
 
     def stop(intermediate_result):
-        if intermediate_result.cost <= LADYBUG_COST or time.perf_counter() > began + 10 * ours:
+        if intermediate_result.cost <= LADYBUG_COST or time.perf_counter() > began + patience:
             raise StopIteration
 
     theirs = scipy.optimize.least_squares(

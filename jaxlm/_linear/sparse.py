@@ -1,7 +1,7 @@
 """Steps from a sparse factorisation."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -145,10 +145,16 @@ class Sparse(LinearSolver):
         return _Linear._make([entries, jax.ShapeDtypeStruct((), bool)])
 
     def _linearize(self, residual: Residual, x: Array) -> Point:
-        value, (push, pull) = residual.fn(x), residual.operators(x)
-        columns, matrix = Matrix.of(self.pattern, push, pull, x).unit_columns()
-        size, linear = norm(value), _Linear(matrix.entries, _is_complete(matrix, columns, push, x))
-        return Point(x, size, columns, matrix.pull(over(value, size)), linear)
+        def linearized(residual: Residual) -> Point:
+            value, (push, pull) = residual.fn(x), residual.operators(x)
+            columns, matrix = Matrix.of(self.pattern, push, pull, x).unit_columns()
+            size, complete = norm(value), _is_complete(matrix, columns, push, x)
+            linear = _Linear(matrix.entries, complete)
+            return Point(x, size, columns, matrix.pull(over(value, size)), linear)
+
+        point = linearized(replace(residual, forgiving=False))
+        broken = jnp.isfinite(point.norm) & ~jnp.all(jnp.isfinite(point.cosines + point.columns))
+        return rarely(broken, lambda: linearized(residual), point)
 
     def _is_sound(self, point: Point) -> Array:
         return point.curvature.complete | ~point.finite

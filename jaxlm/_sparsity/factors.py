@@ -52,6 +52,10 @@ def _superlu(matrix: Any, ordering: str) -> Any:
     return splu(matrix.tocsc(), ordering, 0, 1, 2, {"SymmetricMode": True, "Equil": False})
 
 
+def _length(vector: np.ndarray) -> Any:
+    return np.sqrt(np.square(vector).sum())  # BLAS would wake threads that then spin beside XLA's.
+
+
 class Normal:
     """The normal equations of one structure. Their inputs are J's entries, `damping` and `free`."""
 
@@ -68,8 +72,8 @@ class Normal:
         vector = np.random.default_rng(0).normal(size=len(free)) * free
         with np.errstate(all="ignore"):
             for _ in range(2 * free.any()):
-                vector = self._solve(factor, vector / np.linalg.norm(vector))
-                length = np.linalg.norm(vector)
+                vector = self._solve(factor, vector / _length(vector))
+                length = _length(vector)
             return 1 / length
 
     @cached_property
@@ -85,9 +89,17 @@ class Normal:
         return np.concatenate([rest[np.argsort(places)], np.flatnonzero(is_shared)])
 
     @cached_property
-    def _places(self) -> np.ndarray:
-        """The column of each entry, in that order."""
-        return np.argsort(self._order).astype(np.int32)[self.structure.columns]
+    def _layouts(self) -> list[Any]:
+        """The short rows above a diagonal, their transpose, and the long rows.
+
+        They hold the places of their entries, among those of J and then of the diagonal.
+        """
+        pattern, is_long, count = self.structure.pattern, self.structure.is_long, len(self._order)
+        places = np.arange(1, pattern.nnz + count + 1)  # from 1, since a 0 would be dropped
+        whole = sparse.csr_array((places[:-count], pattern.indices, pattern.indptr), pattern.shape)
+        diagonal = sparse.diags_array(places[-count:], dtype=int)
+        short = sparse.vstack([whole[np.flatnonzero(~is_long)], diagonal], "csr")[:, self._order]
+        return [short, short.T.tocsr(), whole[np.flatnonzero(is_long)][:, self._order]]
 
     def _solve(self, factor: Any, vector: np.ndarray) -> np.ndarray:
         solution = np.full(len(vector), np.nan)
@@ -108,17 +120,14 @@ class Normal:
         return factor
 
     def _factor_anew(self, entries: np.ndarray, damping: np.ndarray, free: np.ndarray) -> Any:
-        structure = self.structure
-        entries = np.where(free[structure.columns], entries, 0).astype(float)
-        damping = np.where(free, damping, 1).astype(float)[self._order]
-        if not (np.isfinite(entries).all() and np.isfinite(damping).all()):
+        entries = entries if free.all() else np.where(free[self.structure.columns], entries, 0)
+        values = np.concatenate([[0], entries, np.sqrt(np.where(free, damping, 1), dtype=float)])
+        if not np.isfinite(values).all():
             return None
-        jacobian = sparse.csr_array(
-            (entries, self._places, structure.pattern.indptr), structure.shape
+        short, transposed, long = (
+            sparse.csr_array((values[a.data], a.indices, a.indptr), a.shape) for a in self._layouts
         )
-        long = jacobian[np.flatnonzero(structure.is_long)]
-        short = jacobian[np.flatnonzero(~structure.is_long)] if long.shape[0] else jacobian
-        matrix = short.T @ short + sparse.diags_array(damping)
+        matrix = (transposed @ short).T  # It is symmetric, and SuperLU wants it by columns.
         if long.shape[0]:
             matrix = sparse.block_array(
                 [[matrix, long.T], [long, -sparse.eye_array(long.shape[0])]]
