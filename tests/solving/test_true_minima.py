@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
+from scipy.optimize import OptimizeWarning
 
 import jaxlm
 from jaxlm import Status
@@ -129,7 +130,8 @@ def test_redundant_parameters_in_a_good_fit_still_succeed(dtype):
     x = np.linspace(0, 4, 20, dtype=dtype)
     y = 2 * np.exp(-0.7 * x) + 0.01 * np.cos(9 * x)
     model = lambda x, a, b, k, unused, absent: a * b * jnp.exp(-k * x) + absent * (x > 9)
-    fit = jaxlm.curve_fit(model, x, y)
+    with pytest.warns(OptimizeWarning):
+        fit = jaxlm.curve_fit(model, x, y)
     assert fit.success and fit.rank == 2
     assert np.isinf(fit.stderr).tolist() == [True, True, False, True, True]
 
