@@ -30,21 +30,23 @@ class Path(NamedTuple):
     largest: Array  # the largest size of each unknown
     largest_then: Array  # the same at the last milestone
     norm_then: Array
-    steps_since: Array
+    steps_since: Array  # beyond the shortest crawl, only those in which an unknown grew
     regular: Array  # whether J had full rank at the last undamped step
 
     def extended(
         self, point: Point, trial: Point, proposal: Proposal, first: Array, restarts: Array
     ) -> "Path":
         slopes, sizes = jnp.where(trial.finite, trial.columns, 0), jnp.abs(point.x)
-        largest = jnp.where(first | (sizes > self.largest), sizes, self.largest)
+        grows = sizes > self.largest
+        largest = jnp.where(first | grows, sizes, self.largest)
+        crawls = jnp.any(grows) | (self.steps_since < _CRAWL)
         milestone = first | (point.norm < _REAL_GAIN * self.norm_then)
         return Path(
             jnp.where(restarts | (slopes > self.steepest), slopes, self.steepest),
             largest,
             jnp.where(milestone, largest, self.largest_then),
             jnp.where(milestone, point.norm, self.norm_then),
-            jnp.where(milestone, 0, self.steps_since + 1),
+            jnp.where(milestone, 0, self.steps_since + crawls),
             jnp.where(proposal.undamped | first, proposal.regular, self.regular),
         )
 

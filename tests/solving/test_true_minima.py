@@ -11,7 +11,7 @@ import jaxlm
 from jaxlm import Status
 
 from ..common import close, differences, name_of, solved
-from ..problems import careless
+from ..problems import careless, mgh
 
 PRECISIONS = pytest.mark.parametrize("dtype", [np.float32, np.float64], ids=name_of)
 DOSES = np.array([0, 0.5, 1, 2, 4, 8.0])
@@ -175,3 +175,10 @@ def test_no_success_from_a_careless_start_is_in_a_valley_or_on_a_plateau(name, d
     jacobians, residuals = jax.vmap(jax.jacfwd(fn))(x, y), jax.vmap(fn)(x, y)
     steps = np.linalg.pinv(jacobians * x[:, None], 1e-15) @ residuals[..., None]
     assert np.abs(steps).max() < 1e-2  # In float64, Gauss-Newton stays where it is.
+
+
+def test_a_slow_approach_to_a_singular_minimum_is_no_valley():
+    start, method = jnp.array([0.5, -2.0]), jaxlm.GradientLM()
+    sol = jaxlm.least_squares(mgh.freudenstein_roth, start, method=method, gtol=1e-5)
+    assert sol.success
+    np.testing.assert_allclose(2 * sol.cost, 48.9842, rtol=1e-5)  # Moré, Garbow and Hillstrom
