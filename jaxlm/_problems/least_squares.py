@@ -35,7 +35,7 @@ def least_squares(
     """Minimise ½‖fn(x, *args)‖².
 
     The solution is differentiable with respect to `args`, whatever `fn` closes over, `bounds` and
-    `f_scale`. Under `jax.vmap`, the batch runs in blocks of lanes that are refilled as they finish.
+    `f_scale`. Under `jax.vmap`, each member stops by itself and has its own status.
 
     Args:
         fn: a pure JAX function that returns the residuals, as an array or a pytree.
