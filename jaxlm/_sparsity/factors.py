@@ -98,7 +98,8 @@ class Normal:
         places = np.arange(1, pattern.nnz + count + 1)  # from 1, since a 0 would be dropped
         whole = sparse.csr_array((places[:-count], pattern.indices, pattern.indptr), pattern.shape)
         diagonal = sparse.diags_array(places[-count:], dtype=int)
-        short = sparse.vstack([whole[np.flatnonzero(~is_long)], diagonal], "csr")[:, self._order]
+        stacked: Any = sparse.vstack([whole[np.flatnonzero(~is_long)], diagonal], "csr")
+        short = stacked[:, self._order]
         return [short, short.T.tocsr(), whole[np.flatnonzero(is_long)][:, self._order]]
 
     def _solve(self, factor: Any, vector: np.ndarray) -> np.ndarray:
@@ -128,10 +129,8 @@ class Normal:
             sparse.csr_array((values[a.data], a.indices, a.indptr), a.shape) for a in self._layouts
         )
         matrix = (transposed @ short).T  # It is symmetric, and SuperLU wants it by columns.
-        if long.shape[0]:
-            matrix = sparse.block_array(
-                [[matrix, long.T], [long, -sparse.eye_array(long.shape[0])]]
-            )
+        if border := int(self.structure.is_long.sum()):
+            matrix = sparse.block_array([[matrix, long.T], [long, -sparse.eye_array(border)]])
         try:
             return _superlu(matrix, "NATURAL")
         except RuntimeError:  # a pivot of exactly zero
