@@ -46,7 +46,7 @@ class Path(NamedTuple):
             largest,
             jnp.where(milestone, largest, self.largest_then),
             jnp.where(milestone, point.norm, self.norm_then),
-            jnp.where(milestone, 0, self.steps_since + crawls),
+            jnp.where(milestone, 0, self.steps_since + crawls.astype(jnp.int32)),
             jnp.where(proposal.undamped | first, proposal.regular, self.regular),
         )
 
