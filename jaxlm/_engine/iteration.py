@@ -145,11 +145,12 @@ def _blank(settings: Settings) -> State:
     )
     rows = jax.ShapeDtypeStruct((settings.size,), dtype)
     point: Any = Point._make([x, real, x, x, settings.solver._blank_curvature(x)])
+    path = Path._make([x, x, x, real, count, flag, flag])
     return State(
         point,
         Proposal._make([x, x, real, real, flag, flag, count, flag, flag]),
         jax.eval_shape(settings.method._init, point),
-        stopping.Evidence._make([Path._make([x, x, x, real, count, flag]), real, flag, flag]),
+        stopping.Evidence._make([path, real, flag, flag]),
         Weights._make([rows, count, flag, flag]) if settings.weighs_rows else None,
         Standing._make([real, real, flag, flag, flag]) if settings.needs_root else None,
         Result._make([x, real, real, x, count, flag, count, count]),

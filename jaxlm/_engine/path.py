@@ -32,6 +32,7 @@ class Path(NamedTuple):
     norm_then: Array
     steps_since: Array  # beyond the shortest crawl, only those in which an unknown grew
     regular: Array  # whether J had full rank at the last undamped step
+    walled: Array  # whether a trial since the last milestone wasn't finite
 
     def extended(
         self, point: Point, trial: Point, proposal: Proposal, first: Array, restarts: Array
@@ -48,6 +49,7 @@ class Path(NamedTuple):
             jnp.where(milestone, point.norm, self.norm_then),
             jnp.where(milestone, 0, self.steps_since + crawls.astype(jnp.int32)),
             jnp.where(proposal.undamped | first, proposal.regular, self.regular),
+            ~milestone & (self.walled | ~trial.finite),
         )
 
     def is_lost(

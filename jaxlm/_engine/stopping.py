@@ -158,7 +158,9 @@ class Progress:
         """A residual that is all noise has no small cosines, but it no longer moves x."""
         problem, point = self.problem, self.point
         slopes, magnitude = jnp.abs(point.cosines), point.magnitude
-        shares = point.scaled(self.evidence.path.largest)
+        path = self.evidence.path
+        # Beside a region of NaN, it is the wall that stops x, and only rounding is an excuse.
+        shares = jnp.where(path.walled, 0, point.scaled(path.largest))
         still = (slopes <= jnp.maximum(shares, 64 * problem.eps * magnitude)) | (problem.x0 == 0)
         small = slopes <= max(problem.eps**0.5, self.settings.xtol) * magnitude
         return jnp.all((small & still) | ~problem.free(point))

@@ -182,3 +182,12 @@ def test_a_slow_approach_to_a_singular_minimum_is_no_valley():
     sol = jaxlm.least_squares(mgh.freudenstein_roth, start, method=method, gtol=1e-5)
     assert sol.success
     np.testing.assert_allclose(2 * sol.cost, 48.9842, rtol=1e-5)  # Moré, Garbow and Hillstrom
+
+
+@pytest.mark.parametrize("method", [jaxlm.LM(), jaxlm.GradientLM()], ids=name_of)
+def test_a_wall_just_short_of_the_minimum_is_not_taken_for_noise(method):
+    matrix = np.float32([[4, 2, -3], [2, 6, -5], [-3, -5, 7]])
+    minimum = np.float32([1.21, 1.02, 2.66])
+    fn = lambda x, wall: matrix @ (x - minimum) + jnp.where(x[0] > wall, jnp.nan, 0)
+    solve = lambda wall: jaxlm.least_squares(fn, np.ones(3, "f"), (wall,), method=method)
+    assert not jax.vmap(solve)(np.linspace(1.19, 1.208, 50, dtype="f")).success.any()
