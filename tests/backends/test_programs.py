@@ -15,6 +15,7 @@ from .compare import agree, matches_xla, on_backend
 
 SIZES = (1, 2, 3, 4, 5, 8, 9, 12, 17, 40)
 SEEDS = range(int(os.environ.get("RANDOM_PROGRAMS", 16)))
+ONCE_WRONG = [114]  # a large product over an axis of length one
 
 
 class Writer:
@@ -120,7 +121,7 @@ class Writer:
         )[1]
 
 
-@pytest.mark.parametrize("seed", [slow_unless(seed < 5, seed) for seed in SEEDS])
+@pytest.mark.parametrize("seed", [*ONCE_WRONG, *(slow_unless(s < 5, s) for s in SEEDS)])
 def test_a_random_program_agrees_on_both_back_ends(seed, monkeypatch):
     rng = np.random.default_rng(seed)
     x, y = (rng.normal(size=(37, rng.choice(SIZES[:-1]))) for _ in range(2))

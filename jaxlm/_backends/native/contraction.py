@@ -107,7 +107,8 @@ class _Contraction:
         kept, summed = range(rank), range(rank, len(shape))
         work = unrolled(kept) * unrolled(summed)
         if LOOPED not in kinds[rank:]:
-            if work <= _TERMS * most or work * self._density() <= _TERMS * most:
+            is_small = work <= _TERMS * most or work * self._density() <= _TERMS * most
+            if is_small or unrolled(summed) == 1:
                 return self._written_out(kinds)
             loop_longest(summed)
         while unrolled(summed) > 1 and unrolled(kept) * unrolled(summed) > most:
