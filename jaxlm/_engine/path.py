@@ -35,12 +35,19 @@ class Path(NamedTuple):
     walled: Array  # whether a trial since the last milestone wasn't finite
 
     def extended(
-        self, point: Point, trial: Point, proposal: Proposal, first: Array, restarts: Array
+        self,
+        eps: float,
+        point: Point,
+        trial: Point,
+        proposal: Proposal,
+        first: Array,
+        restarts: Array,
     ) -> "Path":
         slopes, sizes = jnp.where(trial.finite, trial.columns, 0), jnp.abs(point.x)
         grows = sizes > self.largest
         largest = jnp.where(first | grows, sizes, self.largest)
-        crawls = jnp.any(grows) | (self.steps_since < _CRAWL)
+        # Rounding alone can walk a redundant unknown a long way, but it promises no gain.
+        crawls = (jnp.any(grows) & (proposal.predicted > 4 * eps)) | (self.steps_since < _CRAWL)
         milestone = first | (point.norm < _REAL_GAIN * self.norm_then)
         return Path(
             jnp.where(restarts | (slopes > self.steepest), slopes, self.steepest),

@@ -49,7 +49,7 @@ def gather(
     short = _is_short(problem, point, proposal, kept, max(settings.xtol, problem.eps**0.5))
     terms = point.norm * (1 + point.magnitude)
     return Evidence(
-        old.path.extended(point, trial, proposal, first, restarts),
+        old.path.extended(problem.eps, point, trial, proposal, first, restarts),
         jnp.where(restarts | (terms > old.peak), terms, old.peak),
         jnp.where(proposal.undamped, short & (proposal.predicted > 0.5), old.near_root & ~restarts),
         old.promising & ~first,

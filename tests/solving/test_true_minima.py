@@ -191,3 +191,14 @@ def test_a_wall_just_short_of_the_minimum_is_not_taken_for_noise(method):
     fn = lambda x, wall: matrix @ (x - minimum) + jnp.where(x[0] > wall, jnp.nan, 0)
     solve = lambda wall: jaxlm.least_squares(fn, np.ones(3, "f"), (wall,), method=method)
     assert not jax.vmap(solve)(np.linspace(1.19, 1.208, 50, dtype="f")).success.any()
+
+
+def test_the_drift_of_a_redundant_unknown_is_no_valley():
+    rng, count = np.random.default_rng(0), 20_000
+    matrices = rng.normal(size=(count, 8, 2)).astype("f")[..., [0, 1, 0]] / 2
+    units = 10 ** rng.uniform(-3, 3, (count, 3)).astype("f")
+    model = lambda matrix, x: matrix @ x + jnp.tanh(matrix @ x) / 2
+    y = jax.vmap(model)(matrices, rng.normal(size=(count, 3)).astype("f"))
+    y += rng.normal(0, 0.1, y.shape).astype("f")
+    fit = lambda a, y, u: jaxlm.least_squares(lambda x: model(a, x * u) - y, 0.5 / u)
+    assert jax.vmap(fit)(matrices, y, units).success.all()
