@@ -19,7 +19,7 @@ from .scaling import memory
 
 def one_job(rng):
     """Fit decays of some size in one of three ways, and check the answers."""
-    t = np.linspace(0, 4, 8 + 2 * int(rng.exponential(4)))
+    t = np.linspace(0, 4, 8 + 2 * rng.integers(20))
     rates, height = rng.uniform(0.5, 2, rng.choice([2, 64])), rng.uniform(1, 3)
     curves = height * np.exp(-rates[:, None] * t)
     curves[1, 3] = np.nan
