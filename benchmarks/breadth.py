@@ -34,7 +34,10 @@ def gallery(axes):
         model = MODELS[name](np.random.default_rng(0), COUNT)
         batch = model.x0, model.data
         ours, old = race([_outputs(model, lm) for lm in (jaxlm, released)], *batch, budget=0.5)
-        _, optimistix_seconds = compile_timed(mapped(by_optimistix, model.fn), *batch)
+        try:
+            _, peer_seconds = compile_timed(mapped(by_optimistix, model.fn), *batch)
+        except TypeError:  # Its default Jacobian can't pass through a `custom_vjp`.
+            peer_seconds = None
         jax.clear_caches()
         speedups[name] = old.seconds / ours.seconds
         return [
@@ -43,7 +46,7 @@ def gallery(axes):
             speedups[name],
             ours.compile_seconds,
             ours.compile_seconds / old.compile_seconds,
-            ours.compile_seconds / optimistix_seconds,
+            ours.compile_seconds / peer_seconds if peer_seconds else "",
             " / ".join(f"{run.output[0].mean():.7g}" for run in (ours, old)),
             " / ".join(str(np.sum(~run.output[1])) for run in (ours, old)),
         ]
