@@ -23,8 +23,8 @@ _FASTEST_FALL = 1e-2
 _COLUMN_MEMORY, _SIZE_MEMORY = 0.7, 0.5
 _COLLAPSE = 0.03
 # Corrections start after this many steps that left more than `_SLOW` of the residual, or after
-# half as many if the next promises `_MUCH` of the cost. Most fits finish sooner, and a block of
-# lanes pays for a correction if any one of them needs it.
+# half as many if the next step of a fit promises `_MUCH` of the cost. Most solves finish sooner,
+# and a block of lanes pays for a correction if any one of them needs it.
 _PATIENCE, _SLOW, _MUCH = 8, 0.1, 0.25
 # A step is corrected at most this often, while corrections matter, and only if it is long.
 _BENDS, _NEGLIGIBLE_BEND, _LONG_STEP = 3, 1e-8, 1e-3
@@ -96,7 +96,9 @@ class LM(Method):
             blind = jnp.all(point.columns == 0)
             nudged = problem.project(point.x + _NUDGE * positive(jnp.abs(point.x)))
             target, undamped = jnp.where(blind, nudged, target), undamped & ~blind
-        patience = jnp.where(step.predicted > _MUCH, _PATIENCE // 2, _PATIENCE)
+        # Every step of an equation promises the whole cost, so there the promise says nothing.
+        promising = (step.predicted > _MUCH) & (not problem.needs_root)
+        patience = jnp.where(promising, _PATIENCE // 2, _PATIENCE)
         bends = (memory.slow_steps >= patience.astype(damping.dtype)) & (
             jnp.sum(jnp.square(step.scaled)) > _LONG_STEP
         )

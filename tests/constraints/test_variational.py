@@ -135,3 +135,8 @@ def test_an_infeasible_problem_fails():
 def test_mistakes_are_named(options, words):
     with pytest.raises(ValueError, match=words):
         jaxlm.kkt(**{"fn": jnp.sin, "x0": jnp.ones(2), "ineq": jnp.sum, **options})
+
+
+def test_a_market_that_converges_quickly_pays_for_no_corrections():
+    sol = jaxlm.complementarity(mcp.cournot, np.full(5, 10.0))
+    assert sol.success and sol.nfev == sol.steps + 1
