@@ -111,9 +111,12 @@ class CG(LinearSolver):
             raise TypeError("CG: `preconditioner` must be a function of a vector, or None.")
 
     def _linearize(self, residual: Residual, x: Array) -> Point:
-        value, (_, pull) = residual.fn(x), residual.operators(x)
-        size, columns = norm(value), column_norms(pull, value, x)
-        return Point(x, size, columns, over(pull(over(value, size)), columns), None)
+        def linearized(residual: Residual) -> Point:
+            value, (_, pull) = residual.fn(x), residual.operators(x)
+            size, columns = norm(value), column_norms(pull, value, x)
+            return Point(x, size, columns, over(pull(over(value, size)), columns), None)
+
+        return residual.strictly_first(linearized)
 
     def _operator(self, residual: Residual, point: Point) -> VectorMap:
         push, pull = residual.operators(point.x)
@@ -121,7 +124,7 @@ class CG(LinearSolver):
         return lambda vector: pull(push(vector * inverse)) * inverse
 
     def _multiply(self, residual: Residual, point: Point, vector: Array) -> Array:
-        return self._operator(residual, point)(vector)
+        return residual.strictly_first(lambda residual: self._operator(residual, point)(vector))
 
     def _factor(self, residual: Residual, point: Point, damping: Array, free: Array) -> _Shift:
         return _Shift(damping, free)
@@ -131,11 +134,7 @@ class CG(LinearSolver):
 
     def _solve(self, residual: Residual, point: Point, factor: _Shift, vector: Array) -> Array:
         damping, free = factor
-        normal = self._operator(residual, point)
         least = jnp.min(jnp.where(free, damping, jnp.inf))
-
-        def multiply(v: Array) -> Array:
-            return jnp.where(free, normal(v) + damping * v, 0)
 
         def precondition(v: Array) -> Array:
             if self.preconditioner is None:
@@ -148,4 +147,15 @@ class CG(LinearSolver):
         eps = jnp.finfo(vector.dtype).eps
         tolerance = jnp.clip(jnp.square(distance), 10 * eps, _LOOSEST)
         limit = self.max_iters or iteration_limit(len(vector))
-        return conjugate_gradients(multiply, vector, precondition, tolerance, limit)
+
+        def solve(residual: Residual) -> tuple[Array, Array]:
+            normal = self._operator(residual, point)
+
+            def multiply(v: Array) -> Array:
+                return jnp.where(free, normal(v) + damping * v, 0)
+
+            # The iteration stops quietly at a NaN, so one product goes along to show it.
+            solution = conjugate_gradients(multiply, vector, precondition, tolerance, limit)
+            return solution, multiply(vector)
+
+        return residual.strictly_first(solve)[0]

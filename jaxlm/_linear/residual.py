@@ -1,9 +1,9 @@
 """A residual on flat vectors, and the ways to its Jacobian."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jax import Array
 from .._tracing.control import basis, rarely, zeros_win
 from .arithmetic import diagonal, norm, over, positive, rescaled
 
+T = TypeVar("T")
 VectorMap = Callable[[Array], Array]
 
 
@@ -101,6 +102,12 @@ class Residual:
     @cached_property
     def _differentiated(self) -> VectorMap:
         return zeros_win(self.fn) if self.forgiving else self.fn
+
+    def strictly_first(self, compute: Callable[["Residual"], T]) -> T:
+        """`compute(self)`. Forgiving products are slow, so they serve only if plain ones fail."""
+        first = compute(replace(self, forgiving=False))
+        finite = jnp.array([jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(first)])
+        return rarely(~jnp.all(finite), lambda: compute(self), first) if self.forgiving else first
 
     def operators(self, x: Array) -> tuple[VectorMap, VectorMap]:
         """v -> Jv and u -> Jᵀu, without J."""

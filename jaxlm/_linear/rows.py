@@ -79,7 +79,11 @@ class Rows(NamedTuple):
             return of(value, Matrix.of(solver.pattern, push, pull, x))
 
         def terms(sizes: Array) -> Array:
-            return column_norms(lambda probe: push(sizes * probe), x, value)
+            def estimate(residual: Residual) -> Array:
+                push, _ = residual.operators(x)
+                return column_norms(lambda probe: push(sizes * probe), x, value)
+
+            return residual.strictly_first(estimate)
 
         return cls(x, value, terms, pull, None)
 

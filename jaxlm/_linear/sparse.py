@@ -1,7 +1,7 @@
 """Steps from a sparse factorisation."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -152,9 +152,7 @@ class Sparse(LinearSolver):
             linear = _Linear(matrix.entries, complete)
             return Point(x, size, columns, matrix.pull(over(value, size)), linear)
 
-        point = linearized(replace(residual, forgiving=False))
-        broken = jnp.isfinite(point.norm) & ~jnp.all(jnp.isfinite(point.cosines + point.columns))
-        return rarely(broken, lambda: linearized(residual), point)
+        return residual.strictly_first(linearized)
 
     def _is_sound(self, point: Point) -> Array:
         return point.curvature.complete | ~point.finite
