@@ -40,6 +40,12 @@ def test_an_unknown_operation_falls_back_and_is_named(log):
     assert log.messages == ["The solve runs on XLA: it uses `fft`."]
 
 
+def test_one_huge_problem_goes_to_xlas_threads(log):
+    sol = jaxlm.root(lambda x: x**3 + x - 2, jnp.zeros(100_000), linear_solver=jaxlm.CG())
+    close(sol.x, 1)
+    assert "The solve runs on XLA: XLA's threads are faster" in log.text
+
+
 def test_native_raises_where_auto_would_fall_back():
     with pytest.raises(NotImplementedError, match="JAXLM_BACKEND is native.*`fft`"):
         cube_roots(with_fft)(CUBES)

@@ -1,5 +1,6 @@
 """A program as one call of a kernel."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -16,6 +17,10 @@ from .driver import Source, write_kernel
 from .emitter import ALIGNMENT
 from .interpreter import KNOWN
 from .rewrites import LARGEST_MATRIX, rewrite
+
+# A member has one thread. With a state beyond this many numbers, XLA gains by sharing its arrays
+# among all of them.
+_LARGEST_LONE_STATE = 2**19
 
 
 def run(
@@ -53,6 +58,8 @@ def source_of(loop: Loop, batch: Batch, processor: target.Target) -> Source:
         isinstance(n, int) for n in (*batch.sizes, *(n for node in nodes for n in node.shape))
     ):
         raise Unsupported("it has a symbolic shape")
+    if batch.count == 1 and sum(math.prod(n.shape) for n in loop.state) > _LARGEST_LONE_STATE:
+        raise Unsupported("XLA's threads are faster on one problem of this size")
     for dtype in {node.dtype for node in nodes}:
         if not supports(dtype):
             raise Unsupported(f"it uses the type {dtype}")
