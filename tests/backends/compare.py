@@ -22,7 +22,8 @@ def agree(found, expected, tol):
 
 def matches_xla(function, *batch, tol=1e-11):
     """With lanes across the members of a batch, and along the arrays of its first member."""
-    expected = jax.jit(jax.vmap(function))(*batch)
+    # Not `vmap`: in JAX 0.10, two batched LAPACK calls at once can deadlock a pool of two threads.
+    expected = jax.lax.map(lambda member: function(*member), batch)
     agree(jax.jit(jax.vmap(on_backend(function)))(*batch), expected, tol)
     first, wanted = jax.tree.map(lambda a: np.asarray(a)[0], (batch, expected))
     agree(jax.jit(on_backend(function))(*first), wanted, tol)
