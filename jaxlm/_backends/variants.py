@@ -55,7 +55,11 @@ def with_second_try(program: Program) -> Any:
         mended = dict(zip(floats, rarely(broken, again, first), strict=True))
         return [mended.get(i, output) for i, output in enumerate(outputs)]
 
-    return jax.make_jaxpr(guarded)(*input_types(program.jaxpr))
+    # A sharded batch is lowered inside a `shard_map`, but its program was traced outside.
+    types = input_types(program.jaxpr)
+    meshes = (aval.sharding.mesh for aval in types if aval.sharding.mesh.explicit_axes)
+    with jax.sharding.use_abstract_mesh(next(meshes, jax.sharding.get_abstract_mesh())):
+        return jax.make_jaxpr(guarded)(*types)
 
 
 @lru_cache(maxsize=64)
