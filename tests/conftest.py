@@ -26,9 +26,10 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     if name := config.getoption("processor"):
         from jaxlm._backends.native import target
+        from jaxlm._backends.native.runtime import processor
 
-        smaller = target.Target(target.host().triple, *PROCESSORS[name])
-        target.host = lambda: smaller
+        smaller = target.Target(processor.host().triple, *PROCESSORS[name])
+        processor.host = lambda: smaller
 
 
 @pytest.hookimpl(wrapper=True)

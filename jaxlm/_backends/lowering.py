@@ -15,8 +15,9 @@ from jax.interpreters import mlir
 
 from .._tracing.functions import CACHE_SIZE
 from .._tracing.jaxprs import plain_type
-from .program import Batch, Program, Unsupported
+from .program import Batch, Program
 from .sharding import mesh_of, on_each_shard
+from .unsupported import Unsupported
 from .xla import loops
 
 T = TypeVar("T")

@@ -28,10 +28,6 @@ class Outcome(NamedTuple):
     row: Any = None  # kept from every step
 
 
-class Unsupported(Exception):
-    """The native back end can't compile a program. The message names what it met."""
-
-
 @dataclass(frozen=True, eq=False, repr=False)
 class Program:
     """A loop for one member. A plain function is one that has no state, and finishes at once."""

@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 import jaxlm
-from jaxlm._backends.native import call, runtime
+from jaxlm._backends.native import call
+from jaxlm._backends.native.runtime import registry
 
 from ..common import close, output_of, start_python
 
@@ -67,7 +68,7 @@ def test_an_unknown_choice_lists_the_three(monkeypatch):
 
 
 def test_an_unknown_version_of_the_ffi_falls_back(log, monkeypatch):
-    monkeypatch.setattr(runtime, "_version", lambda: (7, 1))
+    monkeypatch.setattr(registry, "_version", lambda: (7, 1))
     close(cube_roots()(CUBES), [1, 2, 3])
     assert "version 7.1 of XLA's FFI" in log.text
 
@@ -80,7 +81,7 @@ def test_a_fault_in_the_emitter_costs_a_warning_and_not_the_answer(log, monkeypa
 
 def test_an_export_calls_no_kernel():
     exported = jax.export.export(cube_roots())(CUBES.astype(np.float32))
-    assert runtime.TARGET not in exported.mlir_module()
+    assert registry.TARGET not in exported.mlir_module()
     close(exported.call(CUBES.astype(np.float32)), [1, 2, 3], 1e-6)
 
 
@@ -99,8 +100,8 @@ def test_without_llvmlite_xla_runs_everything():
 
 def test_the_platform_lowered_for_decides():
     traced = cube_roots().trace(CUBES)
-    assert runtime.TARGET in traced.lower(lowering_platforms=("cpu",)).as_text()
-    assert runtime.TARGET not in traced.lower(lowering_platforms=("cuda",)).as_text()
+    assert registry.TARGET in traced.lower(lowering_platforms=("cpu",)).as_text()
+    assert registry.TARGET not in traced.lower(lowering_platforms=("cuda",)).as_text()
 
 
 def test_the_main_job_does_not_fall_back():

@@ -11,7 +11,8 @@ import numpy as np
 import pytest
 
 import jaxlm
-from jaxlm._backends.native import call, runtime, target
+from jaxlm._backends.native import call, target
+from jaxlm._backends.native.runtime import registry
 
 from ..common import close
 from ..problems import workloads
@@ -57,7 +58,7 @@ def test_a_kernel_lives_exactly_as_long_as_its_executable():
     def kernels():
         jax.clear_caches()
         gc.collect()
-        return runtime.free_unused()
+        return registry.free_unused()
 
     before = kernels()
     solve = jax.jit(lambda c: jaxlm.root(lambda x: x**5 - c, 1.0).x).lower(32.0).compile()

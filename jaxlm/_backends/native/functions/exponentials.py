@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..code.values import Value, minimum, where
 from .floats import (
     copysign,
     digits,
@@ -17,7 +18,6 @@ from .floats import (
     two_sum,
 )
 from .polynomials import LOG_2, approximate, pieces, series
-from .values import Value, minimum, where
 
 _EXP_REST = series(lambda k: 1 / math.factorial(k + 2))  # (eˣ - 1 - x) / x²
 _LOG_REST = series(lambda k: 2 / (2 * k + 3))  # (2·atanh(s) - 2s) / s³, in s²

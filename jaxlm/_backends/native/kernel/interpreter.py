@@ -9,15 +9,15 @@ from collections.abc import Iterable, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from ..graph import Graph, Node, Op, varying_inputs
-from . import layout, triangles
-from .arrays import FEW, Array, constant, from_buffer, with_axes
+from ...graph import Graph, Node, Op, varying_inputs
+from ..code.arrays import FEW, Array, constant, from_buffer, with_axes
+from ..code.emitter import Emitter
+from ..code.memory import Buffer, Index, flat
+from ..code.values import Value
+from ..operations import layout, triangles
+from ..operations.indexing import UPDATES, Update
+from ..operations.rules import RULES, zeros
 from .cells import Cell, assign, detached
-from .emitter import Emitter
-from .indexing import UPDATES, Update
-from .memory import Buffer, Index, flat
-from .operations import RULES, zeros
-from .values import Value
 
 # These write their code at once, so the loops that wait must be written first.
 _BARRIERS = {"cond", "while", "scan", "cholesky", "triangular_solve", *UPDATES}

@@ -10,15 +10,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..graph import Graph, Loop, Node
-from ..program import Batch
-from .arrays import FEW, Array, filled, from_buffer
+from ...graph import Graph, Loop, Node
+from ...program import Batch
+from ..code.arrays import FEW, Array, filled, from_buffer
+from ..code.emitter import Emitter
+from ..code.memory import Buffer, Index, flat, moved
+from ..code.target import Target
+from ..code.values import INDEX, POINTER, Value
 from .cells import Cell, assign
-from .emitter import Emitter
 from .interpreter import hoisted, is_rare, run
-from .memory import Buffer, Index, flat, moved
-from .target import Target
-from .values import INDEX, POINTER, Value
 
 _INT32 = np.dtype(np.int32)
 # Beyond this, the arrays of a vector of members no longer stay in a core's own cache.

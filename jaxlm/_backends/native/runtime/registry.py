@@ -16,10 +16,11 @@ from typing import Any
 
 import jax
 
-from ..program import Unsupported
-from . import target
+from ...unsupported import Unsupported
+from ..code.target import Target
+from . import processor
 from .handler import Record, handler_source
-from .target import Library, Target
+from .library import Library
 
 TARGET = "jaxlm_kernel"
 # The versions of the interface whose structures are laid out as this file and the handler expect.
@@ -50,13 +51,13 @@ class _Loaded:
 _loaded: dict[str, _Loaded] = {}
 
 
-def load(text: str, processor: Target, workers: int, stride: int) -> Kernel:
-    digest = hashlib.sha256(f"{processor} {workers} {stride} {text}".encode()).hexdigest()
+def load(text: str, target: Target, workers: int, stride: int) -> Kernel:
+    digest = hashlib.sha256(f"{target} {workers} {stride} {text}".encode()).hexdigest()
     with _lock:
         loaded = _loaded.pop(digest, None)
         kernel = (loaded and loaded.kernel()) or Kernel(digest)
         if loaded is None:
-            library = Library(text, processor)
+            library = Library(text, target)
             record = Record(0, library.address("kernel"), workers, stride)
             loaded = _Loaded(library, record, weakref.ref(kernel))
         loaded.kernel = weakref.ref(kernel)
@@ -99,8 +100,8 @@ _version = cache(interface_version)
 def _register() -> None:
     bind = _Handler(_bind)
     address = ctypes.cast(bind, ctypes.c_void_p).value or 0
-    source = handler_source(target.host(), address, ctypes.addressof(_state_type))
-    library = Library(source, target.host(), level=0)
+    source = handler_source(processor.host(), address, ctypes.addressof(_state_type))
+    library = Library(source, processor.host(), level=0)
     description = _structure(library.address("release"))
     for held in (library, bind, description, _loaded, _state_type):
         ctypes.pythonapi.Py_IncRef(ctypes.py_object(held))  # XLA may outlive this module.

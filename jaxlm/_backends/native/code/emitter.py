@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
-from .code import Code
+from .instructions import Code
 from .memory import Buffer, Index
 from .target import Target
 from .values import POINTER, Value, joined, minimum, parts, where

@@ -3,10 +3,10 @@
 import math
 from collections.abc import Sequence
 
-from ..graph import Node
-from .arrays import FEW, FIXED, LOOPED, Array, filled, from_buffer, with_axes
-from .emitter import Emitter
-from .values import Value
+from ...graph import Node
+from ..code.arrays import FEW, FIXED, LOOPED, Array, filled, from_buffer, with_axes
+from ..code.emitter import Emitter
+from ..code.values import Value
 
 
 class Cell:

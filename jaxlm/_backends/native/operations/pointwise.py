@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from jax import lax
 
-from ..graph import Node, Op
-from ..program import Unsupported
-from . import angles, complexes, exponentials, floats, special
-from .arrays import FIXED, LOOPED, SHORT, Array, derived
-from .values import BOOL, Complex, Value, clamp, maximum, minimum, parts, where
+from ...graph import Node, Op
+from ...unsupported import Unsupported
+from ..code.arrays import FIXED, LOOPED, SHORT, Array, derived
+from ..code.values import BOOL, Complex, Value, clamp, maximum, minimum, parts, where
+from ..functions import angles, complexes, exponentials, floats, special
 
 # Roughly the instructions in a division or a root, and in an elementary function.
 _SLOW, _LONG = 4, 20

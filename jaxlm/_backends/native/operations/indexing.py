@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 from jax import lax
 
-from ..graph import Op
-from .arrays import (
+from ...graph import Op
+from ..code.arrays import (
     FEW,
     FIXED,
     LOOPED,
@@ -21,9 +21,9 @@ from .arrays import (
     unrolled_indices,
     with_axes,
 )
-from .memory import Index, as_value, flat
+from ..code.memory import Index, as_value, flat
+from ..code.values import INDEX, Value, maximum, minimum, where
 from .pointwise import add, multiply
-from .values import INDEX, Value, maximum, minimum, where
 
 _COMBINE = {
     "dynamic_update_slice": None,

@@ -4,10 +4,10 @@ import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from ..graph import Op
+from ...graph import Op
+from ..code.arrays import FIXED, Array, filled, iota
+from ..code.emitter import Emitter
 from . import contraction, indexing, layout, pointwise
-from .arrays import FIXED, Array, filled, iota
-from .emitter import Emitter
 
 # A rule gets the emitter, the operation and its inputs, and returns its output or a list of them.
 Rule = Callable[..., Any]

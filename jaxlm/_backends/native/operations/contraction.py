@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from ..graph import Node
-from ..program import Unsupported
-from .arrays import (
+from ...graph import Node
+from ...unsupported import Unsupported
+from ..code.arrays import (
     FEW,
     FIXED,
     LOOPED,
@@ -27,10 +27,10 @@ from .arrays import (
     unrolled_indices,
     with_axes,
 )
-from .emitter import Emitter, Term
-from .memory import Index, as_value, flat
+from ..code.emitter import Emitter, Term
+from ..code.memory import Index, as_value, flat
+from ..code.values import maximum, minimum
 from .pointwise import add, multiply
-from .values import maximum, minimum
 
 # The terms that are written out, for each entry that an operation may be unrolled into.
 _TERMS = 8

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
-from .values import Value
+from ..code.values import Value
 
 # So many more nodes than terms that the rounding of the samples averages out.
 _NODES, _MOST_TERMS = 256, 40

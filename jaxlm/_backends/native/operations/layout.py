@@ -6,7 +6,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from .arrays import (
+from ..code.arrays import (
     FEW,
     FIXED,
     LOOPED,
@@ -21,8 +21,8 @@ from .arrays import (
     view,
     with_axes,
 )
-from .memory import Index, as_value, flat, unflat
-from .values import where
+from ..code.memory import Index, as_value, flat, unflat
+from ..code.values import where
 
 
 def broadcast(source: Array, shape: Sequence[int], kept: Sequence[int]) -> Array:

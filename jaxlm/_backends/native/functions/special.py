@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import scipy  # It loads `special`, which is slow to import, only when that is used.
 
+from ..code.values import Value, minimum, where
 from .angles import cos_pi, sin_pi
 from .exponentials import exp, log, log1p, power
 from .floats import copysign, floor, rint, sqrt, two_product
 from .polynomials import approximate, polynomial, series
-from .values import Value, minimum, where
 
 _ERF_REST = series(  # erf(x) / x - 1, in x²
     lambda k: 2 / math.sqrt(math.pi) * (-1) ** k / (math.factorial(k) * (2 * k + 1)) - (k == 0)

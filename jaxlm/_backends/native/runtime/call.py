@@ -8,15 +8,17 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..graph import Loop, as_loop
-from ..program import Batch, Program, Unsupported
-from ..sharding import core_count
-from . import runtime, target
-from .code import supports
-from .driver import Source, write_kernel
-from .emitter import ALIGNMENT
-from .interpreter import KNOWN
-from .rewrites import LARGEST_MATRIX, rewrite
+from ...graph import Loop, as_loop
+from ...program import Batch, Program
+from ...sharding import core_count
+from ...unsupported import Unsupported
+from ..code.emitter import ALIGNMENT
+from ..code.instructions import supports
+from ..code.target import Target
+from ..kernel.driver import Source, write_kernel
+from ..kernel.interpreter import KNOWN
+from ..operations.rewrites import LARGEST_MATRIX, rewrite
+from . import processor, registry
 
 # A member has one thread. With a state beyond this many numbers, XLA gains by sharing its arrays
 # among all of them.
@@ -27,24 +29,24 @@ def run(
     program: Program, batch: Batch, operands: Sequence[Array], keep: Callable[[Any], None]
 ) -> list[Array]:
     """A row of each output for each member. `keep` holds an object as long as the program."""
-    host = target.host()
-    runtime.start()
+    host = processor.host()
+    registry.start()
     loop = as_loop(program, "cpu", rewrite)
     source = source_of(loop, batch.of(loop.operands), host)
     workers = min(source.most_workers, core_count())
     stride = source.scratch_bytes
-    kernel = runtime.load(source.text, host, workers, stride)
+    kernel = registry.load(source.text, host, workers, stride)
     keep(kernel)
     shapes = [
         jax.ShapeDtypeStruct((batch.count, *length, *node.shape), node.dtype)
         for node, length in zip(loop.outputs, loop.lengths, strict=True)
     ]
     scratch = jax.ShapeDtypeStruct((workers * stride + ALIGNMENT,), np.uint8)
-    call = jax.ffi.ffi_call(runtime.TARGET, [*shapes, scratch])
+    call = jax.ffi.ffi_call(registry.TARGET, [*shapes, scratch])
     return list(call(*(operands[i] for i in loop.operands), kernel=kernel.digest))[:-1]
 
 
-def source_of(loop: Loop, batch: Batch, processor: target.Target) -> Source:
+def source_of(loop: Loop, batch: Batch, target: Target) -> Source:
     nodes = [*loop.graph.inputs, *loop.graph.outputs]
     for op in loop.graph.walk():
         nodes += [*op.inputs, *op.outputs]
@@ -63,4 +65,4 @@ def source_of(loop: Loop, batch: Batch, processor: target.Target) -> Source:
     for dtype in {node.dtype for node in nodes}:
         if not supports(dtype):
             raise Unsupported(f"it uses the type {dtype}")
-    return write_kernel(loop, batch, processor)
+    return write_kernel(loop, batch, target)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .values import Value, where
+from ..code.values import Value, where
 
 
 def digits(x: Value) -> int:

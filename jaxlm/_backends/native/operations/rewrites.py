@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._tracing.jaxprs import Equation, input_types, output_types
-from ..expansions import expansion
-from ..graph import as_loop
-from ..program import Batch, Program
-from ..xla.loops import run_alone
+from ...._tracing.jaxprs import Equation, input_types, output_types
+from ...expansions import expansion
+from ...graph import as_loop
+from ...program import Batch, Program
+from ...xla.loops import run_alone
 
 # For one dense system, XLA with LAPACK overtakes the kernel between 64 and 100 unknowns.
 LARGEST_MATRIX = 64

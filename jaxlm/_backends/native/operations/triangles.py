@@ -9,11 +9,11 @@ import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from .arrays import FEW, Array, from_buffer, from_entries, most_unrolled
-from .floats import sqrt
+from ..code.arrays import FEW, Array, from_buffer, from_entries, most_unrolled
+from ..code.memory import Index, as_value, flat
+from ..code.values import where
+from ..functions.floats import sqrt
 from .layout import transpose
-from .memory import Index, as_value, flat
-from .values import where
 
 
 class _Registers:

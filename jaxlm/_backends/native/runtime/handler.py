@@ -7,7 +7,7 @@ A helper that starts after that finds the job closed. Offsets are those of XLA's
 import ctypes
 import re
 
-from .target import Target
+from ..code.target import Target
 
 
 class Record(ctypes.Structure):

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .code import Code
+from .instructions import Code
 from .values import BOOL, INDEX, POINTER, Complex, Value, clamp, parts, where
 
 _BYTE = np.dtype(np.uint8)

@@ -2,8 +2,8 @@
 
 import math
 
+from ..code.values import Complex, Value, maximum, minimum, where
 from . import angles, exponentials, floats
-from .values import Complex, Value, maximum, minimum, where
 
 
 def modulus(z: Complex) -> Value:

@@ -2,12 +2,9 @@
 
 import math
 import operator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
-
-if TYPE_CHECKING:
-    from .code import Code
 
 BOOL, INDEX, POINTER = np.dtype(bool), np.dtype(np.int64), np.dtype(object)
 
@@ -24,13 +21,13 @@ _COMMUTES = ("add", "mul", "and", "or", "xor")
 
 
 class Value:
-    """One number, or one for each lane if it is `varying`."""
+    """One number, or one for each lane if it is `varying`. Its instructions go to `code`."""
 
     __slots__ = ("absent", "code", "depth", "dtype", "known", "text", "typed", "varying")
     __array_ufunc__ = None  # A NumPy number on the left defers to these operators.
 
     def __init__(
-        self, code: "Code", dtype: Any, text: str, varying: bool, depth: int, known: Any = None
+        self, code: Any, dtype: Any, text: str, varying: bool, depth: int, known: Any = None
     ) -> None:
         self.code, self.dtype, self.text, self.varying = code, dtype, text, varying
         self.typed = f"{code.type_of(dtype, varying)} {text}"
@@ -204,7 +201,7 @@ class Complex:
         return np.result_type(self.real.dtype, np.complex64)
 
     @property
-    def code(self) -> "Code":
+    def code(self) -> Any:
         return self.real.code
 
     def like(self, other: Any) -> "Complex":

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ..program import Unsupported
+from ...unsupported import Unsupported
 from .target import Target
 from .values import BOOL, INDEX, POINTER, Complex, Value, joined, parts, where
 

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
+from ..code.memory import Index, embed
+from ..code.values import Value, maximum, minimum, where
 from .floats import copysign, digits, halves, is_negative, nearest, rint, sqrt, two_sum
-from .memory import Index, embed
 from .polynomials import approximate, half_pi, pieces, series
-from .values import Value, maximum, minimum, where
 
 # What is left of each after its first terms, as a function of x².
 _SIN_REST = series(lambda k: -((-1) ** k) / math.factorial(2 * k + 3))

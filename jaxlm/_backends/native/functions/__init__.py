@@ -1,0 +1,1 @@
+"""The elementary and special functions, inline, so that nothing depends on a C library."""

@@ -1,0 +1,1 @@
+"""A whole program: its control flow, and the loop over members."""

@@ -1,0 +1,1 @@
+"""The processor, compiling, and XLA's call interface and threads."""

@@ -1,0 +1,5 @@
+"""How the native back end declines a program."""
+
+
+class Unsupported(Exception):
+    """The native back end can't compile a program. The message names what it met."""
