@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from .fingerprints import RuleClosesOverTracer, fingerprint
+from .fingerprints import closes_over_tracer, fingerprint
 from .jaxprs import opened, replay
 from .vectors import Layout, ravel
 
@@ -90,10 +90,12 @@ def _change_without_closures(
         return jax.jvp(moved, ({i: inputs[i] for i in tangents},), (tangents,))[1]
 
     try:
-        fingerprint(jax.make_jaxpr(push)(inputs, tangents), rules=False)
-    except (RuleClosesOverTracer, jax.errors.UnexpectedTracerError):
+        gone = closes_over_tracer(jax.make_jaxpr(push)(inputs, tangents))
+    except jax.errors.UnexpectedTracerError:
+        gone = True
+    if gone:
         raise TypeError(
             "a custom derivative rule closes over a traced value, and so serves only for x. "
             "Make that value an argument of the function that has the rule."
-        ) from None
+        )
     return push(inputs, tangents)

@@ -41,6 +41,10 @@ def fingerprint(jaxpr: Any, numbers: Numbers | None = None, rules: bool = True) 
     return _of_jaxpr(jaxpr, numbers, () if rules else None, False)
 
 
+def closes_over_tracer(jaxpr: Any) -> bool:
+    return any(isinstance(value, jax.core.Tracer) for value in jaxpr.consts)
+
+
 def _of_jaxpr(
     jaxpr: Any, numbers: Numbers | None, within: tuple[Any, ...] | None, jitted: bool
 ) -> Hashable:
@@ -124,12 +128,15 @@ def _of_rule(eqn: Equation, within: tuple[Any, ...], jitted: bool) -> Hashable:
         raise RuleClosesOverTracer from None
     except Exception:  # It may still serve for the inputs that really move.
         return object()
+    if closes_over_tracer(rule):
+        raise RuleClosesOverTracer
     return _of_jaxpr(rule, None, within, jitted)
 
 
 def _of_array(value: Any) -> Hashable:
     if isinstance(value, jax.core.Tracer):
-        raise RuleClosesOverTracer
+        # Closure conversion leaves these in a jaxpr, and passes their values as arguments.
+        return jax.typeof(value)
     if isinstance(value, jax.Array):
         if value.size > 2**12 or jnp.issubdtype(value.dtype, jax.dtypes.extended):
             return _Itself(value)
