@@ -121,13 +121,13 @@ class Emitter(Code):
             return body(0)
         if count <= _LONGEST_PLAIN_SUM:
             return self._accumulate(0, count, body)
-        block = math.isqrt(count)
+        block = min(math.isqrt(count), _LONGEST_PLAIN_SUM)
 
         def one_block(number: Index) -> dict[Any, Term]:
             start = number.value() * block
             return self._accumulate(start, minimum(start + block, count), body)
 
-        return self._accumulate(0, -(-count // block), one_block)
+        return self._repeat(-(-count // block), one_block)
 
     def _accumulate(self, start: Any, stop: Any, body: Callable[..., Any]) -> dict[Any, Term]:
         with self.count(stop, start) as (loop, index):
@@ -149,6 +149,8 @@ class Emitter(Code):
                 start, fresh = Index.of(last), self.lane >= wanted - last
 
             def counted(term: Term) -> Any:
+                if fresh.known and all(part.varying for part in parts(term.value)):
+                    return term.value
                 return self.spread(where(fresh, term.value, term.identity))
 
             return self._each_once(body(start + Index.of(self.lane)), counted)

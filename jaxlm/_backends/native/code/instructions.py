@@ -38,7 +38,7 @@ class _Scope:
 
 class Code:
     def __init__(self, target: Target, width: int) -> None:
-        self.target, self.width = target, width
+        self.target, self.width, self.fuses = target, width, target.has_fma
         self.declarations: dict[str, str] = {}
         self._scopes, self._count = [_Scope("entry", 0)], 0
         self._memo: dict[Any, Any] = {}
@@ -62,7 +62,9 @@ class Code:
 
     def _function(self, signature: str, end: str) -> str:
         bits = 8 * self.target.vector_bytes
-        traits = f'nounwind "min-legal-vector-width"="{bits}" "probe-stack"="inline-asm"'
+        traits = f'nounwind "min-legal-vector-width"="{bits}"'
+        if not self.target.is_windows:  # There LLVM always probes, and takes this for a name.
+            traits += ' "probe-stack"="inline-asm"'
         return "\n".join(
             [f"define {signature} {traits} {{\nentry:", *self._scopes[0].lines, end, "}"]
         )
@@ -167,7 +169,7 @@ class Code:
         if isinstance(value, Complex):
             return joined([self.spread(part, varying) for part in parts(value)])
         if value.varying or not varying:
-            return value
+            return value.rounded
         if value.known is not None:
             return Value(self, value.dtype, f"splat ({value.typed})", True, 0)
         vector = self.type_of(value.dtype, True)

@@ -20,6 +20,10 @@ class Target:
         return self.triple.startswith("x86_64")
 
     @property
+    def is_windows(self) -> bool:
+        return "windows" in self.triple
+
+    @property
     def vector_bytes(self) -> int:
         return 64 if self.has("avx512f") else 32 if self.has("avx") else 16
 
@@ -32,6 +36,8 @@ class Target:
         return self.has("fma") or not self.is_x86
 
     def machine(self, level: int = 2) -> Any:
-        return llvm.Target.from_triple(self.triple).create_target_machine(
+        # LLVM's loader for Windows's own object format can't reach a function as far as `malloc`.
+        triple = f"{self.triple}-elf" if self.is_windows else self.triple
+        return llvm.Target.from_triple(triple).create_target_machine(
             self.cpu, self.features, level, reloc="pic", codemodel="small", jit=True
         )

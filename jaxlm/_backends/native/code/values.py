@@ -1,4 +1,8 @@
-"""Numbers in a kernel. Their operators emit instructions, with the meaning that XLA gives them."""
+"""Numbers in a kernel. Their operators emit instructions, with the meaning that XLA gives them.
+
+A formula has the same result wherever it is written. LLVM may fuse nothing: `a * b + c` is fused
+here, always, and constants are folded to exactly what the instructions would give.
+"""
 
 import math
 import operator
@@ -23,7 +27,17 @@ _COMMUTES = ("add", "mul", "and", "or", "xor")
 class Value:
     """One number, or one for each lane if it is `varying`. Its instructions go to `code`."""
 
-    __slots__ = ("absent", "code", "depth", "dtype", "known", "text", "typed", "varying")
+    __slots__ = (
+        "absent",
+        "code",
+        "depth",
+        "dtype",
+        "known",
+        "text",
+        "typed",
+        "unsigned",
+        "varying",
+    )
     __array_ufunc__ = None  # A NumPy number on the left defers to these operators.
 
     def __init__(
@@ -36,14 +50,25 @@ class Value:
         # A zero from a basis of tangents stands for no term at all. Unlike any other zero, it
         # stays zero when it multiplies NaN.
         self.absent = False
+        self.unsigned = False  # whether its sign bit is known to be clear
 
     def like(self, other: Any) -> "Value":
         return other if isinstance(other, Value) else self.code.constant(other, self.dtype)
 
+    @property
+    def rounded(self) -> "Value":
+        """The same number, which no sum can fuse with the product that made it."""
+        return self
+
+    @property
+    def opaque(self) -> "Value":
+        """The same number, as if it had been loaded from memory."""
+        return self if self.known is None else Value(self.code, self.dtype, self.text, False, 0)
+
     def _arithmetic(self, name: str, other: Any) -> Any:
         if isinstance(other, Complex):
             return NotImplemented
-        a, b, code, kind = self, self.like(other), self.code, self.dtype.kind
+        a, b, code, kind = self.rounded, self.like(other).rounded, self.code, self.dtype.kind
         if a.absent and name in ("mul", "div"):
             return a
         if b.absent and name == "mul":
@@ -54,7 +79,7 @@ class Value:
             return code.absent(a.dtype) if both_absent else code.constant(folded, a.dtype)
         if name in _COMMUTES and b.known is None and (a.known is not None or b.text < a.text):
             a, b = b, a
-        if b.known == 0 and name in ("add", "sub", "or", "xor"):
+        if b.known == 0 and name in ("add", "sub", "or", "xor") and b._is_neutral(name):
             return a
         if b.known == 1 and (name in ("mul", "div") or (name == "and" and kind == "b")):
             return a
@@ -62,16 +87,31 @@ class Value:
             return b
         if a.absent and name == "sub":
             return -b
-        return code.binary(f"f{name} contract" if kind == "f" else name, a, b)
+        return code.binary(f"f{name}" if kind == "f" else name, a, b)
+
+    def _is_neutral(self, name: str) -> bool:
+        """Whether adding or subtracting this zero changes nothing. -0 + 0 is 0."""
+        if self.absent or not self.is_float:
+            return True
+        return (math.copysign(1, self.known) < 0) == (name == "add")
 
     def __add__(self, other: Any) -> Any:
+        if isinstance(other, Product):
+            return other.plus(self)
+        if isinstance(self, Product) and not isinstance(other, Complex):
+            return self.plus(self.like(other))
         return self._arithmetic("add", other)
 
     def __sub__(self, other: Any) -> Any:
+        if isinstance(other, Product) or isinstance(self, Product):
+            return self + -(other if isinstance(other, Complex) else self.like(other))
         return self._arithmetic("sub", other)
 
     def __mul__(self, other: Any) -> Any:
-        return self._arithmetic("mul", other)
+        result = self._arithmetic("mul", other)
+        if result is NotImplemented or not (self.is_float and self.code.fuses):
+            return result
+        return Product(result, self.rounded, self.like(other).rounded)
 
     def __truediv__(self, other: Any) -> Any:
         """For floats."""
@@ -105,7 +145,11 @@ class Value:
     def __abs__(self) -> "Value":
         if self.known is not None:
             return self.like(abs(self.known))
-        return self.code.call("fabs", self) if self.is_float else where(self < 0, -self, self)
+        if not self.is_float:
+            return where(self < 0, -self, self)
+        size = self.code.call("fabs", self)
+        size.unsigned = True
+        return size
 
     def __lshift__(self, count: int) -> "Value":
         return self.code.binary("shl", self, self.like(count))
@@ -172,7 +216,9 @@ class Value:
         if new == BOOL:
             return self.ne(0)
         if self.known is not None and (new.kind == "f" or not self.is_float):
-            return code.absent(new) if self.absent else code.constant(self.known, new)
+            with np.errstate(all="ignore"):  # NumPy rounds a long integer only once.
+                number = old.type(self.known).astype(new).item()
+            return code.absent(new) if self.absent else code.constant(number, new)
         wider, signed = new.itemsize > old.itemsize or old == BOOL, old.kind == "i"
         if new.kind == "f":
             from_float = "fpext" if wider else "fptrunc"
@@ -185,6 +231,34 @@ class Value:
         inside = code.cast("fptosi" if new.kind == "i" else "fptoui", self, new)
         inside = where(self >= float(high + 1), high, where(self <= float(low), low, inside))
         return where(self.is_nan, 0, inside)
+
+
+class Product(Value):
+    """A product that a sum takes without rounding it. Anything else takes it rounded."""
+
+    __slots__ = ("_rounded", "factors")
+
+    def __init__(self, rounded: Value, a: Value, b: Value) -> None:
+        self._rounded, self.factors = rounded, (a, b)
+        self.code, self.dtype, self.text = rounded.code, rounded.dtype, rounded.text
+        self.typed, self.varying, self.depth = rounded.typed, rounded.varying, rounded.depth
+        self.known, self.absent, self.unsigned = rounded.known, rounded.absent, False
+
+    @property
+    def rounded(self) -> Value:
+        return self._rounded
+
+    def __neg__(self) -> "Product":
+        a, b = self.factors
+        return Product(-self._rounded, *((a, -b) if b.known is not None else (-a, b)))
+
+    def plus(self, term: Value) -> Value:
+        a, b = self.factors
+        if self.absent or term.absent or a.known in (1, -1) or b.known in (1, -1):
+            return self._rounded + term.rounded
+        if (a.known == 0 or b.known == 0) and self.known is not None:
+            return self._rounded + term.rounded
+        return self.code.call("fma", a, b, term.rounded)
 
 
 class Complex:
@@ -203,6 +277,14 @@ class Complex:
     @property
     def code(self) -> Any:
         return self.real.code
+
+    @property
+    def rounded(self) -> "Complex":
+        return Complex(self.real.rounded, self.imag.rounded)
+
+    @property
+    def opaque(self) -> "Complex":
+        return Complex(self.real.opaque, self.imag.opaque)
 
     def like(self, other: Any) -> "Complex":
         if isinstance(other, Value):
@@ -262,6 +344,8 @@ class Complex:
 
 
 def parts(number: Any) -> tuple[Value, ...]:
+    """Its one or two values, rounded."""
+    number = number.rounded
     return (number.real, number.imag) if isinstance(number, Complex) else (number,)
 
 
@@ -274,7 +358,7 @@ def joined(values: Any) -> Any:
 def where(condition: Value, if_true: Any, if_false: Any) -> Any:
     """One of the two sides may be a Python number."""
     model: Any = if_true if isinstance(if_true, Value | Complex) else if_false
-    a, b = model.like(if_true), model.like(if_false)
+    a, b = model.like(if_true).rounded, model.like(if_false).rounded
     if condition.known is not None:
         return a if condition.known else b
     if isinstance(a, Complex):
@@ -302,8 +386,18 @@ def clamp(value: Value, low: Any, high: Any) -> Value:
 
 
 def _extreme(beats: Any, a: Value, b: Value) -> Value:
-    """NaN wins."""
+    """NaN wins, and 0 is above -0."""
     if b.known is not None and b.known == b.known:
         a, b = b, a
-    winner = where(beats(a, b), a, b)
-    return where(a.is_nan, a, winner) if a.is_float else winner
+    if not a.is_float:
+        return where(beats(a, b), a, b)
+    if a.known is not None and a.known == a.known:
+        if a.known == 0 and beats(math.copysign(1, a.known), 0):
+            return where(b <= a if beats is operator.gt else b >= a, a, b)
+        return where(beats(a, b), a, b)
+    if beats is operator.gt and b.unsigned:
+        return where(a.is_nan, a, where(a > b, a, b))
+    # These two differ only if one is NaN, or they are zeros of both signs.
+    first, second = where(beats(a, b), a, b).bits, where(beats(b, a), b, a).bits
+    either = (first | second).bits_as(a.dtype)
+    return either if beats is operator.lt else either - (first ^ second).bits_as(a.dtype)

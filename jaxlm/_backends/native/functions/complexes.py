@@ -31,19 +31,38 @@ def expm1(z: Complex) -> Complex:
 
 
 def log(z: Complex) -> Complex:
-    return Complex(exponentials.log(modulus(z)), angles.atan2(z.imag, z.real))
+    return _log_near_circle(z, _plus_squares(z.real.like(-1), z.real, z.imag))
+
+
+def _plus_squares(start: Value, a: Value, b: Value) -> Value:
+    """start + a² + b², as if in twice the precision."""
+    total, errors = start, start.like(-0.0)
+    for square, error in (floats.two_product(a, a), floats.two_product(b, b)):
+        total, lost = floats.two_sum(total, square)
+        errors += lost + error
+    return total + errors
+
+
+def _log_near_circle(z: Complex, excess: Value) -> Complex:
+    """log(z), given the excess of |z|² over 1."""
+    size = where(abs(excess) < 0.5, 0.5 * exponentials.log1p(excess), exponentials.log(modulus(z)))
+    return Complex(size, angles.atan2(z.imag, z.real))
 
 
 def log1p(z: Complex) -> Complex:
-    far, excess = log(z + 1), z.real * (2 + z.real) + z.imag * z.imag
-    return Complex(where(abs(excess) < 0.5, 0.5 * exponentials.log1p(excess), far.real), far.imag)
+    return _log_near_circle(Complex(z.real + 1, z.imag), _plus_squares(2 * z.real, z.real, z.imag))
 
 
 def sqrt(z: Complex) -> Complex:
     large = floats.sqrt(0.5 * modulus(z) + 0.5 * abs(z.real))
     small = where(large.eq(0), 0, 0.5 * abs(z.imag) / large)
-    right = z.real >= 0
-    return Complex(where(right, large, small), floats.copysign(where(right, small, large), z.imag))
+    real, imag = where(z.real >= 0, large, small), where(z.real >= 0, small, large)
+    return Complex(real, where(z.imag < 0, -imag, imag))  # On the cut, XLA takes -0 for 0.
+
+
+def rsqrt(z: Complex) -> Complex:
+    root = sqrt(z)  # Here XLA does heed the sign of a zero.
+    return 1 / Complex(root.real, floats.copysign(root.imag, z.imag))
 
 
 def power(z: Complex, w: Complex) -> Complex:

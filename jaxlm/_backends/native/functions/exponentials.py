@@ -29,14 +29,14 @@ def _log_2_pieces(x: Value) -> list[float]:
     return pieces(LOG_2, digits(x) - 11, 2)
 
 
-def _reduced(x: Value, tail: Any = 0) -> tuple[Value, Value, Value]:
+def _reduced(x: Value, tail: Any = -0.0) -> tuple[Value, Value, Value]:
     """eˣ = 2ᵏ·(1 + r + rest). Returns k, in the place of a float's exponent, r and the rest."""
     (count, bits), (head, rest) = nearest(x * (1 / math.log(2))), _log_2_pieces(x)
     r = x - count * head - count * rest + tail
     return bits << digits(x), r, r * r * approximate(_EXP_REST, r, -0.3466, 0.3466, 2)
 
 
-def exp(x: Value, tail: Any = 0, halved: bool = False) -> Value:
+def exp(x: Value, tail: Any = -0.0, halved: bool = False) -> Value:
     """e to the power x + tail. Halving it here postpones the overflow."""
     limits, (power, r, rest) = np.finfo(x.dtype), _reduced(x, tail)
     result = ((1 + r + rest).bits + (power - (halved << digits(x)))).bits_as(x.dtype)
@@ -73,7 +73,7 @@ def _log_or_special(x: Value, usual: Value) -> Value:
     return where(x > 0, where(x < math.inf, usual, x), where(x.eq(0), x.like(-math.inf), math.nan))
 
 
-def log(x: Value, tail: Any = 0) -> Value:
+def log(x: Value, tail: Any = -0.0) -> Value:
     """log(x) + tail."""
     (count, f, rest), (head, low) = _split(x), _log_2_pieces(x)
     return _log_or_special(x, count * head + (f - (0.5 * f * f - (rest + (count * low + tail)))))

@@ -99,15 +99,16 @@ def halves(x: Value) -> tuple[Value, Value]:
 
 def two_sum(a: Value, b: Value) -> tuple[Value, Value]:
     """A sum and its rounding error."""
+    a, b = a.rounded, b.rounded
     total = a + b
     return total, (a - (total - (total - a))) + (b - (total - a))
 
 
 def two_product(a: Value, b: Any) -> tuple[Value, Value]:
     """A product and its rounding error."""
-    code, b = a.code, a.like(b)
-    product = code.binary("fmul", a, b)  # Unlike `*`, this is never fused with a later sum.
-    if code.target.has_fma:
-        return product, code.call("fma", a, b, -product)
+    b = a.like(b)
+    product = (a * b).rounded
+    if a.code.fuses:
+        return product, a * b - product
     (a_head, a_tail), (b_head, b_tail) = halves(a), halves(b)
     return product, a_head * b_head - product + a_head * b_tail + a_tail * b_head + a_tail * b_tail

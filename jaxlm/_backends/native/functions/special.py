@@ -16,6 +16,9 @@ from .polynomials import approximate, polynomial, series
 _ERF_REST = series(  # erf(x) / x - 1, in x²
     lambda k: 2 / math.sqrt(math.pi) * (-1) ** k / (math.factorial(k) * (2 * k + 1)) - (k == 0)
 )
+_LGAMMA_REST = series(  # log Γ(2 + t) / t
+    lambda k: (-1) ** (k + 1) * scipy.special.zetac(k + 1) / (k + 1) if k else 1 - np.euler_gamma
+)
 _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6)  # B₂, B₄, ...
 # From here on, the asymptotic series of the gamma functions are exact to float64.
 _FAR = 10
@@ -72,11 +75,18 @@ def _shifted(x: Value) -> tuple[Value, Value, Value]:
 
 
 def lgamma(x: Value) -> Value:
-    far, product, _ = _shifted(abs(x))
+    """Below `_FAR`, a series about 2 and the recurrence keep the zeros at 1 and 2 exact."""
+    size = abs(x)
+    whole, near = rint(size), size < _FAR
+    t, product = size - whole, where(whole < 2, where(whole < 1, size * (1 + size), size), 1)
+    for k in range(2, _FAR):
+        product *= where(whole > k, t + k, 1)
+    logarithm = log(where(near, product, size))
+    rest = approximate(_LGAMMA_REST, t, -0.5, 0.5, 0.05)
+    small = t * rest + where(whole < 2, -logarithm, logarithm)
     terms = [b / ((2 * k + 1) * (2 * k + 2)) for k, b in enumerate(_BERNOULLI)]
-    stirling = (far - 0.5) * (log(far) - 1) + polynomial(terms, 1 / (far * far)) / far
-    value = stirling + (math.log(2 * math.pi) - 1) / 2 - log(product)
-    value = where(x.eq(1) | x.eq(2), 0, value)
+    stirling = polynomial(terms, 1 / (size * size)) / size + (math.log(2 * math.pi) - 1) / 2
+    value = where(near, small, (size - 0.5) * (logarithm - 1) + stirling)
 
     def reflected() -> list[Value]:
         mirrored = math.log(math.pi) - log(abs(x)) - log(abs(sin_pi(x))) - value
@@ -113,7 +123,8 @@ def zeta(s: Value, q: Value) -> Value:
         rest += bernoulli / math.factorial(2 * k) * factor
         factor *= (s + (2 * k - 1)) * (s + 2 * k) / (far * far)
     value = where(far.eq(math.inf), 0, total + code.outlined(power, far, -s) * rest)
-    return where(defined, where(s.eq(1), math.inf, value), math.nan)
+    has_no_limit = (q <= 0) & floor(q).eq(q) & rint(0.5 * s).ne(0.5 * s)  # a pole of odd order
+    return where(s.eq(1), math.inf, where(defined & ~has_no_limit, value, math.nan))
 
 
 def polygamma(n: Value, x: Value) -> Value:

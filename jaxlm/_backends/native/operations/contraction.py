@@ -29,7 +29,7 @@ from ..code.arrays import (
 )
 from ..code.emitter import Emitter, Term
 from ..code.memory import Index, as_value, flat
-from ..code.values import maximum, minimum
+from ..code.values import maximum, minimum, parts
 from .pointwise import add, multiply
 
 # The terms that are written out, for each entry that an operation may be unrolled into.
@@ -67,6 +67,8 @@ def dot(operands: Sequence[Array], dimensions: Any, output: Node) -> Array:
         places = {axis: i for i, axis in enumerate(own_batch)}
         places |= {axis: rank + i for i, axis in enumerate(own_summed)}
         links.append([places[a] if a in places else next(free) for a in range(len(operand.shape))])
+    if not all(np.can_cast(operand.dtype, output.dtype) for operand in operands):
+        raise Unsupported(f"it has a matrix product that is narrowed to {output.dtype}")
     lengths = [operands[0].shape[axis] for axis in summed[0]]
     if rank >= 2 and min(math.prod(lengths), *sorted(output.shape)[-2:]) >= _LARGE_PRODUCT:
         raise Unsupported("it has a large matrix product")
@@ -168,7 +170,11 @@ class _Contraction:
             return fold(multiply, factors)
 
         places = unrolled_indices(self.shape[rank:], kinds[rank:], looped)
-        return fold(self.combine, (term((*index, *place)) for place in places))
+        terms = [term((*index, *place)) for place in places]
+        is_whole_sum = self.combine is add and len(terms) > 1 and not looped
+        if is_whole_sum and not any(part.absent for term in terms for part in parts(term)):
+            terms[0] = add(terms[0], terms[0].like(0))  # A sum of -0 and -0 is 0 to XLA.
+        return fold(self.combine, terms)
 
     def _extents(self, kinds: Sequence[int], axes: slice) -> tuple[int, ...]:
         return tuple(
@@ -177,7 +183,7 @@ class _Contraction:
 
     def _written_out(self, kinds: Sequence[int]) -> Array:
         def entry(operands: Sequence[Array], index: tuple[Any, ...]) -> Any:
-            return replace(self, operands=operands)._partial(index, kinds)
+            return replace(self, operands=operands)._partial(index, kinds).rounded
 
         links = [[axis if axis < self.rank else None for axis in link] for link in self.links]
         cost = math.prod(self.shape[self.rank :])
@@ -215,7 +221,9 @@ class _Contraction:
                     totals.update(emitter.sweep(extents, partial(stored._terms, part, kinds)))
 
             stage, _ = emitter.later(max(a.stage for a in stored.operands), (), in_passes)
-        array = Array(emitter, shape, self.output.dtype, axes, lambda index: totals[mirror(index)])
+        array = Array(
+            emitter, shape, self.output.dtype, axes, lambda index: totals[mirror(index)].rounded
+        )
         array.stage, array.varying = stage, any(operand.varying for operand in self.operands)
         return array
 

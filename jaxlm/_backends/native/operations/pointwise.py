@@ -115,7 +115,7 @@ def _in_half_turns(function: Callable[..., Value]) -> tuple[Callable[..., Value]
 
 
 def _rsqrt(x: Any) -> Any:
-    return 1 / (complexes.sqrt(x) if isinstance(x, Complex) else floats.sqrt(x))
+    return complexes.rsqrt(x) if isinstance(x, Complex) else 1 / floats.sqrt(x)
 
 
 def _in_total_order(compare: Callable[..., Value], a: Value, b: Value) -> Value:
@@ -220,7 +220,7 @@ def _is_reused(divisor: Array, quotient: Node) -> bool:
     return 2 * divisor.count(LOOPED, SHORT, FIXED) < math.prod(quotient.shape)
 
 
-def apply(op: Op, inputs: Sequence[Array]) -> list[Array]:
+def apply(op: Op, inputs: Sequence[Array], rounds: bool = True) -> list[Array]:
     (function, cost), (output,), emitter = _formula(op), op.outputs, inputs[0].emitter
     is_real = all(node.dtype.kind == "f" for node in (*op.inputs, output))
     if op.name == "div" and is_real and inputs[0].is_tangent and _is_reused(inputs[1], output):
@@ -228,8 +228,15 @@ def apply(op: Op, inputs: Sequence[Array]) -> list[Array]:
     if cost >= _LONG and emitter.cold and is_real:
         function = partial(emitter.outlined, function)
 
+    def argument(operand: Array, index: tuple[Any, ...]) -> Any:
+        value = operand[index if operand.shape else ()]
+        # A long formula may take a short cut for a constant. An entry on a looped axis is a
+        # constant only where that loop happens to be unrolled.
+        return value.opaque if cost >= _LONG and LOOPED in operand.axes else value
+
     def entry(operands: Sequence[Array], index: tuple[Any, ...]) -> Any:
-        return function(*[operand[index if operand.shape else ()] for operand in operands])
+        result = function(*[argument(operand, index) for operand in operands])
+        return result.rounded if rounds else result
 
     links = [range(len(operand.shape)) for operand in inputs]
     return [derived(inputs, links, output.shape, output.dtype, entry, cost)]

@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from ...._tracing.control import BASIS
 from ...graph import Op
 from ..code.arrays import FIXED, Array, filled, iota
 from ..code.emitter import Emitter
@@ -41,12 +42,6 @@ def _reshape(_: Emitter, op: Op, source: Array) -> Array:
     return layout.reshape(source, op.outputs[0].shape)
 
 
-def _broadcast(_: Emitter, op: Op, source: Array) -> Array:
-    shape = op.outputs[0].shape
-    trailing = range(len(shape) - len(source.shape), len(shape))
-    return layout.broadcast(source, shape, op.params.get("broadcast_dimensions", trailing))
-
-
 def _pad(_: Emitter, op: Op, source: Array, filler: Array) -> Array:
     if not source.size:
         return layout.broadcast(filler, op.outputs[0].shape, ())
@@ -65,6 +60,11 @@ def _basis(emitter: Emitter, op: Op, identity: Array) -> Array:
     return array.evaluated()
 
 
+def unrounded(_: Emitter, op: Op, *inputs: Array) -> list[Array]:
+    """The rule for a product that only one sum sees."""
+    return pointwise.apply(op, inputs, rounds=False)
+
+
 def zeros(emitter: Emitter, op: Op, *_: Array) -> list[Array]:
     return [filled(emitter, node.shape, emitter.constant(0, node.dtype)) for node in op.outputs]
 
@@ -76,9 +76,8 @@ RULES: dict[str, Rule] = {
         lambda _, op, source: contraction.reduce(op.name, source, op.params["axes"], op.outputs[0]),
     ),
     **dict.fromkeys(["gather", "dynamic_slice"], lambda _, op, *inputs: indexing.read(op, inputs)),
-    **dict.fromkeys(["reshape", "squeeze", "expand_dims"], _reshape),
-    **dict.fromkeys(["broadcast_in_dim", "broadcast_to"], _broadcast),
-    **dict.fromkeys(["empty", "empty2", "zeros_like"], zeros),
+    **dict.fromkeys(["reshape", "squeeze"], _reshape),
+    **dict.fromkeys(["empty", "empty2"], zeros),
     "dot_general": lambda _, op, *pair: contraction.dot(
         pair, op.params["dimension_numbers"], op.outputs[0]
     ),
@@ -92,9 +91,12 @@ RULES: dict[str, Rule] = {
         emitter, op.outputs[0].shape, op.outputs[0].dtype, op.params["dimension"]
     ),
     "optimization_barrier": lambda _, op, *inputs: list(inputs),
+    "broadcast_in_dim": lambda _, op, source: layout.broadcast(
+        source, op.outputs[0].shape, op.params["broadcast_dimensions"]
+    ),
     "slice": _slice,
     "rev": _reverse,
     "split": _split,
     "pad": _pad,
-    "basis": _basis,
+    BASIS: _basis,
 }
