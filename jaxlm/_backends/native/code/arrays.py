@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from .emitter import Emitter
-from .memory import Buffer, Index, as_value, embed, flat
+from .memory import Buffer, Contents, Index, as_value, embed, flat
 from .values import Value, joined, parts
 
 # How an axis is indexed. Nothing changes along a SAME axis, and a LOOPED one takes any index. The
@@ -53,7 +53,7 @@ class Array:
         self.stage = max((source.stage for source in sources), default=0)  # when it can be read
         # The buffers that it reads when an entry is asked for, which must not change till then.
         self.reads: frozenset[Buffer] = frozenset().union(*(source.reads for source in sources))
-        self.buffer: Buffer | None = None  # if it is just that, in row-major order
+        self._contents: Contents | None = None  # if it is just those, in row-major order
         self.entries: dict[tuple[Any, ...], Any] | None = None  # if it is in registers
         self._twin: Array | None = None  # a stored array has the zeros of its source
         self._samples: dict[Any, Any] = {}
@@ -68,6 +68,11 @@ class Array:
         if self.emitter.probing:
             return self._sample(index)
         return self.emitter.memorised((self, index), self._get, index)
+
+    @property
+    def buffer(self) -> Buffer | None:
+        """A buffer that holds exactly this array now, in row-major order."""
+        return self._contents.buffer if self._contents and self._contents.are_current else None
 
     @property
     def size(self) -> int:
@@ -129,7 +134,7 @@ class Array:
         """The same array, cheap to read, and taking any index along `axes` (by default, all)."""
         axes = range(len(self.shape)) if axes is None else axes
         unrolled = frozenset(axis for axis in axes if self.axes[axis] > LOOPED)
-        if unrolled and self.buffer and self.buffer in self.reads:
+        if unrolled and self.buffer:
             return from_buffer(self.emitter, self.buffer, self.shape, self.stage)
         return self.stored(unrolled) if unrolled else self.settled()
 
@@ -204,9 +209,10 @@ def is_zero(number: Any) -> bool:
 
 
 def from_buffer(emitter: Emitter, buffer: Buffer, shape: Sequence[int], stage: int = 0) -> Array:
-    axes = [LOOPED] * len(shape)
-    array = Array(emitter, shape, buffer.dtype, axes, lambda index: buffer.load(flat(index, shape)))
-    array.varying, array.stage, array.buffer = buffer.varying, stage, buffer
+    """What the buffer holds now. It can't be read once that has been overwritten."""
+    axes, contents = [LOOPED] * len(shape), Contents(buffer)
+    array = Array(emitter, shape, buffer.dtype, axes, lambda i: contents.load(flat(i, shape)))
+    array.varying, array.stage, array._contents = buffer.varying, stage, contents
     array.reads = frozenset([buffer])
     return array
 
@@ -218,7 +224,7 @@ def with_axes(stored: Array, kinds: Sequence[int]) -> Array:
     if FIXED not in axes or count > (FEW if LOOPED in axes else most_unrolled(stored.emitter)):
         return stored
     array = Array(stored.emitter, stored.shape, stored.dtype, axes, stored.__getitem__, [stored])
-    array.buffer = stored.buffer
+    array._contents = stored._contents
     return array
 
 

@@ -93,7 +93,7 @@ def moved(pointer: Value, distance: Any) -> Value:
     return pointer
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Buffer:
     """Numbers in a row. If it is `varying`, each of them is a vector of lanes."""
 
@@ -101,6 +101,7 @@ class Buffer:
     start: Any  # in bytes
     dtype: Any
     varying: bool
+    version: int = 0  # how often it has been given up to new contents
 
     def load(self, index: Any, lane: Any = None) -> Any:
         """An entry, or only one `lane` of it."""
@@ -168,6 +169,23 @@ class Buffer:
         if len(spread) == 1 and spread[0][0] is code.lane:
             return distance + Index.of(code.lane) * -spread[0][1], True, spread[0][1]
         return distance, True, None
+
+
+class Contents:
+    """A buffer as it is at one place in the code."""
+
+    def __init__(self, buffer: Buffer) -> None:
+        self.buffer, self._version = buffer, buffer.version
+
+    @property
+    def are_current(self) -> bool:
+        return self._version == self.buffer.version
+
+    def load(self, index: Any) -> Any:
+        # A probe only looks for zeros, and its code is thrown away.
+        if not (self.are_current or self.buffer.base.code.probing):
+            raise RuntimeError("An array was read after its buffer had been overwritten.")
+        return self.buffer.load(index)
 
 
 def embed(code: Code, array: np.ndarray) -> Buffer:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from ...graph import Node
 from ..code.arrays import FEW, FIXED, LOOPED, Array, filled, from_buffer, with_axes
 from ..code.emitter import Emitter
+from ..code.memory import Buffer
 from ..code.values import Value
 
 
@@ -34,16 +35,27 @@ def assign(cells: Sequence[Cell], arrays: Sequence[Array], mask: Value | None = 
     ]
     if not pairs:
         return
-    emitter, changing = pairs[0][0].emitter, {cell.buffer for cell, _ in pairs}
-    ready = [array if changing.isdisjoint(array.reads) else detached(array) for _, array in pairs]
-    if any(array.is_pending for array in ready):
-        emitter.flush()
+    emitter = pairs[0][0].emitter
+    ready = overwrite(emitter, {cell.buffer for cell, _ in pairs}, [array for _, array in pairs])
     for (cell, _), array in zip(pairs, ready, strict=True):
         array.write_whole(cell.buffer, mask if cell.buffer.varying else None)
     emitter.flush()
 
 
-def detached(array: Array) -> Array:
+def overwrite(emitter: Emitter, buffers: set[Buffer], readers: Sequence[Array]) -> list[Array]:
+    """Give up what the buffers hold. Returns the `readers`, in forms that don't depend on that.
+
+    No buffer that an array has been made from is changed without this. Any other array that reads
+    one is void from here on, and reading it fails the compilation.
+    """
+    safe = {a: a if buffers.isdisjoint(a.reads) else _detached(a) for a in dict.fromkeys(readers)}
+    emitter.flush()
+    for buffer in buffers:
+        buffer.version += 1
+    return [safe[array] for array in readers]
+
+
+def _detached(array: Array) -> Array:
     """The same values, safe from any change to the buffers that `array` reads."""
     if array.size <= FEW or LOOPED not in array.axes:
         return array.in_registers()

@@ -16,8 +16,9 @@ from ..code.memory import Buffer, Index, flat
 from ..code.values import Value
 from ..operations import layout, triangles
 from ..operations.indexing import UPDATES, Update
-from ..operations.rules import RULES, zeros
-from .cells import Cell, assign, detached
+from ..operations.rules import RULES, unrounded, zeros
+from .cells import Cell, assign, overwrite
+from .fusion import fused_products
 
 # These write their code at once, so the loops that wait must be written first.
 _BARRIERS = {"cond", "while", "scan", "cholesky", "triangular_solve", *UPDATES}
@@ -71,7 +72,7 @@ class _Run:
     ) -> None:
         self.emitter, self.graph, self.live, self.owned = emitter, graph, live, owned
         self.values = dict(zip(graph.inputs, inputs, strict=True))
-        self.waiting = graph.ops
+        self.waiting, self.fused = graph.ops, fused_products(graph)
 
     def outputs(self) -> list[Array]:
         """Ask for every loop that can be asked for before writing any, so that they merge."""
@@ -120,7 +121,8 @@ class _Run:
         if not any(math.prod(node.shape) for node in op.outputs):
             results = zeros(emitter, op)
         elif op.name in RULES:
-            results = RULES[op.name](emitter, op, *inputs)
+            rule = unrounded if op in self.fused else RULES[op.name]
+            results = rule(emitter, op, *inputs)
         else:
             rule = self._update if op.name in UPDATES else getattr(self, f"_{op.name}")
             results = rule(op, _ready(emitter, inputs))
@@ -140,17 +142,18 @@ class _Run:
             return target
         if update.is_small:
             return update.in_registers()
-        if target.buffer in self.owned and target.varying >= update.varying:
-            for node in self._needed(rarely=True):
-                if target.buffer in self.values[node].reads:
-                    self.values[node] = detached(self.values[node])
-            rest = [detached(a) if target.buffer in a.reads else a for a in inputs[1:]]
-            update = Update(op, [target, *_ready(self.emitter, rest)])
-            return update.in_buffer(target, live if target.varying else live.like(True))
-        copy = target.copied(update.varying)
-        assert copy.buffer is not None
-        self.owned.add(copy.buffer)
-        return update.in_buffer(copy, live.like(True))
+        buffer = target.buffer
+        if buffer and buffer in self.owned and target.varying >= update.varying:
+            nodes = self._needed(rarely=True)
+            readers = [*map(self.values.__getitem__, nodes), *inputs[1:]]
+            readers = overwrite(self.emitter, {buffer}, readers)
+            self.values.update(zip(nodes, readers, strict=False))
+            update = Update(op, [target, *_ready(self.emitter, readers[len(nodes) :])])
+            return update.in_buffer(buffer, live if target.varying else live.like(True))
+        buffer = self.emitter.allocate(target.size, target.dtype, update.varying)
+        target.write_whole(buffer)
+        self.owned.add(buffer)
+        return update.in_buffer(buffer, live.like(True))
 
     @contextmanager
     def _inside(self, cold: bool = False) -> Any:

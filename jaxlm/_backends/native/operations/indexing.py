@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from jax import lax
 
 from ...graph import Op
+from ...unsupported import Unsupported
 from ..code.arrays import (
     FEW,
     FIXED,
@@ -21,20 +22,20 @@ from ..code.arrays import (
     unrolled_indices,
     with_axes,
 )
-from ..code.memory import Index, as_value, flat
+from ..code.memory import Buffer, Index, as_value, flat
 from ..code.values import INDEX, Value, maximum, minimum, where
 from .pointwise import add, multiply
 
 _COMBINE = {
     "dynamic_update_slice": None,
     "scatter": None,
-    "scatter_add": add,
-    "scatter_sub": lambda old, new: old - new,
-    "scatter_mul": multiply,
-    "scatter_min": minimum,
-    "scatter_max": maximum,
+    "scatter-add": add,
+    "scatter-sub": lambda old, new: old - new,
+    "scatter-mul": multiply,
+    "scatter-min": minimum,
+    "scatter-max": maximum,
 }
-UPDATES = {*_COMBINE, *(name.replace("_", "-") for name in _COMBINE)}
+UPDATES = {*_COMBINE}
 
 
 class _Windows(NamedTuple):
@@ -128,7 +129,11 @@ class Update:
 
     def __init__(self, op: Op, inputs: Sequence[Array]) -> None:
         self.target, self.is_slice = inputs[0], op.name == "dynamic_update_slice"
-        self.combine: Callable[..., Any] | None = _COMBINE[op.name.replace("-", "_")]
+        self.combine: Callable[..., Any] | None = _COMBINE[op.name]
+        if op.name == "scatter" and op.params["update_jaxpr"] is not None:
+            raise Unsupported("it uses `scatter` with a function of its own")
+        if self.combine in (minimum, maximum) and self.target.dtype.kind == "c":
+            raise Unsupported(f"it uses `{op.name}` on complex numbers")
         if self.is_slice:
             self.values, self.drops = inputs[1], False
             self.windows = _one_window(self.values.shape, inputs[2:])
@@ -166,10 +171,9 @@ class Update:
                 entries[option] = self._merged(entries[option], self.values[index], wanted)
         return from_entries(emitter, target.shape, list(entries.values()))
 
-    def in_buffer(self, copy: Array, live: Value) -> Array:
-        """Change the live lanes of `copy`, a stored `target` that nothing else will read."""
-        emitter, buffer, shape, windows = copy.emitter, copy.buffer, self.values.shape, self.windows
-        assert buffer is not None
+    def in_buffer(self, buffer: Buffer, live: Value) -> Array:
+        """Change the live lanes of a buffer that holds the target, and that no array reads."""
+        emitter, shape, windows = self.target.emitter, self.values.shape, self.windows
         values = self.values if self.values.count(SHORT, FIXED) <= FEW else self.values.looped()
         starts = [s.looped(range(len(s.shape) - 1)) for s in windows.starts]
         axes = [
@@ -179,8 +183,8 @@ class Update:
 
         def body(looped: tuple[Any, ...]) -> None:
             for index in unrolled_indices(shape, axes, looped):
-                place, inside = windows.locate(copy.shape, starts, index)
-                offset, wanted = flat(place, copy.shape), (inside | (not self.drops)) & live
+                place, inside = windows.locate(self.target.shape, starts, index)
+                offset, wanted = flat(place, self.target.shape), (inside | (not self.drops)) & live
                 new = values[index]
                 new = new if self.combine is None else self.combine(buffer.load(offset), new)
                 buffer.store(offset, new, None if wanted.known else wanted)
@@ -189,4 +193,4 @@ class Update:
         extents = tuple(n for n, kind in zip(shape, axes, strict=True) if kind == LOOPED)
         emitter.sweep(extents, body, vectors=self.is_slice)
         kinds = [LOOPED if a in windows.moved else kind for a, kind in enumerate(self.target.axes)]
-        return with_axes(from_buffer(emitter, buffer, copy.shape), kinds)
+        return with_axes(from_buffer(emitter, buffer, self.target.shape), kinds)
