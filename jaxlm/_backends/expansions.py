@@ -61,8 +61,6 @@ def _for_one_matrix(name: str, params: dict[str, Any], matrix: Any) -> Callable[
         return partial(getattr(factorisations, name), **params)
     if not jnp.issubdtype(matrix.dtype, jnp.floating):
         return None
-    if params.get("pivoting") or params.get("subset_by_index"):
-        return None
     if name == "cholesky":
         return factorisations.cholesky
     if name == "qr":

@@ -9,12 +9,15 @@ import numpy as np
 
 from .._tracing import jaxprs
 from .._tracing.control import BASIS, SATURATING, UNSATURATED, ZEROS_WIN
+from .._tracing.equinox import for_one_member
 from . import variants
 from .expansions import with_one_test
+from .parameters import obstacle_in
 from .program import Program
+from .unsupported import Unsupported
 
 # These matter to JAX's transformations and types, and not to the values.
-_IDENTITIES = "copy copy_p name pvary reshard sharding_constraint stage stop_gradient".split()
+_IDENTITIES = "copy device_put name pvary reshard sharding_constraint stage stop_gradient".split()
 _CONTROL = ("cond", "scan", "while")
 
 
@@ -43,6 +46,7 @@ class Op:
     outputs: list[Node]
     eqn: Any
     bodies: list["Graph"] = field(default_factory=list)
+    obstacle: Unsupported | None = None  # why it can only be run as its equation
 
 
 class Graph(NamedTuple):
@@ -146,6 +150,11 @@ def flatten(
 
     def add(within: tuple[str, ...], eqn: jaxprs.Equation, inputs: list[Node]) -> list[Node]:
         name, params = eqn.primitive.name, eqn.params
+        if (replacement := for_one_member(eqn)) is not None:
+            return inline(replacement, inputs, within)
+        outputs = list(map(Node.of, jaxprs.output_types(eqn)))
+        if obstacle := obstacle_in(eqn):
+            return once(Op(name, params, inputs, outputs, eqn, obstacle=obstacle), within)
         if call := jaxprs.callee(eqn, inputs):
             return inline(*call, (*within, params.get("name", "")))
         if (replacement := substitute(eqn)) is not None:
@@ -159,10 +168,9 @@ def flatten(
             name = variants.absorbing_name(eqn)
         if UNSATURATED in within and name in SATURATING and inputs[0].dtype.kind == "f":
             inputs = inline(variants.limiter(inputs[0].shape, inputs[0].dtype), inputs)
-        outputs = list(map(Node.of, jaxprs.output_types(eqn)))
         if name == "name" and params["name"] == BASIS:
-            name = "basis"
-        if name in _IDENTITIES or (name == "device_put" and not any(params["devices"])):
+            name = BASIS
+        if name in _IDENTITIES:
             return inputs
         if name == "convert_element_type" and inputs[0].dtype == outputs[0].dtype:
             return inputs
@@ -170,12 +178,17 @@ def flatten(
             return inputs[1:2]
         if name == "is_finite" or (name in ("eq", "ne") and inputs[0] is inputs[1]):
             _keep_nan(inputs[0], ops)
-        changes = {ZEROS_WIN, UNSATURATED}.intersection(within if name in _CONTROL else ())
-        key = object() if eqn.effects else (name, *params.items(), *inputs, *sorted(changes))
+        return once(Op(name, params, inputs, outputs, eqn), within)
+
+    def once(op: Op, within: tuple[str, ...]) -> list[Node]:
+        changes = {ZEROS_WIN, UNSATURATED}.intersection(within if op.name in _CONTROL else ())
+        inputs = sorted(op.inputs, key=id) if op.name == "mul" and not op.obstacle else op.inputs
+        key = (op.eqn.primitive, op.name, *op.params.items(), *inputs, *sorted(changes))
+        key = object() if op.eqn.effects else key
         if key not in seen:
             body = partial(flatten, platform=platform, substitute=substitute, within=within)
-            ops.append(_with_bodies(Op(name, params, inputs, outputs, eqn), body))
-            seen[key] = outputs
+            ops.append(op if op.obstacle else _with_bodies(op, body))
+            seen[key] = op.outputs
         return seen[key]
 
     inputs = list(map(Node.of, jaxprs.input_types(jaxpr)))
@@ -215,7 +228,7 @@ def _pruned(graph: Graph, outputs: list[Node]) -> Graph:
     for op in reversed(graph.ops):
         if live.isdisjoint(op.outputs) and not op.eqn.effects:
             continue
-        if op.name == "cond":
+        if op.name == "cond" and op.bodies:
             op = _pruned_branches(op, [i for i, node in enumerate(op.outputs) if node in live])
         live.update(op.inputs)
         ops.append(op)

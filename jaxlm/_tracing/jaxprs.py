@@ -11,16 +11,19 @@ import numpy as np
 Equation = core.JaxprEqn
 Rule = Callable[[Equation, list[Any]], Sequence[Any]]
 
-# Calls that only group equations, and the parameter that holds each one's body.
-_CALLS = {
-    "jit": "jaxpr",
-    "remat2": "jaxpr",
-    "closed_call": "call_jaxpr",
-    "eval_jaxpr": "call_jaxpr",
-    "custom_jvp_call": "call_jaxpr",
-    "custom_vjp_call": "call_jaxpr",
-    "custom_vmap_call": "call",
-}
+# Calls that only group equations.
+_CALLS = frozenset(
+    "closed_call custom_jvp_call custom_vjp_call custom_vmap_call eval_jaxpr jit remat2".split()
+)
+_PUBLIC_PRIMITIVES = frozenset(
+    value
+    for module in (jax.lax, jax.lax.linalg, core.primitives)
+    for value in vars(module).values()
+    if isinstance(value, core.Primitive)
+)
+_PRIVATE_PRIMITIVES = frozenset(
+    "call_hi_primitive custom_vmap_call empty eval_jaxpr jaxlm pvary reshard stage".split()
+)
 
 
 class _Open(NamedTuple):
@@ -41,6 +44,11 @@ def is_jaxpr(value: Any) -> bool:
     return isinstance(value, core.Jaxpr | core.ClosedJaxpr)
 
 
+def is_jaxs(primitive: Any) -> bool:
+    """Rules go by name, and any library may give its own primitive the name of one of JAX's."""
+    return primitive in _PUBLIC_PRIMITIVES or primitive.name in _PRIVATE_PRIMITIVES
+
+
 def is_literal(atom: Any) -> bool:
     return isinstance(atom, core.Literal)
 
@@ -51,6 +59,11 @@ def input_types(jaxpr: Any) -> list[Any]:
 
 def output_types(jaxpr_or_equation: Any) -> list[Any]:
     return [var.aval for var in jaxpr_or_equation.outvars]
+
+
+def reads_input(jaxpr: Any, place: int) -> bool:
+    atoms = [*jaxpr.outvars, *(atom for eqn in jaxpr.eqns for atom in eqn.invars)]
+    return any(atom is jaxpr.invars[place] for atom in atoms)
 
 
 def bind(eqn: Equation, inputs: Sequence[Any], **changes: Any) -> list[Any]:
@@ -115,7 +128,7 @@ def callee(eqn: Equation, inputs: list[Any]) -> tuple[Any, list[Any]] | None:
     """The jaxpr that an equation merely calls, once derivatives are done with, and its inputs."""
     name, params = eqn.primitive.name, eqn.params
     if name in _CALLS:
-        return params[_CALLS[name]], inputs
+        return next(params[key] for key in ("jaxpr", "call_jaxpr", "call") if key in params), inputs
     if name == "custom_linear_solve":
         counts = params["const_lengths"]
         start = counts.matvec + counts.vecmat

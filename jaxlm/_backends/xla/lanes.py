@@ -56,6 +56,13 @@ def _shares_a_stream(op: Op) -> bool:
     return is_rbg or op.name == "rng_bit_generator"
 
 
+def _calls_back_for_each(op: Op) -> bool:
+    """Whether it is a print, or a callback that doesn't take a batch."""
+    if op.name == "pure_callback":
+        return op.params["vmap_method"] in (None, "sequential", "sequential_unrolled")
+    return op.name == "io_callback" or bool(op.eqn.effects and not op.outputs)
+
+
 @dataclass(frozen=True)
 class Lanes:
     count: int
@@ -91,23 +98,24 @@ class Lanes:
 
         control = {"cond": self._branch, "while": self._loop, "scan": self._scan}
         for op in graph.ops:
-            outputs = control.get(op.name, self._apply)(op, list(map(read, op.inputs)), live)
+            rule = control[op.name] if op.bodies else self._apply
+            outputs = rule(op, list(map(read, op.inputs)), live)
             values.update(zip(op.outputs, outputs, strict=True))
         return list(map(read, graph.outputs))
 
     def _apply(self, op: Op, inputs: list[Any], live: Any) -> list[Any]:
-        if op.name.startswith("absorbing_"):
+        if op.name in ("absorbing_mul", "absorbing_div"):
             laned = any(map(_is_laned, inputs))
             a, b = [self.spread(value, op.outputs[0].shape) if laned else value for value in inputs]
             return _wrap([absorb(op.name, a, b, *bind(op.eqn, [a, b]))], [laned])
-        if op.eqn.effects and not op.outputs and any(map(_is_laned, (live, *inputs))):
+        if _calls_back_for_each(op) and any(map(_is_laned, (live, *inputs))):
             return self._one_at_a_time(op, inputs, live)
         if not any(map(_is_laned, inputs)):
             return bind(op.eqn, inputs)
         return list(map(Laned, self._together(op, inputs)))
 
     def _together(self, op: Op, inputs: list[Any]) -> Sequence[Array]:
-        name, params, shape = op.name, op.params, op.outputs[0].shape
+        name, params, shape = "" if op.obstacle else op.name, op.params, op.outputs[0].shape
         if name in _ELEMENTWISE:
             return bind(op.eqn, [self.spread(value, shape) for value in inputs])
         if self.axis and name in _LEADING_AXES:
@@ -129,16 +137,23 @@ class Lanes:
         return jax.vmap(lambda *xs: bind(op.eqn, xs), axes, self.axis)(*map(_raw, inputs))
 
     def _one_at_a_time(self, op: Op, inputs: list[Any], live: Any) -> list[Any]:
-        """A print or a callback, which only the live lanes may make."""
+        """Only live lanes may call back. The others could print, or raise an error, for nothing."""
 
-        def visit(lane: Array, _: None) -> None:
+        def call(wanted: Array, inputs: list[Any]) -> list[Array]:
+            blanks = [jnp.zeros(node.shape, node.dtype) for node in op.outputs]
+            return lax.cond(wanted, lambda: bind(op.eqn, inputs), lambda: blanks)
+
+        if op.outputs and not any(map(_is_laned, inputs)):
+            return call(jnp.any(_raw(live)), inputs)
+
+        def visit(lane: Array) -> list[Array]:
             def pick(value: Any) -> Any:
                 return jnp.take(value.array, lane, self.axis) if _is_laned(value) else value
 
-            lax.cond(pick(live), lambda: bind(op.eqn, list(map(pick, inputs))), list)
+            return call(pick(live), list(map(pick, inputs)))
 
-        lax.fori_loop(0, self.count, visit, None)
-        return []
+        rows = lax.map(visit, jnp.arange(self.count, dtype=jnp.int32))
+        return [Laned(jnp.moveaxis(row, 0, self.axis)) for row in rows]
 
     def _branch(self, op: Op, inputs: list[Any], live: Any) -> list[Any]:
         index, *operands = inputs

@@ -66,7 +66,12 @@ def _lanes_for(loop: Loop, batch: Batch, platform: Any) -> Lanes:
     marked = [*map(any, batch.mapped), *[True] * (len(loop.state) + 2)]
     nodes = [*loop.graph.reach(marked)]
     nodes += [
-        n for op in loop.graph.ops if op.name == "scan" for o in op.bodies[0].ops for n in o.outputs
+        node
+        for op in loop.graph.ops
+        if op.name == "scan"
+        for body in op.bodies
+        for inner in body.ops
+        for node in inner.outputs
     ]
     largest = max(math.prod(node.shape) * node.dtype.itemsize for node in nodes)
     most, budget = (

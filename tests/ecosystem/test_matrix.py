@@ -1,0 +1,88 @@
+"""Residuals from diffrax, optimistix, Lineax and Equinox, alone and in batches."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+
+import jaxlm
+
+from ..common import close, slow_unless, solved
+from .residuals import MODELS, decay, guarded, integrate
+
+PARAMETERS = np.array([0.3, 1.1, 3.0])
+NOISE = 1e-3 * np.array([1, -2, 1, 2, -1, -1])
+QUICK = {
+    ("explicit-RecursiveCheckpointAdjoint-throws", "vmap"),
+    ("implicit-ForwardMode-quiet", "alone"),
+    ("newton", "vmap"),
+    ("checkpointed-loop", "grad"),
+}
+
+
+@pytest.fixture(params=["auto", "xla"])
+def backend(request, monkeypatch):
+    """`auto` is the kernel, unless the model has a callback for its errors."""
+    monkeypatch.setenv("JAXLM_BACKEND", request.param)
+
+
+def fit(predict, y, **options):
+    return jaxlm.least_squares(lambda p: predict(p) - y, 1.0, **options)
+
+
+def minimum(exact, y):
+    """The fitted parameter and its gradient in y, from the closed form."""
+    slope = jax.jit(jax.grad(lambda p, y: jnp.sum((exact(p) - y) ** 2)))
+    p = scipy.optimize.brentq(slope, 0.1, 4, (y,), xtol=1e-14)
+    by_p, by_y = jax.grad(slope, (0, 1))(p, y)
+    return p, -by_y / by_p
+
+
+@pytest.mark.parametrize(
+    ("name", "how"),
+    [
+        slow_unless((name, how) in QUICK, name, how)
+        for name in MODELS
+        for how in ("alone", "vmap", "grad")
+    ],
+)
+def test_a_fit_is_that_of_the_closed_form(name, how, backend):
+    predict, exact = MODELS[name]
+    data = np.stack([exact(p) + NOISE for p in PARAMETERS])
+    answers, gradients = map(np.array, zip(*(minimum(exact, y) for y in data), strict=True))
+    batch = jax.vmap(lambda y: fit(predict, y))
+    if how == "alone":
+        solved(fit(predict, data[2]), answers[2], 1e-5)
+    elif how == "vmap":
+        solved(batch(data), answers, 1e-5)
+    else:
+        close(jax.jit(jax.grad(lambda data: batch(data).x.sum()))(data), gradients, 1e-4)
+
+
+@pytest.mark.slow
+def test_many_starts_through_an_integrator(backend):
+    y, starts = decay(1.5), jnp.array([0.2, 1, 4])
+    fitted = jaxlm.curve_fit(
+        lambda t, rate: integrate(rate), np.arange(6), y, bounds=(0, 5), starts=8
+    )
+    close(fitted.params[0], 1.5, 1e-6)
+    solved(
+        jax.vmap(lambda x0: jaxlm.least_squares(lambda p: integrate(p) - y, x0))(starts), 1.5, 1e-6
+    )
+
+
+def test_an_error_reaches_the_user_only_if_a_member_raises_it(backend):
+    batch = jax.jit(jax.vmap(lambda x0: jaxlm.root(lambda p: guarded(p) - decay(1.0), x0)))
+    solved(batch(np.array([1.0, -2, 3])), 1)
+    with pytest.raises(Exception, match="The rate is far below zero"):
+        jax.block_until_ready(batch(np.array([1.0, -6, 3])))
+
+
+@pytest.mark.slow
+def test_a_member_that_fails_quietly_costs_no_other(backend):
+    predict = lambda rate: integrate(rate, throw=False, max_steps=200)
+    solve = lambda x0: jaxlm.least_squares(lambda p: predict(p) - decay(1.5), x0)
+    sol = jax.vmap(solve)(np.array([1.0, 1e7, 3]))
+    assert list(sol.status) == [jaxlm.Status.SUCCESS, jaxlm.Status.NONFINITE, jaxlm.Status.SUCCESS]
+    close(sol.x[::2], 1.5, 1e-6)
