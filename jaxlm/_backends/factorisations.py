@@ -37,7 +37,7 @@ def _places(count: int) -> Array:
 
 
 def cholesky(matrix: Array) -> Array:
-    """From the first pivot that isn't positive, the columns are NaN."""
+    """As in JAX, a matrix that isn't positive definite has NaN throughout its factor."""
     places = _places(len(matrix))
 
     def eliminate(j: Array, work: Array) -> Array:
@@ -46,7 +46,8 @@ def cholesky(matrix: Array) -> Array:
         rest = jnp.where(places[None] > j, work - column[:, None] * column[None], work)
         return jnp.where(places[None] == j, column[:, None], rest)
 
-    return _steps(len(matrix), eliminate, matrix)
+    lower = _steps(len(matrix), eliminate, matrix)
+    return jnp.where(jnp.isnan(lower[-1, -1]), jnp.nan, lower)  # NaN spreads to the last pivot.
 
 
 def triangular_solve(

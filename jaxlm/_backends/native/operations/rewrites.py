@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...._tracing.jaxprs import Equation, input_types, output_types
+from ...._tracing.jaxprs import Equation, input_types, output_types, reads_input, replay
 from ...expansions import expansion
 from ...graph import as_loop
 from ...program import Batch, Program
@@ -20,6 +20,7 @@ from ...xla.loops import run_alone
 LARGEST_MATRIX = 64
 # A sort compares every pair, and a convolution has a table of its windows.
 _LONGEST_SORT, _MOST_WINDOW_ENTRIES = 128, 2**18
+_LONGEST_RUN, _BLOCK = 128, 32
 
 
 def rewrite(eqn: Equation) -> Any:
@@ -42,25 +43,52 @@ def rewrite(eqn: Equation) -> Any:
 
 def _fits(eqn: Equation) -> bool:
     name, params, types = eqn.primitive.name, eqn.params, input_types(eqn)
+    if name == "scatter":
+        return params["update_jaxpr"] is not None and not reads_input(params["update_jaxpr"], 1)
     if name == "sort":
         return types[0].shape[params["dimension"]] <= _LONGEST_SORT and types[0].dtype.kind != "c"
     if name == "conv_general_dilated":
         _, taps, places = params["dimension_numbers"]
         shapes = [(types[1].shape, taps), (output_types(eqn)[0].shape, places)]
         entries = math.prod(shape[axis] for shape, axes in shapes for axis in axes[2:])
-        grouped = params["feature_group_count"] * params["batch_group_count"] > 1
-        return 0 < entries <= _MOST_WINDOW_ENTRIES and not grouped
+        return 0 < entries <= _MOST_WINDOW_ENTRIES
     return True
 
 
 def _cumulative(combine: Callable[..., Array], x: Array, *, axis: int, reverse: bool) -> Array:
+    rows = jnp.moveaxis(x, axis, 0)
+    rows = _running(combine, rows[::-1])[::-1] if reverse else _running(combine, rows)
+    return jnp.moveaxis(rows, 0, axis)
+
+
+def _running(combine: Callable[..., Array], rows: Array) -> Array:
+    """A long run is taken in blocks, so that its rounding error grows slowly."""
+
     def step(carry: tuple[Array, Array], row: Array) -> tuple[tuple[Array, Array], Array]:
         total = lax.select(carry[0], combine(carry[1], row), row)
         return (jnp.bool_(True), total), total
 
-    rows = jnp.moveaxis(x, axis, 0)
-    start = (jnp.bool_(False), jnp.zeros(rows.shape[1:], x.dtype))
-    return jnp.moveaxis(lax.scan(step, start, rows, reverse=reverse)[1], 0, axis)
+    count, shape = len(rows), rows.shape[1:]
+    if count <= _LONGEST_RUN:
+        return lax.scan(step, (jnp.bool_(False), jnp.zeros(shape, rows.dtype)), rows)[1]
+    padded = jnp.pad(rows, [(0, -count % _BLOCK), *[(0, 0)] * len(shape)])
+    blocks = lax.map(partial(_running, combine), padded.reshape(-1, _BLOCK, *shape))
+    later = combine(_running(combine, blocks[:-1, -1])[:, None], blocks[1:])
+    return jnp.concatenate([blocks[:1], later]).reshape(-1, *shape)[:count]
+
+
+def _apply_at(target: Array, places: Array, updates: Array, **params: Any) -> Array:
+    """`target.at[places].apply(f)`, which applies f as often as a place is named."""
+    ones, zeros = (lax.full_like(a, fill, np.int32) for a, fill in ((updates, 1), (target, 0)))
+    counts = lax.scatter_add(zeros, places, ones, params["dimension_numbers"], mode=params["mode"])
+    function = jnp.vectorize(lambda old: replay(params["update_jaxpr"], [old, old])[0])
+
+    def once_more(number: Any, values: Array) -> Array:
+        return lax.select(counts > number, function(values), values)
+
+    if params["unique_indices"]:
+        return once_more(0, target)
+    return lax.fori_loop(0, jnp.max(counts, initial=0), once_more, target)
 
 
 def _place_of(extreme: Callable[..., Array], x: Array, *, axes: Any, index_dtype: Any) -> Array:
@@ -85,10 +113,13 @@ def _sort(*arrays: Array, dimension: int, num_keys: int, is_stable: bool) -> lis
     ]
 
 
-def _top_k(x: Array, *, k: int, axis: int = -1, **_: Any) -> list[Array]:
-    x = jnp.moveaxis(x, axis, -1)
+def _top_k(x: Array, *, k: int, axis: int = -1, is_stable: bool = True) -> list[Array]:
+    keys = x = jnp.moveaxis(x, axis, -1)
+    if jnp.issubdtype(x.dtype, jnp.floating):  # Unlike a sort, it goes by IEEE's total order.
+        keys = lax.bitcast_convert_type(x, np.dtype(f"int{8 * x.dtype.itemsize}"))
+        keys = jnp.where(keys < 0, keys ^ np.iinfo(keys.dtype).max, keys)
     # Sorting the mirror image upward leaves equal entries in their order when read downward.
-    order = (x.shape[-1] - 1 - jnp.argsort(x[..., ::-1], dtype=np.int32))[..., ::-1][..., :k]
+    order = (x.shape[-1] - 1 - jnp.argsort(keys[..., ::-1], dtype=np.int32))[..., ::-1][..., :k]
     return [jnp.moveaxis(a, -1, axis) for a in (jnp.take_along_axis(x, order, -1), order)]
 
 
@@ -139,13 +170,14 @@ def _inner_program(*operands: Array, program: Program, batch: Batch) -> list[Arr
 
 
 _REWRITES: dict[str, Callable[..., Any]] = {
-    "cumsum": partial(_cumulative, jnp.add),
+    "cumsum": lambda x, **params: _cumulative(jnp.add, x + 0, **params),  # XLA starts from +0.
     "cumprod": partial(_cumulative, jnp.multiply),
     "cummax": partial(_cumulative, jnp.maximum),
     "cummin": partial(_cumulative, jnp.minimum),
     "cumlogsumexp": partial(_cumulative, jnp.logaddexp),
     "argmax": partial(_place_of, jnp.max),
     "argmin": partial(_place_of, jnp.min),
+    "scatter": _apply_at,
     "sort": _sort,
     "top_k": _top_k,
     "conv_general_dilated": _convolve,

@@ -25,7 +25,7 @@ class _Registers:
         return self._entries[index]
 
     def __setitem__(self, index: Any, value: Any) -> None:
-        self._entries[index] = value
+        self._entries[index] = value.rounded
 
     def span(self, start: Any, stop: Any) -> Iterable[Any]:
         return range(start, stop)
@@ -77,7 +77,7 @@ def _is_small(*arrays: Array) -> bool:
 
 
 def cholesky(matrix: Array) -> Array:
-    """From the first pivot that isn't positive, the columns are NaN."""
+    """As in JAX, a matrix that isn't positive definite has NaN throughout its factor."""
     size, zero = matrix.shape[0], matrix.emitter.constant(0, matrix.dtype)
     work = _Registers(matrix) if _is_small(matrix) else _Memory(matrix, matrix.varying)
 
@@ -89,6 +89,10 @@ def cholesky(matrix: Array) -> Array:
         work[j, j] = root = where(pivot > 0, sqrt(pivot), math.nan)
         for i in work.span(j + 1, size):
             work[i, j], work[j, i] = remainder(i, j) * (1 / root), zero
+    failed = work[size - 1, size - 1].is_nan  # NaN spreads from any pivot to the last.
+    for i in work.span(0, size):
+        for j in work.span(0, i + 1):
+            work[i, j] = where(failed, math.nan, work[i, j])
     return work.result()
 
 
