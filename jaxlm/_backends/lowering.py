@@ -2,6 +2,7 @@
 
 import logging
 import os
+import threading
 import warnings
 from collections.abc import Callable
 from functools import lru_cache, partial, wraps
@@ -17,12 +18,13 @@ from .._tracing.functions import CACHE_SIZE
 from .._tracing.jaxprs import plain_type
 from .program import Batch, Program
 from .sharding import mesh_of, on_each_shard
-from .unsupported import Unsupported
+from .unsupported import NewerJax, Unsupported
 from .xla import loops
 
 T = TypeVar("T")
 _CHOICES = ("auto", "native", "xla")
 _log = logging.getLogger("jaxlm")
+_warned = threading.Event()  # of a JAX that is too new
 
 
 def chosen_backend() -> str:
@@ -82,6 +84,8 @@ def lower(ctx: Any, *operands: Any, program: Program, batch: Batch, platform: st
                         f"JAXLM_BACKEND is native, but the {program.name} can't be compiled "
                         f"natively: {reason}. Set it to auto to let XLA run it."
                     ) from None
+                if isinstance(error, NewerJax):
+                    _warn_of_newer_jax(reason)
             except Exception as error:  # A fault of ours shouldn't cost the user an answer.
                 if choice == "native":
                     raise
@@ -98,6 +102,19 @@ def lower(ctx: Any, *operands: Any, program: Program, batch: Batch, platform: st
     plain = ctx.replace(avals_in=list(map(plain_type, ctx.avals_in)))
     with jax.default_matmul_precision("highest"):
         return mlir.lower_fun(whole)(plain, *operands)
+
+
+def _warn_of_newer_jax(reason: str) -> None:
+    """Only once, since every later solve would say the same."""
+    if _warned.is_set():
+        return
+    _warned.set()
+    warnings.warn(
+        f"jaxlm is using XLA, which is much slower on a CPU, as JAX {jax.__version__} is newer "
+        f"than its native kernel: {reason}. Upgrade jaxlm, or install an older JAX. Setting "
+        "JAXLM_BACKEND=xla silences this.",
+        stacklevel=1,
+    )
 
 
 def _shaped(run: Callable[..., list[Array]], batch: Batch, *operands: Array) -> list[Array]:

@@ -1,6 +1,7 @@
 """Which back end a solve gets, and what the user is told."""
 
 import logging
+import threading
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ import numpy as np
 import pytest
 
 import jaxlm
+from jaxlm._backends import lowering
 from jaxlm._backends.native import call
 from jaxlm._backends.native.runtime import registry
 
@@ -67,10 +69,13 @@ def test_an_unknown_choice_lists_the_three(monkeypatch):
         jaxlm.root(lambda x: x - 1, 0.0)
 
 
-def test_an_unknown_version_of_the_ffi_falls_back(log, monkeypatch):
-    monkeypatch.setattr(registry, "_version", lambda: (7, 1))
-    close(cube_roots()(CUBES), [1, 2, 3])
-    assert "version 7.1 of XLA's FFI" in log.text
+def test_a_jax_that_is_too_new_costs_one_warning(log, monkeypatch):
+    monkeypatch.setattr(registry, "interface_version", lambda: (7, 1))
+    monkeypatch.setattr(lowering, "_warned", threading.Event())
+    with pytest.warns(UserWarning, match="much slower.*version 7.1 of XLA's FFI") as caught:
+        close(cube_roots()(CUBES), [1, 2, 3])
+        close(cube_roots(lambda x, c: c - x**3)(CUBES), [1, 2, 3])
+    assert len(caught) == 1 and log.text.count("runs on XLA") == 2
 
 
 def test_a_fault_in_the_emitter_costs_a_warning_and_not_the_answer(log, monkeypatch):

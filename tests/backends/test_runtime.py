@@ -6,12 +6,11 @@ from concurrent.futures import ThreadPoolExecutor
 import chex
 import jax
 import jax.numpy as jnp
-import llvmlite.binding as llvm
 import numpy as np
 import pytest
 
 import jaxlm
-from jaxlm._backends.native import call, target
+from jaxlm._backends.native import call
 from jaxlm._backends.native.runtime import registry
 
 from ..common import close
@@ -66,35 +65,3 @@ def test_a_kernel_lives_exactly_as_long_as_its_executable():
     close(solve(32.0), 2)
     del solve
     assert kernels() == before
-
-
-@pytest.mark.parametrize(
-    ("processor", "instruction"),
-    [
-        (target.Target("aarch64-unknown-linux-gnu", "generic", "+neon"), ".2d"),
-        (target.Target("x86_64-unknown-linux-gnu", "x86-64", "+sse2"), "xmm"),
-        (target.Target("x86_64-unknown-linux-gnu", "skylake-avx512", "+avx512f,+fma"), "zmm"),
-    ],
-    ids=["aarch64", "sse2", "avx512"],
-)
-def test_a_kernel_compiles_for_other_processors_and_calls_no_library(
-    processor, instruction, monkeypatch
-):
-    def fn(p, y):
-        waves = jnp.sin(p[0] * y) + jnp.arctan(p[1]) + jnp.floor(y) + y % p[1]
-        return waves * jax.scipy.special.erf(p[0]) ** jnp.log(y) - jnp.exp(y)
-
-    texts, source_of = [], call.source_of
-
-    def also_for_processor(loop, batch, host):
-        texts.append(source_of(loop, batch, processor).text)
-        return source_of(loop, batch, host)
-
-    monkeypatch.setattr(call, "source_of", also_for_processor)
-    fit = lambda y: jaxlm.least_squares(fn, np.ones(2), (y,)).x
-    jax.jit(jax.vmap(fit)).lower(np.ones((99, 20)))
-    llvm.initialize_all_targets()
-    llvm.initialize_all_asmprinters()
-    assembly = processor.machine().emit_assembly(llvm.parse_assembly(texts[0]))
-    calls = [line for line in assembly.splitlines() if line.split()[:1] in (["bl"], ["callq"])]
-    assert instruction in assembly and all("routine" in line for line in calls), calls

@@ -31,6 +31,7 @@ class Source(NamedTuple):
     text: str  # defines kernel(buffers, scratch, counter)
     scratch_bytes: int  # for each worker
     most_workers: int
+    is_brief: bool  # whether it is one small problem, not worth handing to another thread
 
 
 def write_kernel(loop: Loop, batch: Batch, target: Target) -> Source:
@@ -50,7 +51,8 @@ def write_kernel(loop: Loop, batch: Batch, target: Target) -> Source:
     text = emitter.module("@kernel(ptr %buffers, ptr %scratch, ptr %counter)")
     work = (long + short) * batch.count * (_USUAL_STEPS if loop.repeats else 1)
     workers = min(batch.count // (1 if emitter.alone else width), work // _WORK_PER_THREAD)
-    return Source(text, emitter.scratch_bytes, max(1, workers))
+    is_brief = batch.count == 1 and work < _WORK_PER_THREAD
+    return Source(text, emitter.scratch_bytes, max(1, workers), is_brief)
 
 
 def _work(graph: Graph, least: int) -> tuple[int, int]:
@@ -72,9 +74,9 @@ class _Driver:
     def __init__(self, emitter: Emitter, loop: Loop, batch: Batch) -> None:
         self.emitter, self.loop, self.batch = emitter, loop, batch
         table = Buffer(Value(emitter, POINTER, "%buffers", False, 0), 0, POINTER, False)
-        pointers = [table.load(i) for i in range(len(loop.data) + len(loop.outputs))]
-        self.sources = dict(zip(loop.data, pointers, strict=False))
-        self.destinations = pointers[len(loop.data) :]
+        self.destinations = list(map(table.load, range(len(loop.outputs))))
+        first = len(loop.outputs) + 1  # after the scratch memory
+        self.sources = {node: table.load(first + i) for i, node in enumerate(loop.data)}
         self.always = emitter.constant(True, bool)
         self.mapped = [node for node, has in zip(loop.data, batch.mapped, strict=True) if any(has)]
         shared = {

@@ -6,9 +6,10 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from ...graph import Loop, as_loop
+from ...graph import Loop, Op, as_loop
+from ...parameters import PARAMETERS
 from ...program import Batch, Program
 from ...sharding import core_count
 from ...unsupported import Unsupported
@@ -30,7 +31,7 @@ def run(
 ) -> list[Array]:
     """A row of each output for each member. `keep` holds an object as long as the program."""
     host = processor.host()
-    registry.start()
+    registry.check_interface()
     loop = as_loop(program, "cpu", rewrite)
     source = source_of(loop, batch.of(loop.operands), host)
     workers = min(source.most_workers, core_count())
@@ -43,7 +44,17 @@ def run(
     ]
     scratch = jax.ShapeDtypeStruct((workers * stride + ALIGNMENT,), np.uint8)
     call = jax.ffi.ffi_call(registry.TARGET, [*shapes, scratch])
-    return list(call(*(operands[i] for i in loop.operands), kernel=kernel.digest))[:-1]
+    inputs = [operands[i] for i in loop.operands] + ([] if source.is_brief else [_visible_work()])
+    return list(call(*inputs, kernel=kernel.digest))[:-1]
+
+
+def _visible_work() -> Array:
+    """An input that the kernel ignores, so that the caller needn't wait for the kernel.
+
+    XLA counts no work in a custom call, and runs a program of less than a thousand operations on
+    the calling thread. That could be neither interrupted nor overlapped with Python.
+    """
+    return -lax.optimization_barrier(lax.iota(np.int32, 2048))
 
 
 def source_of(loop: Loop, batch: Batch, target: Target) -> Source:
@@ -52,8 +63,12 @@ def source_of(loop: Loop, batch: Batch, target: Target) -> Source:
         nodes += [*op.inputs, *op.outputs]
         if op.eqn.effects and not op.bodies:
             raise Unsupported(f"it uses `{op.name}`, which has a side effect")
-        if op.name not in KNOWN:
+        if op.name not in KNOWN and op.name not in PARAMETERS:
             raise Unsupported(f"it uses `{op.name}`")
+        if op.obstacle:
+            raise op.obstacle
+        if op.name not in KNOWN:
+            raise Unsupported(f"it uses `{op.name}` on {_types(op)}")
         if op.name in ("cholesky", "triangular_solve") and op.inputs[0].shape[-1] > LARGEST_MATRIX:
             raise Unsupported(f"LAPACK is faster at `{op.name}` above {LARGEST_MATRIX} columns")
     if not all(
@@ -66,3 +81,7 @@ def source_of(loop: Loop, batch: Batch, target: Target) -> Source:
         if not supports(dtype):
             raise Unsupported(f"it uses the type {dtype}")
     return write_kernel(loop, batch, target)
+
+
+def _types(op: Op) -> str:
+    return ", ".join(f"{node.dtype}{list(node.shape)}" for node in op.inputs)

@@ -1,27 +1,38 @@
 """Compiling with LLVM."""
 
+import weakref
+from typing import Any
+
 import llvmlite.binding as llvm
 
 from ..code.target import Target
 
 
 class Library:
-    """Machine code in memory, until `close`."""
+    """Machine code in memory, until `close` or until it is collected."""
 
     def __init__(self, text: str, target: Target, level: int = 2) -> None:
         # A context of its own, or the types and constants of every module would pile up.
-        self._context, machine = llvm.create_context(), target.machine(level)
-        module = llvm.parse_assembly(text, self._context)
+        context, machine = llvm.create_context(), target.machine(level)
+        if target.is_windows:
+            # The call of the stack probe needs a table, for which llvmlite reserves no memory
+            # unless the module has some variable.
+            text += "\n@reserved = global i64 0"
+        module = llvm.parse_assembly(text, context)
         module.verify()  # LLVM may abort the process on a module that is malformed.
         # The emitter has already folded, merged and hoisted, so LLVM's optimiser would add only
         # time. Code generation removes what is dead.
         # llvmlite's memory manager keeps code and constants within reach of short addresses.
         self._engine = llvm.create_mcjit_compiler(module, machine, use_lmm=True)
+        self.close = weakref.finalize(self, _close, self._engine, context)
+        self.close.atexit = False  # XLA's threads may still be running it.
         self._engine.finalize_object()
 
     def address(self, name: str) -> int:
         return self._engine.get_global_value_address(name)
 
-    def close(self) -> None:
-        self._engine.close()
-        self._context.close()
+
+def _close(engine: Any, context: Any) -> None:
+    """The garbage collector might take the context first, and LLVM would crash."""
+    engine.close()
+    context.close()

@@ -1,7 +1,7 @@
 """Kernels as targets of XLA's foreign function interface, and how long they live.
 
-One target serves them all, and a call names its kernel by a digest. XLA binds the two when it
-builds an executable, and says when it destroys one. Running a kernel involves no Python.
+One target serves them all, and a call names its kernel by a digest. The handler binds the two when
+XLA builds an executable, and counts the executables that have each kernel.
 """
 
 import ctypes
@@ -9,28 +9,25 @@ import hashlib
 import re
 import threading
 import weakref
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, wraps
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 
-from ...unsupported import Unsupported
+from ...unsupported import NewerJax, Unsupported
 from ..code.target import Target
 from . import processor
-from .handler import Record, handler_source
+from .handler import handler_source
 from .library import Library
+from .structures import KNOWN_VERSIONS, Record, TypeInfo
 
+T = TypeVar("T")
 TARGET = "jaxlm_kernel"
-# The versions of the interface whose structures are laid out as this file and the handler expect.
-_KNOWN_VERSIONS = ((0, 3), (0, 4), (0, 5))
-_METADATA, _INSTANTIATE, _NOT_FOUND = 1, 0, 5
-_ERROR_CREATE, _STATE_SET = 6, 13  # places in the table of XLA's functions
-
-_Handler = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p)
-_lock = threading.RLock()
-_state_type = ctypes.c_int64(0)
+_lock = threading.Lock()
 
 
 @dataclass(eq=False)
@@ -43,111 +40,107 @@ class Kernel:
 @dataclass
 class _Loaded:
     library: Library
-    record: Record
+    record: Any
     kernel: "weakref.ref[Kernel]"
-    bound: int = 0  # how many executables have been built with it
+
+
+class _Handler(NamedTuple):
+    link: Callable[[Any], None]
+    unlink: Callable[[Any], int]
 
 
 _loaded: dict[str, _Loaded] = {}
 
 
+def _uninterrupted(function: Callable[..., T]) -> Callable[..., T]:
+    """Ctrl-C ends the wait for `function`, but not `function` itself.
+
+    Half done, it would leave LLVM's objects without an owner, or with two. Python raises
+    `KeyboardInterrupt` only on the main thread, so it runs on another.
+    """
+
+    def locked(*args: Any) -> T:
+        with _lock:
+            return function(*args)
+
+    @wraps(function)
+    def call(*args: Any) -> T:
+        if threading.current_thread() is not threading.main_thread():
+            return locked(*args)
+        pool = ThreadPoolExecutor(1, "jaxlm")
+        try:
+            future = pool.submit(locked, *args)
+        except RuntimeError:  # No thread can be started, as when the interpreter is exiting.
+            return locked(*args)
+        finally:
+            pool.shutdown(wait=False)
+        return future.result()
+
+    return call
+
+
+@_uninterrupted
 def load(text: str, target: Target, workers: int, stride: int) -> Kernel:
     digest = hashlib.sha256(f"{target} {workers} {stride} {text}".encode()).hexdigest()
-    with _lock:
-        loaded = _loaded.pop(digest, None)
-        kernel = (loaded and loaded.kernel()) or Kernel(digest)
-        if loaded is None:
-            library = Library(text, target)
-            record = Record(0, library.address("kernel"), workers, stride)
-            loaded = _Loaded(library, record, weakref.ref(kernel))
-        loaded.kernel = weakref.ref(kernel)
-        _loaded[digest] = loaded
-        free_unused()
+    loaded = _loaded.get(digest)
+    kernel = (loaded and loaded.kernel()) or Kernel(digest)
+    if loaded is None:
+        library = Library(text, target)
+        entry = library.address("kernel")
+        record = Record(entry=entry, digest=digest.encode(), workers=workers, stride=stride)
+        _handler().link(ctypes.byref(record))
+        loaded = _loaded[digest] = _Loaded(library, record, weakref.ref(kernel))
+    loaded.kernel = weakref.ref(kernel)
+    _free_unused()
     return kernel
 
 
-def free_unused() -> int:
+def _free_unused() -> int:
     """Free the kernels that no program or executable has any more. Returns how many are left."""
-    with _lock:
-        for digest, loaded in list(_loaded.items()):
-            if loaded.kernel() is None and loaded.record.released == loaded.bound:
-                _loaded.pop(digest).library.close()
-        return len(_loaded)
+    for digest, loaded in list(_loaded.items()):
+        idle = loaded.kernel() is None and not loaded.record.users
+        if idle and _handler().unlink(ctypes.byref(loaded.record)):
+            _loaded.pop(digest).library.close()
+    return len(_loaded)
 
 
+free_unused = _uninterrupted(_free_unused)
+
+
+@cache
 def interface_version() -> tuple[int, ...]:
     try:
-        header = Path(jax.ffi.include_dir(), "xla/ffi/api/c_api.h").read_text()
+        header = Path(jax.ffi.include_dir(), "xla/ffi/api/c_api.h").read_text(encoding="utf-8")
     except OSError:
         return ()
     return tuple(map(int, re.findall(r"#define XLA_FFI_API_M(?:AJ|IN)OR (\d+)", header)))
 
 
-def start() -> None:
-    with _lock:
-        if (version := _version()) not in _KNOWN_VERSIONS:
-            number = ".".join(map(str, version)) or "unknown"
-            raise Unsupported(
-                f"this JAX has version {number} of XLA's FFI, which jaxlm doesn't know"
-            )
-        _register()
-
-
-_version = cache(interface_version)
+def check_interface() -> None:
+    if (version := interface_version()) not in KNOWN_VERSIONS:
+        number = ".".join(map(str, version)) or "unknown"
+        kind = Unsupported if () < version < min(KNOWN_VERSIONS) else NewerJax
+        raise kind(f"this JAX has version {number} of XLA's FFI, which jaxlm doesn't know")
 
 
 @cache
-def _register() -> None:
-    bind = _Handler(_bind)
-    address = ctypes.cast(bind, ctypes.c_void_p).value or 0
-    source = handler_source(processor.host(), address, ctypes.addressof(_state_type))
-    library = Library(source, processor.host(), level=0)
-    description = _structure(library.address("release"))
-    for held in (library, bind, description, _loaded, _state_type):
+def _handler() -> _Handler:
+    host = processor.host()
+    library = Library(handler_source(host, interface_version()), host, level=0)
+    description = TypeInfo(ctypes.sizeof(TypeInfo), deleter=library.address("release"))
+    for held in (library, description, _loaded):
         ctypes.pythonapi.Py_IncRef(ctypes.py_object(held))  # XLA may outlive this module.
 
     def capsule(address: int) -> Any:
         return jax.ffi.pycapsule(ctypes.c_void_p(address))
 
     jax.devices("cpu")  # Until there is a client, registrations are only queued.
-    parts = {"type_id": _state_type, "type_info": description}
-    state: Any = {name: capsule(ctypes.addressof(part)) for name, part in parts.items()}
+    parts = {"type_id": library.address("state_type"), "type_info": ctypes.addressof(description)}
+    state: Any = {name: capsule(address) for name, address in parts.items()}
     jax.ffi.register_ffi_type(TARGET, state, platform="cpu")
-    stages = {"instantiate": capsule(address), "execute": capsule(library.address("execute"))}
+    stages = {name: capsule(library.address(name)) for name in ("instantiate", "execute")}
     jax.ffi.register_ffi_target(TARGET, stages, platform="cpu")
-
-
-def _words(address: int) -> Any:
-    return ctypes.cast(address, ctypes.POINTER(ctypes.c_int64))
-
-
-def _structure(*fields: int) -> Any:
-    """Each of XLA's structures starts with its size and a pointer to extensions."""
-    return (ctypes.c_int64 * (2 + len(fields)))(8 * (2 + len(fields)), 0, *fields)
-
-
-def _ask(frame: Any, function: int, *fields: int) -> Any:
-    arguments = _structure(*fields)
-    return _Handler(_words(frame[2])[function])(ctypes.addressof(arguments))
-
-
-def _bind(address: int) -> Any:
-    """Answer XLA's question about versions, or give a new executable its kernel."""
-    frame = _words(address)
-    if frame[1] and _words(frame[1])[1] & 0xFFFFFFFF == _METADATA:
-        metadata, (major, minor) = _words(_words(frame[1])[3]), _version()
-        metadata[3] = major | minor << 32
-        metadata[1], metadata[2], metadata[4], metadata[5] = 24, 0, 0, _state_type.value
-        return None
-    span = _words(_words(frame[20])[0])
-    with _lock:
-        loaded = _loaded.get(ctypes.string_at(span[0], span[1]).decode())
-        if loaded is not None:
-            loaded.bound += 1
-            state = ctypes.addressof(_state_type), ctypes.addressof(loaded.record)
-            return _ask(frame, _STATE_SET, frame[3], _INSTANTIATE, *state)
-    message = ctypes.create_string_buffer(
-        b"This executable calls a jaxlm kernel that isn't in this process. To save a solver, use "
-        b"jax.export, or compile it with JAXLM_BACKEND=xla."
+    return _Handler(
+        ctypes.CFUNCTYPE(None, ctypes.c_void_p)(library.address("link")),
+        ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p)(library.address("unlink")),
     )
-    return _ask(frame, _ERROR_CREATE, ctypes.addressof(message), _NOT_FOUND)
