@@ -2,7 +2,9 @@
 
 import ast
 import dataclasses
+import graphlib
 import inspect
+from importlib.util import resolve_name
 
 import pytest
 
@@ -95,3 +97,19 @@ def test_imports_point_down_and_never_into_private_jax(layer):
                 first = (node.module or node.names[0].name).split(".")[0]
                 assert node.level or "._" not in node.module, path
                 assert not node.level or first not in LAYERS[LAYERS.index(layer) + 1 :], path
+
+
+def test_the_native_back_end_is_layered_and_has_no_import_cycle():
+    native, folders = "jaxlm._backends.native", "code functions operations kernel runtime".split()
+    imports = {}
+    for path in (ROOT / "jaxlm" / "_backends" / "native").glob("*/*.py"):
+        package = f"{native}.{path.parent.name}"
+        names = imports[f"{package}.{path.stem}"] = set()
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom):
+                source = resolve_name("." * node.level + (node.module or ""), package)
+                names |= {source, *(f"{source}.{alias.name}" for alias in node.names)}
+        later = tuple(f"{native}.{f}" for f in folders[folders.index(path.parent.name) + 1 :])
+        assert not [name for name in names if name.startswith(later)], path
+    assert len(imports) > 25
+    graphlib.TopologicalSorter(imports).prepare()
