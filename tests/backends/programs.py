@@ -16,7 +16,7 @@ class Writer:
 
     def __init__(self, seed, pool, strict, depth=0):
         self.rng, self.pool = np.random.default_rng(seed), list(pool)
-        self.strict, self.depth = strict, depth
+        self.strict, self.depth, self.totals = strict, depth, []
 
     def choose(self, options):
         return options[self.rng.integers(len(options))]
@@ -42,7 +42,7 @@ class Writer:
         moves = [self.unary, self.binary, self.binary, self.layout, self.join, self.reduce]
         moves += [self.product, self.read, self.write, self.updates]
         moves += [self.multiply_add, self.multiply_add, self.compare, self.compare]
-        loops = [self.repeat, self.repeat_each, self.repeat_updates, self.scan]
+        loops = [self.repeat, self.repeat_each, self.scan, *[self.repeat_updates] * 2]
         moves += [self.branch, *loops] * (self.depth < 2)
         for _ in range(steps):
             self.pool.append(self.choose(moves)())
@@ -51,7 +51,7 @@ class Writer:
     def outputs(self):
         """The last arrays, and the sums of some others, which are so used more than once."""
         sums = [jnp.sum(a) for a in self.pool if self.rng.random() < 0.3]
-        return jnp.concatenate([a.ravel()[:40] for a in (*self.pool[-3:], *sums)])
+        return jnp.concatenate([a.ravel()[:40] for a in (*self.pool[-3:], *sums, *self.totals)])
 
     def inner(self, shape):
         """A function that closes over the present arrays, and is the same at every trace."""
@@ -77,6 +77,8 @@ class Writer:
         second = self.choose([first, self.shaped(first.shape), self.rng.normal(size=first.shape)])
         product, term = first * second, self.shaped(first.shape)
         self.pool.append(product)
+        if self.rng.random() < 0.5:
+            self.totals.append(jnp.sum(product))
         return self.choose([jnp.add, jnp.subtract])(*[product, term][:: self.choose([1, -1])])
 
     def compare(self):
@@ -87,7 +89,9 @@ class Writer:
         found = jnp.take_along_axis(source, place(source, axis, keepdims=True), axis)
         best = extreme(lax.stop_gradient(source), axis, keepdims=True)
         is_there = self.choose([source == best, source - best == 0]).any(axis, keepdims=True)
-        return jnp.tanh(jnp.where(is_there | ~self.strict, found, jnp.nan)).squeeze(axis)
+        result = jnp.tanh(jnp.where(is_there | ~self.strict, found, jnp.nan)).squeeze(axis)
+        self.totals.append(jnp.sum(result))
+        return result
 
     def layout(self):
         moves = [jnp.transpose, jnp.ravel, jnp.flip, lambda a: a[::2], lambda a: a[:, -1]]
@@ -134,7 +138,10 @@ class Writer:
         return sum(last[1:], last[0]) / len(last)
 
     def repeat_updates(self):
-        seed, pool, start = self.rng.integers(2**31), list(self.pool), self.matrix()
+        # A matrix with short sides is held in registers and in memory at once.
+        short = self.shaped(tuple(self.rng.integers(5, 11, 2).tolist()))
+        start = self.choose([self.matrix(), short, short])
+        seed, pool = self.rng.integers(2**31), list(self.pool)
 
         def step(_, carry):
             writer = Writer(seed, [*pool, *carry], self.strict, self.depth + 1)
