@@ -1,0 +1,114 @@
+"""The verdict on each run of a family. float64 must be on."""
+
+import warnings
+from collections import Counter
+
+import jax
+import numpy as np
+import scipy.optimize
+
+# The allowed excess over the reference cost, a floor as a share of the start's cost, and the
+# relative error of a root.
+TOLERANCES = {64: (1e-4, 1e-16, 1e-6), 32: (1e-2, 1e-11, 1e-2)}
+TIGHT = dict(xtol=1e-15, ftol=1e-15, gtol=1e-15, x_scale="jac")
+LOSSES = {
+    "linear": lambda z: z,
+    "huber": lambda z: np.where(z <= 1, z, 2 * np.sqrt(z) - 1),
+    "soft_l1": lambda z: 2 * (np.sqrt(1 + z) - 1),
+    "cauchy": np.log1p,
+}
+
+
+class Family:
+    def __init__(self, build):
+        self.build, self.options = build, build()
+        residual, draw = self.options.pop("residual"), self.options.pop("draw")
+        self.root, self.own_test = (
+            self.options.pop("root", False),
+            self.options.pop("is_right", None),
+        )
+        draws = (draw(np.random.default_rng(i), i) for i in range(self.options.pop("draws", 24)))
+        self.starts, self.data, self.truths = (np.array(a, float) for a in zip(*draws, strict=True))
+        self.bounds = self.options.get("bounds", (-np.inf, np.inf))
+        self._value, self._slopes = jax.jit(residual), jax.jit(jax.jacfwd(residual))
+        self.by_scipy = [self._trust_region(x0, i, 1000) for i, x0 in enumerate(self.starts)]
+        self._references = {}
+
+    def solve(self, library, bits):
+        """The (x, success, nfev) of each draw, from one batched call."""
+        solver, dtype = library.root if self.root else library.least_squares, f"float{bits}"
+        with jax.enable_x64(bits == 64):
+            residual = self.build()["residual"]  # JAX remembers the dtype that it gave a constant.
+            solve = jax.vmap(lambda x0, data: solver(residual, x0, (data,), **self.options))
+            sol = jax.jit(solve)(self.starts.astype(dtype), self.data.astype(dtype))
+        return zip(np.asarray(sol.x, float), sol.success.tolist(), sol.nfev.tolist(), strict=True)
+
+    def tally(self, runs, bits):
+        """How many runs got each verdict, and the evaluations that the solved ones took."""
+        counts = Counter()
+        for i, (x, success, nfev) in enumerate(runs):
+            verdict = self._verdict(x, success, i, bits)
+            counts.update({"runs": 1, verdict: 1, "nfev": nfev * (verdict == "solved")})
+        return counts
+
+    def _verdict(self, x, success, i, bits):
+        excess, floor, rtol = TOLERANCES[bits]
+        cost, floor = self._cost(x, i), floor * self._cost(self.starts[i], i)
+        if self.own_test:
+            right = self.own_test(x, cost)
+        else:
+            right = (
+                self._is_root(x, i, rtol)
+                if self.root
+                else cost <= self._reference(i) * (1 + excess) + floor
+            )
+        if right:
+            return "solved" if success else "failed at the answer"
+        if success and (self.root or self._polished(x, i) + floor < 0.99 * cost):
+            return "false successes"
+        return "other minima" if success else "failed"
+
+    def _reference(self, i):
+        if i not in self._references:
+            ends = (self.truths[i], self.by_scipy[i][0])
+            self._references[i] = min(self._polished(x, i) for x in ends)
+        return self._references[i]
+
+    def _is_root(self, x, i, rtol):
+        """Whether x is near the known root, or each equation holds beside its terms."""
+        truth = self.truths[i]
+        if np.allclose(x, truth, rtol, 1e-3 * rtol * np.abs(truth).max() * (truth == 0)):
+            return True
+        floor = 0 if np.isfinite(truth).all() else 1e-4 * rtol
+        terms = np.abs(self._jacobian(x, i)) @ np.abs(x)
+        return np.all(np.abs(self._residual(x, i)) <= 1e-2 * rtol * terms + floor)
+
+    def _residual(self, x, i):
+        return np.array(self._value(x, self.data[i]))
+
+    def _jacobian(self, x, i):
+        exact = np.array(self._slopes(x, self.data[i]))
+        if np.isfinite(exact).all():
+            return exact
+        return scipy.optimize.approx_fprime(x, self._residual, 1.5e-8, i)
+
+    def _cost(self, x, i):
+        scale, loss = self.options.get("f_scale", 1.0), LOSSES[self.options.get("loss", "linear")]
+        with np.errstate(all="ignore"):
+            cost = scale**2 * loss((self._residual(x, i) / scale) ** 2).sum() / 2
+        return cost if np.isfinite(cost) else np.inf
+
+    def _polished(self, x, i):
+        return self._cost(self._trust_region(x, i, 300)[0], i)
+
+    def _trust_region(self, x, i, most):
+        """SciPy's `trf`, with Jacobian scaling and tight tolerances."""
+        start, options = np.clip(x, *self.bounds), self.options | TIGHT | {"max_nfev": most}
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                sol = scipy.optimize.least_squares(
+                    self._residual, start, self._jacobian, args=(i,), **options
+                )
+        except (ValueError, np.linalg.LinAlgError):
+            return x, False, 0
+        return sol.x, sol.success, sol.nfev
