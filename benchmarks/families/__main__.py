@@ -1,54 +1,21 @@
 """`python -m benchmarks.families`: score the default method, family by family, beside SciPy."""
 
 import argparse
-import importlib
 import multiprocessing
 import os
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
-import jax
 import numpy as np
 
 from tests.problems import mcp
-from tests.problems.data import MissingData
 
 from ..measure import table
 from . import SETS
-from .scoring import Family
+from .scoring import FLAWS, score
 
 COLUMNS = ("float64", "float32", "SciPy")
-FLAWS = ("failed at the answer", "false successes")
-
-
-def score(library, group, name):
-    """A tally for each column that the family has."""
-    jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_disable_most_optimizations", True)  # It only shortens compiling.
-    library = importlib.import_module(library)
-    try:
-        if group == "complementarity":
-            return {"float64": score_complementarity(library, mcp.PROBLEMS[name]())}
-        family = Family(SETS[group][name])
-    except MissingData:
-        return {}
-    precisions = (64,) if family.own_test else (64, 32)
-    row = {f"float{bits}": family.tally(family.solve(library, bits), bits) for bits in precisions}
-    jax.clear_caches()
-    return row | {"SciPy": family.tally(family.by_scipy, 64)}
-
-
-def score_complementarity(library, problem):
-    solve = jax.jit(lambda x0: library.complementarity(problem.fn, x0, bounds=problem.bounds))
-    counts = Counter()
-    for x0 in problem.starts:
-        sol = solve(np.array(x0, float))
-        error = problem.natural_residual(sol.x)
-        verdicts = [["failed", FLAWS[1]], [FLAWS[0], "solved"]]
-        verdict = verdicts[int(error < 1e-6)][int(sol.success)]
-        counts.update({"runs": 1, verdict: 1, "nfev": int(sol.nfev) * (verdict == "solved")})
-    return counts
 
 
 def cell(tallies):

@@ -1,5 +1,6 @@
-"""The verdict on each run of a family. float64 must be on."""
+"""The verdict on each run of a family."""
 
+import importlib
 import warnings
 from collections import Counter
 
@@ -7,6 +8,12 @@ import jax
 import numpy as np
 import scipy.optimize
 
+from tests.problems import mcp
+from tests.problems.data import MissingData
+
+from . import SETS
+
+FLAWS = ("failed at the answer", "false successes")
 # The allowed excess over the reference cost, a floor as a share of the start's cost, and the
 # relative error of a root.
 TOLERANCES = {64: (1e-4, 1e-16, 1e-6), 32: (1e-2, 1e-11, 1e-2)}
@@ -76,10 +83,11 @@ class Family:
 
     def _is_root(self, x, i, rtol):
         """Whether x is near the known root, or each equation holds beside its terms."""
-        truth = self.truths[i]
-        if np.allclose(x, truth, rtol, 1e-3 * rtol * np.abs(truth).max() * (truth == 0)):
-            return True
-        floor = 0 if np.isfinite(truth).all() else 1e-4 * rtol
+        truth, floor = self.truths[i], 1e-4 * rtol
+        if np.isfinite(truth).all():
+            if np.allclose(x, truth, rtol, 1e-3 * rtol * np.abs(truth).max() * (truth == 0)):
+                return True
+            floor = 0
         terms = np.abs(self._jacobian(x, i)) @ np.abs(x)
         return np.all(np.abs(self._residual(x, i)) <= 1e-2 * rtol * terms + floor)
 
@@ -112,3 +120,32 @@ class Family:
         except (ValueError, np.linalg.LinAlgError):
             return x, False, 0
         return sol.x, sol.success, sol.nfev
+
+
+def score(library, group, name):
+    """A tally for each column that the family has."""
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_disable_most_optimizations", True)  # It only shortens compiling.
+    library = importlib.import_module(library)
+    try:
+        if group == "complementarity":
+            return {"float64": score_complementarity(library, mcp.PROBLEMS[name]())}
+        family = Family(SETS[group][name])
+    except MissingData:
+        return {}
+    precisions = (64,) if family.own_test else (64, 32)
+    row = {f"float{bits}": family.tally(family.solve(library, bits), bits) for bits in precisions}
+    jax.clear_caches()
+    return row | {"SciPy": family.tally(family.by_scipy, 64)}
+
+
+def score_complementarity(library, problem):
+    solve = jax.jit(lambda x0: library.complementarity(problem.fn, x0, bounds=problem.bounds))
+    counts = Counter()
+    for x0 in problem.starts:
+        sol = solve(np.array(x0, float))
+        error = problem.natural_residual(sol.x)
+        verdicts = [["failed", FLAWS[1]], [FLAWS[0], "solved"]]
+        verdict = verdicts[int(error < 1e-6)][int(sol.success)]
+        counts.update({"runs": 1, verdict: 1, "nfev": int(sol.nfev) * (verdict == "solved")})
+    return counts

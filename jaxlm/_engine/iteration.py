@@ -18,10 +18,13 @@ from .._linear.rows import Rows
 from .._methods.base import Proposal
 from .._solution import History, Status
 from .._tracing.control import select
-from . import equations, stopping
-from .equations import Standing, Weights
+from . import roots
+from .attempts import FIRST, SECOND, Attempts
 from .path import Path
+from .roots import Approach, Misfits
 from .settings import Settings
+from .stopping import RUNNING, Progress
+from .weights import Weights
 
 
 class Result(NamedTuple):
@@ -39,9 +42,11 @@ class State(NamedTuple):
     point: Point
     proposal: Proposal
     memory: Any
-    evidence: stopping.Evidence
-    weights: Weights | None
-    standing: Standing | None  # of equations, at `point`
+    path: Path
+    attempts: Attempts
+    weights: Weights | None  # of equations, like the next two
+    misfits: Misfits | None
+    approach: Approach | None
     result: Result  # what to return if the solve ends here
     row: History
 
@@ -63,15 +68,23 @@ def step(problem: Problem, settings: Settings, state: State, turn: Turn) -> Outc
     The first step of a problem evaluates its start, so the residual appears in the program once.
     """
     method, steps, first = settings.method, turn.number, turn.number == 0
+    attempts, begins = state.attempts, first
+    if settings.second_attempt:
+        attempts = attempts._replace(stage=jnp.where(first, FIRST, attempts.stage))
+        problem = replace(problem, is_second_attempt=attempts.stage == SECOND)
+        begins |= attempts.begins
+    levels = settings.levels_rows and jnp.logical_not(problem.is_second_attempt)
+
     x = select(first, method._start(problem), state.proposal.x)
-    restarts, weights, standing = first, state.weights, None
-    rows = Rows.at(problem.residual, x, problem.solver) if problem.needs_root else None
-    if rows is not None and weights is not None:
-        weights = weights.for_step(settings, rows, first)
-        problem, restarts = problem.weighted(weights.values), weights.renew
+    rows, weights, restarts = None, state.weights, begins
+    if problem.needs_root:
+        rows = Rows.at(problem.residual, x, problem.solver)
+        if weights is not None:
+            weights = weights.for_step(rows, begins, levels)
+            problem, restarts = problem.weighted(weights.values), weights.renew
     trial = problem.evaluate(x)
     if problem.needs_root:
-        trial = equations.unless_underflowed(problem, state.point, trial, restarts)
+        trial = roots.unless_underflowed(problem, state.point, trial, restarts)
 
     accepted, memory = method._judge(problem, state.memory, state.point, state.proposal, trial)
     accepted |= restarts
@@ -80,56 +93,83 @@ def step(problem: Problem, settings: Settings, state: State, turn: Turn) -> Outc
     problem = replace(problem, valid=problem.valid & problem.solver._is_sound(point))
     proposal, memory = method._propose(problem, memory, point, accepted)
 
-    kept = jnp.where(restarts, 0, over(point.norm, state.point.norm))
-    evidence = stopping.gather(
-        state.evidence, problem, settings, point, trial, proposal, kept, first, restarts
+    path = state.path.extended(problem, state.point, trial, point, proposal)
+    path = path._replace(columns=select(restarts, point.columns, path.columns))
+    path = select(begins, Path.at(point, proposal), path)
+    progress = Progress(
+        problem=problem,
+        settings=settings,
+        point=point,
+        trial=trial,
+        proposal=proposal,
+        path=path,
+        norm=point.norm,
+        grad_norm=problem.gradient_norm(point),
+        remaining=jnp.where(restarts, 0, over(point.norm, state.point.norm)),
     )
-    size, slope = point.norm, problem.gradient_norm(point)
-    if rows is not None:
-        new = equations.standing(problem, settings, rows, trial, weights, evidence.path.largest)
-        assert state.standing is not None
-        standing = select(accepted, new, state.standing)
-        size, slope = standing.norm, standing.slope
-    progress = stopping.Progress(
-        problem, settings, point, trial, proposal, evidence, size, slope, kept
-    )
-    status, retries = progress.verdict(steps, standing, weights)
+    misfits, approach, no = state.misfits, state.approach, jnp.bool_(False)
+    if rows is None or misfits is None or approach is None:
+        status = progress.status(steps, progress.is_minimum(), no_root=no, goes_on=no)
+    else:
+        misfits = select(accepted, Misfits.at(problem, settings, rows, trial, path.sizes), misfits)
+        progress = replace(progress, norm=misfits.norm, grad_norm=misfits.grad_norm)
+        approach = approach.after(progress, begins, restarts)
+        may_retry = no if weights is None else weights.may_retry(misfits.outweighed)
+        solved, retries = (
+            roots.is_root(progress, misfits, approach, may_retry),
+            progress.at_rest & may_retry,
+        )
+        status = progress.status(
+            steps, solved, roots.is_stationary(progress, steps, retries), retries
+        )
+        weights = weights and weights.for_next_step(misfits.outweighed, steps, retries, levels)
+
+    # `fn` never sees a failed factorisation's NaN, and new weights start from the present point.
+    stays = ~jnp.all(jnp.isfinite(proposal.x)) | (no if weights is None else weights.renew)
+    x, shown = select(stays, point.x, proposal.x), accepted
+    if settings.second_attempt:
+        is_ahead = ~attempts.is_behind(progress, status)
+        shown = is_ahead & (accepted | ((attempts.stage == SECOND) & (status != RUNNING)))
+        attempts, status = attempts.after(progress, steps, status)
+        x = attempts.next_trial(method._start(problem), x)
 
     evaluations = jnp.asarray(proposal.evaluations, jnp.int32)
     result = _result(state.result, progress, status, steps, evaluations)
-    row = _history_row(state.row, progress, accepted, turn)
-
-    stays = ~jnp.all(jnp.isfinite(proposal.x))  # `fn` never sees a failed factorisation's NaN.
-    if weights is not None and standing is not None:
-        weights = weights.for_next_step(settings, standing, steps, retries)
-        stays |= weights.renew
-    x = select(stays, point.x, proposal.x)
+    row = _history_row(state.row, progress, shown, turn)
     proposal = proposal._replace(x=x, evaluations=evaluations, negligible=progress.negligible)
-    evidence = evidence._replace(promising=progress.is_promising)
-    state = State(point, proposal, memory, evidence, weights, standing, result, row)
-    return Outcome(status != stopping.RUNNING, state, result, row if settings.history else None)
+    state = State(point, proposal, memory, path, attempts, weights, misfits, approach, result, row)
+    return Outcome(status != RUNNING, state, result, row if settings.history else None)
 
 
 def _result(
-    old: Result, progress: stopping.Progress, status: Array, steps: Array, evaluations: Array
+    old: Result, progress: Progress, status: Array, steps: Array, evaluations: Array
 ) -> Result:
     """The present point; or, on a failure of a method whose cost may rise, the best one."""
-    point, first, success = progress.point, steps == 0, status == Status.SUCCESS.value
-    nfev, side = jnp.where(first, 0, old.nfev) + 1 + evaluations, progress.problem.held(point)
-    new = Result(point.x, progress.size, progress.slope, side, status, success, steps, nfev)
+    first, success = steps == 0, status == Status.SUCCESS.value
+    nfev = jnp.where(first, 0, old.nfev) + 1 + evaluations
+    new = Result(
+        x=progress.point.x,
+        norm=progress.norm,
+        grad_norm=progress.grad_norm,
+        side=progress.problem.held(progress.point),
+        status=status,
+        success=success,
+        steps=steps,
+        nfev=nfev,
+    )
     if progress.settings.monotone:
         return new
     worse = ~first & ~success & (old.norm < new.norm)
     return select(worse, old._replace(status=status, steps=steps, nfev=nfev), new)
 
 
-def _history_row(old: History, progress: stopping.Progress, accepted: Array, turn: Turn) -> History:
-    settings, cost = progress.settings, progress.size**2 / 2
+def _history_row(old: History, progress: Progress, accepted: Array, turn: Turn) -> History:
+    settings, cost = progress.settings, progress.norm**2 / 2
     if not (settings.history or settings.verbose):
         return old
     if settings.monotone:  # A step may be accepted for its slopes when the cost is all rounding.
         cost = jnp.where(turn.number == 0, cost, jnp.minimum(cost, old.cost))
-    new = History(progress.point.x, cost, progress.slope, progress.proposal.damping, accepted)
+    new = History(progress.point.x, cost, progress.grad_norm, progress.proposal.damping, accepted)
     row = select(accepted, new, old._replace(accepted=accepted))
     if settings.verbose:
         jax.debug.callback(_print_row, turn, row._replace(x=None))
@@ -137,24 +177,40 @@ def _history_row(old: History, progress: stopping.Progress, accepted: Array, tur
 
 
 def _blank(settings: Settings) -> State:
-    """The shapes of a state."""
+    """The shapes of a state. A field that isn't named is one real number."""
     size, dtype = settings.unknowns.size, settings.unknowns.real_dtypes[-1]
-    x, real, flag, count = (
+    x, rows, real, flag, count = (
         jax.ShapeDtypeStruct(*kind)
-        for kind in [((size,), dtype), ((), dtype), ((), bool), ((), np.int32)]
+        for kind in [
+            ((size,), dtype),
+            ((settings.size,), dtype),
+            ((), dtype),
+            ((), bool),
+            ((), np.int32),
+        ]
     )
-    rows = jax.ShapeDtypeStruct((settings.size,), dtype)
-    point: Any = Point._make([x, real, x, x, settings.solver._blank_curvature(x)])
-    path = Path._make([x, x, x, real, count, flag, flag])
+
+    def record(kind: Any, flags: str = "", **fields: Any) -> Any:
+        return kind(
+            **dict.fromkeys(kind._fields, real) | dict.fromkeys(flags.split(), flag) | fields
+        )
+
+    point = record(Point, x=x, columns=x, cosines=x, curvature=settings.solver._blank_curvature(x))
     return State(
-        point,
-        Proposal._make([x, x, real, real, flag, flag, count, flag, flag]),
-        jax.eval_shape(settings.method._init, point),
-        stopping.Evidence._make([path, real, flag, flag]),
-        Weights._make([rows, count, flag, flag]) if settings.weighs_rows else None,
-        Standing._make([real, real, flag, flag, flag]) if settings.needs_root else None,
-        Result._make([x, real, real, x, count, flag, count, count]),
-        History._make([x, real, real, real, flag]),
+        point=point,
+        proposal=record(
+            Proposal, "undamped exhausted regular negligible", x=x, move=x, evaluations=count
+        ),
+        memory=jax.eval_shape(settings.method._init, point),
+        path=record(Path, "regular noisy", columns=x, sizes=x, growth=x),
+        attempts=record(Attempts, "begins failed", stage=count, x=x, status=count),
+        weights=record(Weights, "renew at_rest", values=rows, retries=count)
+        if settings.weighs_rows
+        else None,
+        misfits=record(Misfits, "hold roughly_hold outweighed") if settings.needs_root else None,
+        approach=record(Approach, "converging arrived") if settings.needs_root else None,
+        result=record(Result, "success", x=x, side=x, status=count, steps=count, nfev=count),
+        row=record(History, "accepted", x=x),
     )
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from .._linear.model import LinearSolver
 from .._linear.residual import Modes
 from .._methods.base import Method
+from .._methods.lm import LM
 from .._tracing.vectors import Layout
 
 
@@ -13,7 +14,7 @@ class Settings:
     unknowns: Layout
     size: int  # of the residual
     needs_root: bool
-    weighs_rows: bool  # whether a drowned equation gets more weight
+    weighs_rows: bool  # whether an equation that others outweigh gets more weight
     levels_rows: bool  # whether, besides, the equations are weighed from the start
     complementary: bool = field(default=False, kw_only=True)  # row i pairs with unknown i's bounds
     saturates: bool  # whether `fn` has an exponential or a sigmoid
@@ -30,6 +31,16 @@ class Settings:
     has_aux: bool
     history: bool
     verbose: bool
+
+    @property
+    def has_relative_tests(self) -> bool:
+        return self.xtol > 0 or self.ftol > 0
+
+    @property
+    def second_attempt(self) -> bool:
+        """Whether the method is the default, and has another scaling to try."""
+        scales_unknowns = self.unknowns.size > 1 and not self.solver._matrix_free
+        return self.method == LM() and (scales_unknowns or self.levels_rows)
 
     @property
     def monotone(self) -> bool:

@@ -28,6 +28,10 @@ class Point(NamedTuple):
         return jnp.all(jnp.isfinite(self.norm + self.columns + self.x))
 
     @property
+    def is_flat(self) -> Array:
+        return jnp.all(self.columns == 0)
+
+    @property
     def gradient(self) -> Array:
         return self.cosines * self.columns * self.norm
 

@@ -46,10 +46,15 @@ class Problem:
     eps: float  # of the narrowest type among the unknowns and the residuals
     valid: Array  # whether the traced inputs make sense
     needs_root: bool
+    is_second_attempt: Any = False
 
     @property
     def unweighted(self) -> Residual:
         return self.residual.plain if isinstance(self.residual, WeightedResidual) else self.residual
+
+    @property
+    def row_weights(self) -> Any:
+        return self.residual.weights if isinstance(self.residual, WeightedResidual) else 1
 
     @property
     def least_fraction(self) -> float:
@@ -98,6 +103,10 @@ class Problem:
         if self.bounds is None:
             return jnp.bool_(False)
         return jnp.any((end != start) & ((end == self.bounds[0]) | (end == self.bounds[1])))
+
+    def cost_rounding(self, point: Point) -> Array:
+        """The rounding error of ‖F‖², as a part of it."""
+        return 8 * self.eps * (1 + point.magnitude)
 
     def least_damping(self, point: Point) -> Array:
         margin = _FLOOR_MARGIN * float(jnp.finfo(point.x.dtype).eps)

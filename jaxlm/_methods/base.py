@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._linear.arithmetic import positive
+from .._linear.arithmetic import over, positive
 from .._linear.model import Point
 from .._linear.problem import Problem
 
@@ -75,6 +75,13 @@ def reduction(point: Point, trial: Point) -> Array:
     """The fraction of ‖F‖² that a trial removed; -inf if it isn't finite."""
     ratio = trial.norm / positive(point.norm)
     return jnp.where(trial.finite, (1 - ratio) * (1 + ratio), -jnp.inf)
+
+
+def slopes_along(point: Point, trial: Point) -> tuple[Array, Array]:
+    """The slope of the cost at each end of a step. Their sum is about -`reduction`."""
+    step = point.scaled(trial.x - point.x)
+    far = trial.cosines * over(trial.columns, point.columns) * over(trial.norm, point.norm)
+    return jnp.sum(point.cosines * step), jnp.sum(far * step)
 
 
 def gain_ratio(actual: Array, predicted: Array) -> Array:

@@ -50,7 +50,7 @@ class EscapingLM(Method):
         )
 
         def kick() -> Array:
-            reach = _KICK_GROWTH ** (memory.kicks + 1) / positive(jnp.max(inner.steepest))
+            reach = _KICK_GROWTH ** (memory.kicks + 1) / positive(jnp.max(inner.columns))
             return problem.project(point.x - reach * problem.unweighted.fn(point.x))
 
         x = rarely(kicking, kick, proposal.x)

@@ -21,18 +21,13 @@ from .._tracing.control import rarely, select
 
 # The planes of trials within this scaled distance are kept, and once there is one, of those
 # this many times further.
-RADIUS, _WIDENING = 1e-4, 100
+_RADIUS, _WIDENING = 1e-4, 100
+DAMPING_AT_KINK = 2 / _RADIUS  # After a step along a kink, a short trial finds its other side.
 # With the point's own, these many planes can balance at three kinks at once.
 _KEPT = 3
 _MOST_SAMPLES = 50
 _SWEEPS = 50
 _PAIRS = np.array([a - b for a, b in itertools.combinations(np.eye(_KEPT + 1), 2)])
-
-
-def radii(problem: Problem, point: Point, trial: Point) -> Array:
-    """How far a trial is, in radii."""
-    radius = RADIUS + 256 * problem.eps * point.magnitude
-    return jnp.sum(jnp.abs(point.scaled(trial.x - point.x))) / radius
 
 
 class Bundle(NamedTuple):
@@ -48,11 +43,14 @@ class Bundle(NamedTuple):
 
     def after(
         self, problem: Problem, point: Point, trial: Point, accepted: Array, sizes: Array
-    ) -> "Bundle":
-        """The bundle once a trial has been judged."""
-        near = trial.finite & (
-            radii(problem, point, trial) <= jnp.where(self.samples > 0, _WIDENING, 1)
-        )
+    ) -> tuple["Bundle", Array]:
+        """The bundle once a trial has been judged, and the most that the damping may now rise by.
+
+        With more, the trials could skip the lengths that reveal a kink.
+        """
+        radius = _RADIUS + 256 * problem.eps * point.magnitude
+        radii = jnp.sum(jnp.abs(point.scaled(trial.x - point.x))) / radius
+        near = trial.finite & (radii <= jnp.where(self.samples > 0, _WIDENING, 1))
 
         def sampled() -> Bundle:
             move = trial.x - point.x
@@ -75,9 +73,10 @@ class Bundle(NamedTuple):
             return select(new, longer, self._replace(heights=heights))
 
         kept = self._replace(samples=jnp.where(accepted & ~near, 0, self.samples))
-        return rarely(near & (~accepted | (self.samples > 0)), sampled, kept)
+        bundle = rarely(near & (~accepted | (self.samples > 0)), sampled, kept)
+        return bundle, jnp.where(radii > 1, 2 * radii, jnp.inf)
 
-    def redirect(self, problem: Problem, point: Point, step: Step) -> tuple[Array, Array]:
+    def step(self, problem: Problem, point: Point, step: Step) -> tuple[Array, Array]:
         """Where the step leads if it heeds every plane, and what it predicts."""
         held = np.arange(_KEPT, dtype=point.x.dtype) < self.samples
         others = jnp.where(

@@ -1,0 +1,66 @@
+"""Telling a minimum from a plateau, or from the far end of a valley.
+
+All three have no gradient. But on a plateau the model has stopped depending on an unknown, and in
+a valley an unknown has grown while the cost stood still. An unknown that never mattered, or that
+only repeats another, is neither.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._linear.model import Point
+from .._linear.problem import Problem
+from .._tracing.control import rarely, unsaturated
+from .path import Path
+from .settings import Settings
+
+# A solve that has come to rest with a singular J has diverged if an unknown grew by the first
+# factor. One that is still going is taken to be diverging at the second.
+_DIVERGED, _DIVERGING = 2, 3
+# A slope this far below what it would be without saturation has been lost to it.
+_SATURATED = 1e-4
+
+
+def is_diverging(path: Path) -> Array:
+    return jnp.any(path.growth > _DIVERGING)
+
+
+def is_plateau_or_valley(
+    problem: Problem, settings: Settings, path: Path, point: Point, trial: Point
+) -> Array:
+    """Whether a stationary point is no minimum. A perfect fit always is one."""
+    free, imperfect = problem.free(point), problem.eps**0.8 * point.magnitude < 1
+    diverged = jnp.any(free & (path.growth > _DIVERGED)) & ~path.regular
+    # The column of p in p² vanishes with p. And a bound may rightly switch other unknowns off.
+    vanished = (point.columns == 0) & (path.columns > 0) & (point.x != 0)
+    switched_off = jnp.any(vanished) & jnp.all(problem.gaps(point.x) > 0)
+    found = diverged | jnp.where(point.is_flat, _is_constant(problem, point, trial), switched_off)
+    if not settings.saturates or problem.solver._matrix_free:
+        return imperfect & found
+
+    idle = (point.columns == 0) | (point.scaled(path.sizes) <= problem.eps**0.5)
+    if problem.bounds is not None:
+        idle &= problem.bounds[0] < problem.bounds[1]
+
+    def is_saturated() -> Array:
+        rows = problem.residual.rows
+        real, possible = (jnp.abs(f(point.x)[:-1]) for f in (rows, unsaturated(rows)))
+        faded = idle & (point.columns < _SATURATED * jnp.nansum(possible, axis=1))
+        # A peak that has narrowed onto fewer points than it has parameters.
+        seen, visible = _rows_reached(real), _rows_reached(possible)
+        narrow = (seen < len(seen)) & (2 * seen < visible) & free & ~path.regular
+        return jnp.any(faded) | (jnp.sum(narrow) > jnp.max(jnp.where(narrow, seen, 0)))
+
+    return imperfect & rarely(~found & (jnp.any(idle) | ~path.regular), is_saturated, found)
+
+
+def _is_constant(problem: Problem, point: Point, trial: Point) -> Array:
+    """Where J is zero: whether some unknown may move, and the last move didn't raise the cost."""
+    may_move = problem.bounds is None or jnp.any(problem.bounds[0] < problem.bounds[1])
+    return may_move & ~(trial.norm > point.norm)
+
+
+def _rows_reached(slopes: Array) -> Array:
+    """How many residuals each unknown has a real effect on."""
+    slopes = jnp.where(jnp.isfinite(slopes), slopes, 0)
+    return jnp.sum(slopes > _SATURATED * jnp.max(slopes, axis=1, keepdims=True), axis=1)

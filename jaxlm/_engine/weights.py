@@ -1,0 +1,51 @@
+"""Weights for the rows of a system of equations.
+
+An equation is outweighed when the rounding of the others hides it. The solve then goes on from
+where it is, with new weights.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._linear.arithmetic import over
+from .._linear.rows import Rows
+from .._tracing.control import rarely
+
+# Each new set of weights resolves terms about eps times smaller than the last could.
+_MOST_RETRIES = 4
+# A solve that is still going at this step, or at twice or four times it and so on, may be slow
+# because the weights of its start no longer fit.
+_FIRST_REVIEW = 16
+
+
+class Weights(NamedTuple):
+    values: Array
+    retries: Array  # how often they were renewed at rest
+    renew: Array  # whether the next step weighs again
+    at_rest: Array  # whether it does so because the solve came to rest
+
+    def for_step(self, rows: Rows, begins: Array, levels: Any) -> "Weights":
+        """An attempt begins with the user's own weights, unless it `levels` the rows."""
+        ones, at_rest = jnp.ones_like(self.values), ~begins & self.at_rest
+        old = jnp.where(begins, ones, self.values)
+
+        def weigh() -> Array:
+            sizes = rows.terms(jnp.abs(rows.x)) + jnp.abs(rows.value)
+            own = jnp.where(sizes > 0, over(ones, sizes), old)
+            return own if levels is False else jnp.where(at_rest, own, rows.levelling())
+
+        values = rarely(jnp.where(begins, levels, self.renew), weigh, old)
+        retries = jnp.where(begins, 0, self.retries + at_rest.astype(self.retries.dtype))
+        return Weights(values, retries, begins | self.renew, at_rest)
+
+    def may_retry(self, outweighed: Array) -> Array:
+        return outweighed & (self.retries < _MOST_RETRIES)
+
+    def for_next_step(
+        self, outweighed: Array, steps: Array, retries: Array, levels: Any
+    ) -> "Weights":
+        due = (steps >= _FIRST_REVIEW) & (steps & (steps - 1) == 0)
+        due &= outweighed & (self.retries == 0) & levels
+        return self._replace(renew=retries | due, at_rest=retries)
