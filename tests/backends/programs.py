@@ -68,7 +68,7 @@ class Writer:
 
     def binary(self):
         first = self.any()
-        functions = [jnp.add, jnp.multiply, lambda a, b: a / (2 + b * b)]
+        functions = [jnp.add, jnp.multiply, lambda a, b: a / (2 + b * b), lambda a, b: a / 2 + b]
         functions += [lambda a, b: jnp.where(a > 0.123, a, b), jnp.maximum]
         return self.choose(functions)(first, self.shaped(first.shape))
 

@@ -65,6 +65,11 @@ class Value:
         """The same number, as if it had been loaded from memory."""
         return self if self.known is None else Value(self.code, self.dtype, self.text, False, 0)
 
+    @property
+    def has_exact_reciprocal(self) -> bool:
+        size = abs(self.known or 0)
+        return 2**-64 < size < 2**64 and math.frexp(size)[0] == 0.5
+
     def _arithmetic(self, name: str, other: Any) -> Any:
         if isinstance(other, Complex):
             return NotImplemented
@@ -115,6 +120,8 @@ class Value:
 
     def __truediv__(self, other: Any) -> Any:
         """For floats."""
+        if not isinstance(other, Complex) and self.like(other).has_exact_reciprocal:
+            return self * (1 / self.like(other).known)  # A sum can fuse with this.
         return self._arithmetic("div", other)
 
     def __and__(self, other: Any) -> "Value":

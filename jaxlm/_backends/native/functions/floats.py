@@ -32,6 +32,8 @@ def is_negative(x: Value) -> Value:
 
 def times_reciprocal(a: Value, b: Value) -> Value:
     """a / b to an ulp or two, with no division of its own. It overflows only where a / b does."""
+    if b.has_exact_reciprocal:
+        return a / b
     scale = where(abs(b) > 2.0**100, b.like(2.0**-8), 1)
     return a * (1 / (b * scale)) * scale
 

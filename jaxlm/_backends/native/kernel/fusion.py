@@ -8,7 +8,7 @@ from collections import Counter
 
 from ...graph import Graph, Op
 
-_PRODUCTS = ("mul", "square", "integer_pow", "neg")
+_PRODUCTS = ("mul", "div", "square", "integer_pow", "neg")
 _SUMS = ("add", "add_any", "sub", "reduce_sum")
 _PASSES_ON = ("broadcast_in_dim", "neg", "reshape", "squeeze", "transpose")
 
