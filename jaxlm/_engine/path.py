@@ -9,15 +9,16 @@ from .._linear.arithmetic import over
 from .._linear.model import Point
 from .._linear.problem import Problem
 from .._methods.base import Proposal, reduction, slopes_along
+from .._tracing.control import rarely
 
-# Growth is forgotten as ‖F‖ falls by this part of itself, or of its whole fall if that is less.
+# A real gain is a fall of ‖F‖ by this part of itself, or of its whole fall if that is less.
 REAL_GAIN = 5e-3
 
 
 class Path(NamedTuple):
     columns: Array  # the largest norm of each column, at rejected trials too
     sizes: Array  # the largest |x|
-    growth: Array  # by what factor each of those has grown while the cost stood still
+    earlier_sizes: Array  # the same, when the cost last fell by a real gain
     first_norm: Array
     regular: Array  # whether J had full rank at the last undamped step
     noisy: Array  # whether the cost has contradicted the slopes since it last fell
@@ -27,32 +28,38 @@ class Path(NamedTuple):
         return cls(
             columns=start.columns,
             sizes=jnp.abs(start.x),
-            growth=jnp.ones_like(start.x),
+            earlier_sizes=jnp.abs(start.x),
             first_norm=start.norm,
             regular=jnp.asarray(proposal.regular),
             noisy=jnp.bool_(False),
         )
+
+    def has_grown(self, factor: float) -> Array:
+        """Which unknowns have grown that much while the cost stood still."""
+        return self.sizes > factor * self.earlier_sizes
 
     def extended(
         self, problem: Problem, old: Point, trial: Point, new: Point, proposal: Proposal
     ) -> "Path":
         """After a step from `old` to `trial` that left the solve at `new`."""
         sizes, rounding = jnp.maximum(self.sizes, jnp.abs(new.x)), problem.cost_rounding(old)
-        growth = self.growth * jnp.where(self.sizes > 0, over(sizes, self.sizes), 1)
         gain = old.norm * (1 - rounding / 2) - new.norm
-        scale = REAL_GAIN * jnp.minimum(new.norm, self.first_norm - new.norm)
-        growth = 1 + (growth - 1) * jnp.clip(1 - over(gain, scale), 0, 1)
+        share = over(gain, REAL_GAIN * jnp.minimum(new.norm, self.first_norm - new.norm))
+        share = jnp.where(self.earlier_sizes > 0, jnp.clip(share, 0, 1), 1)
+        actual = reduction(old, trial)
 
-        # Both ends slope down alike, unlike those of a kink or a hill, yet the cost didn't fall.
-        (near, far), actual = slopes_along(old, trial), reduction(old, trial)
-        downhill = (2 * near < far) & (far < near / 8) & trial.finite
-        contradicts = downhill & (actual <= 0) & (-(near + far) - actual > rounding)
+        def contradicts() -> Array:
+            """Whether both ends slope down alike, unlike those of a kink or a hill."""
+            near, far = slopes_along(old, trial)
+            return (2 * near < far) & (far < near / 8) & (-(near + far) - actual > rounding)
+
+        noisy = self.noisy & ~(actual > rounding)
         return self._replace(
             columns=jnp.where(
                 trial.finite & (trial.columns > self.columns), trial.columns, self.columns
             ),
             sizes=sizes,
-            growth=growth,
+            earlier_sizes=self.earlier_sizes + share * (sizes - self.earlier_sizes),
             regular=jnp.where(proposal.undamped, proposal.regular, self.regular),
-            noisy=contradicts | (self.noisy & ~(actual > rounding)),
+            noisy=rarely(trial.finite & (actual <= 0) & ~noisy, contradicts, noisy),
         )

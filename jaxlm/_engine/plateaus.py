@@ -22,7 +22,7 @@ _SATURATED = 1e-4
 
 
 def is_diverging(path: Path) -> Array:
-    return jnp.any(path.growth > _DIVERGING)
+    return jnp.any(path.has_grown(_DIVERGING))
 
 
 def is_plateau_or_valley(
@@ -30,7 +30,7 @@ def is_plateau_or_valley(
 ) -> Array:
     """Whether a stationary point is no minimum. A perfect fit always is one."""
     free, imperfect = problem.free(point), problem.eps**0.8 * point.magnitude < 1
-    diverged = jnp.any(free & (path.growth > _DIVERGED)) & ~path.regular
+    diverged = jnp.any(free & path.has_grown(_DIVERGED)) & ~path.regular
     # The column of p in p² vanishes with p. And a bound may rightly switch other unknowns off.
     vanished = (point.columns == 0) & (path.columns > 0) & (point.x != 0)
     switched_off = jnp.any(vanished) & jnp.all(problem.gaps(point.x) > 0)

@@ -79,7 +79,9 @@ class Progress:
 
     @cached_property
     def at_rest(self) -> Array:
-        is_last = self.proposal.undamped | self.proposal.exhausted
+        # Finish on a bound, not a hair from it.
+        lands = self.problem.lands_on_bound(self.point.x, self.proposal.x)
+        is_last = (self.proposal.undamped & ~lands) | self.proposal.exhausted
         return (self.negligible & is_last) | self._is_below_rounding
 
     @property
@@ -116,8 +118,6 @@ class Progress:
             in_values = jnp.square(problem.eps * point.magnitude)
             in_slopes = 2 * problem.eps * jnp.sum(jnp.abs(point.scaled(proposal.move)))
             met |= (self.remaining >= 0.7) & (predicted <= in_values + in_slopes)
-        if problem.bounds is not None:  # Finish on a bound, not a hair from it.
-            met &= ~problem.lands_on_bound(point.x, proposal.x) | proposal.exhausted
         return met
 
     @cached_property
