@@ -65,11 +65,6 @@ def rsqrt(z: Complex) -> Complex:
     return 1 / Complex(root.real, floats.copysign(root.imag, z.imag))
 
 
-def power(z: Complex, w: Complex) -> Complex:
-    value = where(z.eq(0) & (w.real > 0), 0, exp(w * log(z)))
-    return where(w.eq(0), 1, value)
-
-
 def sinh(z: Complex) -> Complex:
     a, b = z.real, z.imag
     return Complex(exponentials.sinh(a) * angles.cos(b), exponentials.cosh(a) * angles.sin(b))

@@ -179,7 +179,6 @@ _COMPLEX = _ANY_NUMBER | {
     "imag": (lambda z: z.imag, 0),
     "conj": (lambda z: Complex(z.real, -z.imag), 1),
     "abs": (complexes.modulus, _LONG),
-    "pow": (lambda z, w: complexes.power(z, w.astype(z.dtype)), _LONG),
 }
 for _table, _module, _names in [
     (

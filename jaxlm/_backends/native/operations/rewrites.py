@@ -45,6 +45,8 @@ def _fits(eqn: Equation) -> bool:
     name, params, types = eqn.primitive.name, eqn.params, input_types(eqn)
     if name == "scatter":
         return params["update_jaxpr"] is not None and not reads_input(params["update_jaxpr"], 1)
+    if name == "pow":
+        return types[0].dtype.kind == "c"
     if name == "sort":
         return types[0].shape[params["dimension"]] <= _LONGEST_SORT and types[0].dtype.kind != "c"
     if name == "conv_general_dilated":
@@ -89,6 +91,12 @@ def _apply_at(target: Array, places: Array, updates: Array, **params: Any) -> Ar
     if params["unique_indices"]:
         return once_more(0, target)
     return lax.fori_loop(0, jnp.max(counts, initial=0), once_more, target)
+
+
+def _complex_power(z: Array, w: Array) -> Array:
+    """As separate operations, so that the logarithm of a constant base is taken only once."""
+    w = w.astype(z.dtype)
+    return jnp.where(w == 0, 1, jnp.where((z == 0) & (w.real > 0), 0, jnp.exp(w * jnp.log(z))))
 
 
 def _place_of(extreme: Callable[..., Array], x: Array, *, axes: Any, index_dtype: Any) -> Array:
@@ -177,6 +185,7 @@ _REWRITES: dict[str, Callable[..., Any]] = {
     "cumlogsumexp": partial(_cumulative, jnp.logaddexp),
     "argmax": partial(_place_of, jnp.max),
     "argmin": partial(_place_of, jnp.min),
+    "pow": _complex_power,
     "scatter": _apply_at,
     "sort": _sort,
     "top_k": _top_k,
