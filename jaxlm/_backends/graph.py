@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._tracing import jaxprs
-from .._tracing.control import BASIS, SATURATING, UNSATURATED, ZEROS_WIN
+from .._tracing.control import ABSORBING_ZEROS, BASIS, SATURATING, UNSATURATED
 from .._tracing.equinox import for_one_member
 from . import variants
 from .expansions import with_one_test
@@ -164,7 +164,7 @@ def flatten(
         if platforms := params.get("branches_platforms"):
             chosen = next(i for i, p in enumerate(platforms) if p is None or platform in p)
             return inline(params["branches"][chosen], inputs[1:], within)
-        if ZEROS_WIN in within:
+        if ABSORBING_ZEROS in within:
             name = variants.absorbing_name(eqn)
         if UNSATURATED in within and name in SATURATING and inputs[0].dtype.kind == "f":
             inputs = inline(variants.limiter(inputs[0].shape, inputs[0].dtype), inputs)
@@ -181,7 +181,7 @@ def flatten(
         return once(Op(name, params, inputs, outputs, eqn), within)
 
     def once(op: Op, within: tuple[str, ...]) -> list[Node]:
-        changes = {ZEROS_WIN, UNSATURATED}.intersection(within if op.name in _CONTROL else ())
+        changes = {ABSORBING_ZEROS, UNSATURATED}.intersection(within if op.name in _CONTROL else ())
         inputs = sorted(op.inputs, key=id) if op.name == "mul" and not op.obstacle else op.inputs
         key = (op.eqn.primitive, op.name, *op.params.items(), *inputs, *sorted(changes))
         key = object() if op.eqn.effects else key

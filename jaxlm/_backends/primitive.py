@@ -54,7 +54,7 @@ def iterate(
 def apply(name: str, function: Callable[..., Any], *args: Any, retries: bool = False) -> Any:
     """`function(*args)`, run by a back end. It may close over no tracer.
 
-    With `retries`, as in every derivative, what isn't finite is computed again with `zeros_win`.
+    With `retries`, as in every derivative, what isn't finite is retried with `absorbing_zeros`.
     """
 
     def step(args: Any, *_: Any) -> Outcome:

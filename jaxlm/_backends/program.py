@@ -38,7 +38,7 @@ class Program:
     is_row: tuple[bool, ...]  # for each output
     most_steps: int  # the length of a record of rows. Those never reached are NaN or 0.
     kept: tuple[int, ...]  # the outputs that are wanted
-    retries: bool = False  # whether outputs that aren't finite get a second try, where zeros win
+    retries: bool = False  # whether outputs that aren't finite get a second try, where zeros absorb
 
     @classmethod
     def trace(

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._tracing.control import rarely, zeros_win
+from .._tracing.control import absorbing_zeros, rarely
 from .._tracing.jaxprs import Equation, input_types, replay
 from .program import Program
 
@@ -20,7 +20,7 @@ _UNSATURATED = 3.0
 
 
 def absorbing_name(eqn: Equation) -> str:
-    """The name of an operation where zeros win."""
+    """The name of an operation where zeros absorb."""
     name = eqn.primitive.name
     inexact = name in ("mul", "div") and jnp.issubdtype(input_types(eqn)[0].dtype, jnp.inexact)
     return f"absorbing_{name}" if inexact and eqn.params.get("out_dtype") is None else name
@@ -39,7 +39,7 @@ def absorb(name: str, a: Array, b: Array, result: Array) -> Array:
 
 
 def with_second_try(program: Program) -> Any:
-    """The jaxpr of a plain function, in which zeros win for the outputs that need it."""
+    """The jaxpr of a plain function, in which zeros absorb for the outputs that need it."""
     run = jax.jit(lambda *inputs: replay(program.jaxpr, inputs))
 
     def guarded(*inputs: Array) -> list[Any]:
@@ -48,7 +48,7 @@ def with_second_try(program: Program) -> Any:
         first = [outputs[i] for i in floats]
 
         def again() -> list[Array]:
-            second = zeros_win(run)(*inputs)
+            second = absorbing_zeros(run)(*inputs)
             return [jnp.where(jnp.isfinite(outputs[i]), outputs[i], second[i]) for i in floats]
 
         broken = jnp.any(jnp.array([jnp.any(~jnp.isfinite(output)) for output in first]))

@@ -13,7 +13,7 @@ from jax import Array
 from .._linear.arithmetic import diagonal, norm, positive
 from .._linear.direct import Triangular
 from .._linear.residual import Residual
-from .._tracing.control import basis, rarely, zeros_win
+from .._tracing.control import absorbing_zeros, basis, rarely
 
 # Cholesky's error is eps times the condition number of H. Past eps to the first of these powers a
 # solve is refined; past the second, one refinement isn't enough.
@@ -87,7 +87,7 @@ def _second_order(residual: Residual, x: Array, scale: Array, units: Array) -> A
 
     bends = jax.jit(lambda: jax.vmap(bend)(basis(len(x), x.dtype)))
     second = bends()
-    second = rarely(~jnp.all(jnp.isfinite(second)), zeros_win(bends), second)
+    second = rarely(~jnp.all(jnp.isfinite(second)), absorbing_zeros(bends), second)
     return (second + second.T) / 2
 
 

@@ -40,14 +40,14 @@ def prepare(residual: Residual, x: Array, free: Array, settings: Settings) -> Sc
     # Equations that hold can be rescaled at will, so their units needn't cost any digits.
     levelled = settings.needs_root and len(value) <= len(x)
     if isinstance(settings.solver, Sparse):
-        operators = replace(residual, forgiving=True).operators(x)
+        operators = replace(residual, absorbing=True).operators(x)
         matrix = Matrix.of(settings.solver.pattern, *operators, x)
         weights = 1 / positive(matrix.row_sizes()) if levelled else jnp.ones_like(value)
         columns, matrix = matrix.weighted(weights).unit_columns()
         scale, units = units_of(columns, norm(weights * value), x, free)
         return Scaling(weights / scale, units, matrix.entries)
     if settings.solver._matrix_free:
-        columns = column_norms(replace(residual, forgiving=True).operators(x)[1], value, x)
+        columns = column_norms(replace(residual, absorbing=True).operators(x)[1], value, x)
         scale, units = units_of(columns, norm(value), x, free)
         return Scaling(1 / scale, units, None)
     weights, weighted = 1, residual

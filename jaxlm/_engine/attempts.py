@@ -28,7 +28,7 @@ class Attempts(NamedTuple):
     status: Array
     failed: Array  # whether it failed or diverged, and wasn't only slow
 
-    def is_behind(self, progress: Progress, status: Array) -> Array:
+    def _is_behind(self, progress: Progress, status: Array) -> Array:
         """Whether a second attempt is no better than the first.
 
         A success wins a tie, unless J is singular: it may then be in the first one's valley.
@@ -39,16 +39,21 @@ class Attempts(NamedTuple):
         limit = jnp.where(succeeds, jnp.inf if problem.needs_root else tie, self.norm)
         return (self.stage == SECOND) & ~(progress.norm <= limit)
 
-    def after(self, progress: Progress, steps: Array, status: Array) -> tuple["Attempts", Array]:
+    def improves(self, progress: Progress, status: Array, accepted: Array) -> Array:
+        """Whether the present point is a new best one, which the history should show."""
+        ends_second = (self.stage == SECOND) & (status != RUNNING)
+        return (accepted | ends_second) & ~self._is_behind(progress, status)
+
+    def after(self, progress: Progress, status: Array) -> tuple["Attempts", Array]:
         """The attempts after a step, and the status of the whole solve."""
-        most, going = progress.settings.max_steps, status == RUNNING
+        steps, most, going = progress.steps, progress.settings.max_steps, status == RUNNING
         failed = (status == Status.STALLED.value) | (status == Status.NOT_A_ROOT.value)
         if not progress.problem.needs_root:
             failed |= going & is_diverging(progress.path)
         is_slow = going & (steps >= max(_LEAST_STEPS, int(_SHARE_OF_STEPS * most)))
         has_room = steps < most - 1  # The last step is kept for the way back.
         retries = (self.stage == FIRST) & (failed | is_slow) & has_room
-        returns = self.is_behind(progress, status) & ~(going & has_room)
+        returns = self._is_behind(progress, status) & ~(going & has_room)
         is_final = (self.stage == RESUMED) & (self.status != RUNNING)
 
         ended = self._replace(x=progress.point.x, norm=progress.norm, status=status, failed=failed)

@@ -66,7 +66,7 @@ class Formulation(ABC):
         """The side of each unknown that moves with a bound, the outputs, and the optimality."""
 
     def linearizable(self) -> Residual:
-        return Residual(self.residual, self.settings.modes, bounds=self.bounds, forgiving=True)
+        return Residual(self.residual, self.settings.modes, bounds=self.bounds, absorbing=True)
 
     def valid(self) -> Array:
         return jnp.bool_(True) if self.bounds is None else jnp.all(is_box(*self.bounds))

@@ -73,15 +73,13 @@ def step(problem: Problem, settings: Settings, state: State, turn: Turn) -> Outc
         attempts = attempts._replace(stage=jnp.where(first, FIRST, attempts.stage))
         problem = replace(problem, is_second_attempt=attempts.stage == SECOND)
         begins |= attempts.begins
-    levels = settings.levels_rows and jnp.logical_not(problem.is_second_attempt)
 
     x = select(first, method._start(problem), state.proposal.x)
-    rows, weights, restarts = None, state.weights, begins
-    if problem.needs_root:
-        rows = Rows.at(problem.residual, x, problem.solver)
-        if weights is not None:
-            weights = weights.for_step(rows, begins, levels)
-            problem, restarts = problem.weighted(weights.values), weights.renew
+    rows = Rows.at(problem.residual, x, problem.solver) if problem.needs_root else None
+    weights, restarts = state.weights, begins
+    if rows is not None and weights is not None:
+        weights = weights.for_step(problem, settings, rows, begins)
+        problem, restarts = problem.weighted(weights.values), weights.renew
     trial = problem.evaluate(x)
     if problem.needs_root:
         trial = roots.unless_underflowed(problem, state.point, trial, restarts)
@@ -93,9 +91,9 @@ def step(problem: Problem, settings: Settings, state: State, turn: Turn) -> Outc
     problem = replace(problem, valid=problem.valid & problem.solver._is_sound(point))
     proposal, memory = method._propose(problem, memory, point, accepted)
 
-    path = state.path.extended(problem, state.point, trial, point, proposal)
-    path = path._replace(columns=select(restarts, point.columns, path.columns))
+    path = state.path.extended(problem, state.point, trial, point, proposal, restarts)
     path = select(begins, Path.at(point, proposal), path)
+    remaining = jnp.where(restarts, 0, over(point.norm, state.point.norm))
     progress = Progress(
         problem=problem,
         settings=settings,
@@ -103,34 +101,26 @@ def step(problem: Problem, settings: Settings, state: State, turn: Turn) -> Outc
         trial=trial,
         proposal=proposal,
         path=path,
+        steps=steps,
         norm=point.norm,
         grad_norm=problem.gradient_norm(point),
-        remaining=jnp.where(restarts, 0, over(point.norm, state.point.norm)),
+        remaining=remaining,
     )
-    misfits, approach, no = state.misfits, state.approach, jnp.bool_(False)
+    misfits, approach = state.misfits, state.approach
     if rows is None or misfits is None or approach is None:
-        status = progress.status(steps, progress.is_minimum(), no_root=no, goes_on=no)
+        status = progress.status(progress.is_minimum())
     else:
         misfits = select(accepted, Misfits.at(problem, settings, rows, trial, path.sizes), misfits)
         progress = replace(progress, norm=misfits.norm, grad_norm=misfits.grad_norm)
         approach = approach.after(progress, begins, restarts)
-        may_retry = no if weights is None else weights.may_retry(misfits.outweighed)
-        solved, retries = (
-            roots.is_root(progress, misfits, approach, may_retry),
-            progress.at_rest & may_retry,
-        )
-        status = progress.status(
-            steps, solved, roots.is_stationary(progress, steps, retries), retries
-        )
-        weights = weights and weights.for_next_step(misfits.outweighed, steps, retries, levels)
+        status, weights = roots.verdict(progress, misfits, approach, weights)
 
     # `fn` never sees a failed factorisation's NaN, and new weights start from the present point.
-    stays = ~jnp.all(jnp.isfinite(proposal.x)) | (no if weights is None else weights.renew)
+    stays = ~jnp.all(jnp.isfinite(proposal.x)) | (weights is not None and weights.renew)
     x, shown = select(stays, point.x, proposal.x), accepted
     if settings.second_attempt:
-        is_ahead = ~attempts.is_behind(progress, status)
-        shown = is_ahead & (accepted | ((attempts.stage == SECOND) & (status != RUNNING)))
-        attempts, status = attempts.after(progress, steps, status)
+        shown = attempts.improves(progress, status, accepted)
+        attempts, status = attempts.after(progress, status)
         x = attempts.next_trial(method._start(problem), x)
 
     evaluations = jnp.asarray(proposal.evaluations, jnp.int32)

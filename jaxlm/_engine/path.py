@@ -34,19 +34,23 @@ class Path(NamedTuple):
             noisy=jnp.bool_(False),
         )
 
-    def has_grown(self, factor: float) -> Array:
-        """Which unknowns have grown that much while the cost stood still."""
-        return self.sizes > factor * self.earlier_sizes
-
     def extended(
-        self, problem: Problem, old: Point, trial: Point, new: Point, proposal: Proposal
+        self,
+        problem: Problem,
+        old: Point,
+        trial: Point,
+        new: Point,
+        proposal: Proposal,
+        restarts: Array,
     ) -> "Path":
-        """After a step from `old` to `trial` that left the solve at `new`."""
+        """After a step from `old` to `trial` that left the solve at `new`.
+
+        If it `restarts`, with new weights, the two can't be compared.
+        """
         sizes, rounding = jnp.maximum(self.sizes, jnp.abs(new.x)), problem.cost_rounding(old)
-        gain = old.norm * (1 - rounding / 2) - new.norm
+        gain, actual = old.norm * (1 - rounding / 2) - new.norm, reduction(old, trial)
         share = over(gain, REAL_GAIN * jnp.minimum(new.norm, self.first_norm - new.norm))
         share = jnp.where(self.earlier_sizes > 0, jnp.clip(share, 0, 1), 1)
-        actual = reduction(old, trial)
 
         def contradicts() -> Array:
             """Whether both ends slope down alike, unlike those of a kink or a hill."""
@@ -54,12 +58,15 @@ class Path(NamedTuple):
             return (2 * near < far) & (far < near / 8) & (-(near + far) - actual > rounding)
 
         noisy = self.noisy & ~(actual > rounding)
+        is_steeper = restarts | (trial.finite & (trial.columns > self.columns))
         return self._replace(
-            columns=jnp.where(
-                trial.finite & (trial.columns > self.columns), trial.columns, self.columns
-            ),
+            columns=jnp.where(is_steeper, trial.columns, self.columns),
             sizes=sizes,
             earlier_sizes=self.earlier_sizes + share * (sizes - self.earlier_sizes),
             regular=jnp.where(proposal.undamped, proposal.regular, self.regular),
-            noisy=rarely(trial.finite & (actual <= 0) & ~noisy, contradicts, noisy),
+            noisy=rarely(~restarts & ~noisy & trial.finite & (actual <= 0), contradicts, noisy),
         )
+
+    def has_grown(self, factor: float) -> Array:
+        """Which unknowns have grown that much while the cost stood still."""
+        return self.sizes > factor * self.earlier_sizes

@@ -11,6 +11,7 @@ from .._linear.problem import Problem
 from .._linear.rows import Rows
 from .settings import Settings
 from .stopping import Progress
+from .weights import Weights
 
 # An equation that weighs this many times less than the heaviest is worth weighing again.
 _OUTWEIGHED = 100
@@ -75,21 +76,29 @@ class Approach(NamedTuple):
         return Approach(terms, converging, arrives | (self.arrived & ~begins))
 
 
-def is_root(progress: Progress, misfits: Misfits, approach: Approach, may_retry: Array) -> Array:
-    settings = progress.settings
+def verdict(
+    progress: Progress, misfits: Misfits, approach: Approach, weights: Weights | None
+) -> tuple[Array, Weights | None]:
+    """The status, and whether the next step is to have new weights."""
+    settings, at_rest = progress.settings, progress.at_rest
+    may_retry = jnp.bool_(False) if weights is None else weights.may_retry(misfits.outweighed)
     hold = misfits.hold | (misfits.roughly_hold & ~may_retry)
-    solved = progress.at_rest & approach.arrived & hold & settings.has_relative_tests
-    return solved | (progress.has_small_gradient & (progress.norm <= settings.gtol))
+    solved = at_rest & approach.arrived & hold & settings.has_relative_tests
+    no_root = at_rest & ~may_retry & (progress.has_converged | _is_stationary(progress))
+    if settings.gtol:
+        solved |= progress.has_small_gradient & (progress.norm <= settings.gtol)
+        promises_little = (progress.steps > 0) & (progress.proposal.predicted < 0.01)
+        no_root |= progress.has_small_gradient & promises_little
+    status = progress.status(solved, no_root, goes_on=may_retry)
+    return status, weights and weights.for_next_step(progress, misfits.outweighed)
 
 
-def is_stationary(progress: Progress, steps: Array, retries: Array) -> Array:
-    """Whether ‖F‖ is at rest where each free column is orthogonal to F, or has vanished."""
+def _is_stationary(progress: Progress) -> Array:
+    """Whether each free column is orthogonal to F, or has vanished."""
     point = progress.point
     left = jnp.maximum(over(point.columns, progress.path.columns), jnp.abs(point.scaled(point.x)))
     small = jnp.abs(point.cosines) * jnp.minimum(left, 1) <= progress.cosine_tolerance
-    flat = progress.has_converged | jnp.all(small | ~progress.problem.free(point))
-    by_gradient = (steps > 0) & progress.has_small_gradient & (progress.proposal.predicted < 0.01)
-    return (progress.at_rest & flat & ~retries) | by_gradient
+    return jnp.all(small | ~progress.problem.free(point))
 
 
 def unless_underflowed(problem: Problem, point: Point, trial: Point, restarts: Array) -> Point:

@@ -6,6 +6,7 @@ method has. The status is then decided from the point.
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -37,18 +38,19 @@ class Progress:
     trial: Point
     proposal: Proposal
     path: Path
+    steps: Array
     norm: Array  # ‖F‖ in the user's units, like the next
     grad_norm: Array  # of the projected gradient
     remaining: Array  # the part of ‖F‖ that the last step left
 
-    def status(self, steps: Array, solved: Array, no_root: Array, goes_on: Array) -> Array:
+    def status(self, solved: Array, no_root: Any = False, goes_on: Any = False) -> Array:
         reasons = [  # The first that holds decides.
             (~self.problem.valid, Status.INVALID_INPUT),
             (~self.point.finite, Status.NONFINITE),
             (solved | (self.norm <= self.settings.atol), Status.SUCCESS),
             (no_root, Status.NOT_A_ROOT),
-            (self.at_rest & ~goes_on, Status.STALLED),
-            (steps >= self.settings.max_steps, Status.MAX_STEPS),
+            (self.at_rest & jnp.logical_not(goes_on), Status.STALLED),
+            (self.steps >= self.settings.max_steps, Status.MAX_STEPS),
         ]
         status = jnp.int32(RUNNING)
         for holds, reason in reversed(reasons):

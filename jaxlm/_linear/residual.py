@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._tracing.control import basis, rarely, zeros_win
+from .._tracing.control import absorbing_zeros, basis, rarely
 from .arithmetic import diagonal, norm, over, positive, rescaled
 
 T = TypeVar("T")
@@ -29,7 +29,7 @@ class Residual:
     fn: VectorMap
     modes: Modes
     bounds: tuple[Array, Array] | None = field(default=None, kw_only=True)
-    forgiving: bool = field(default=False, kw_only=True)  # whether zeros win in products with J
+    absorbing: bool = field(default=False, kw_only=True)  # whether zeros absorb in products with J
 
     @cached_property
     def rows(self) -> VectorMap:
@@ -47,7 +47,7 @@ class Residual:
 
     def jacobian(self, x: Array) -> Array:
         """Jᵀ, with no NaN from 0·∞. It is slower than `rows`, and for the rare branches."""
-        return zeros_win(self.rows)(x)[:-1]
+        return absorbing_zeros(self.rows)(x)[:-1]
 
     def _mend(self, x: Array, rows: Array, broken: Array) -> Array:
         """`rows`, whose `broken` ones have NaN.
@@ -101,13 +101,13 @@ class Residual:
 
     @cached_property
     def _differentiated(self) -> VectorMap:
-        return zeros_win(self.fn) if self.forgiving else self.fn
+        return absorbing_zeros(self.fn) if self.absorbing else self.fn
 
     def strictly_first(self, compute: Callable[["Residual"], T]) -> T:
-        """`compute(self)`. Forgiving products are slow, so they serve only if plain ones fail."""
-        first = compute(replace(self, forgiving=False))
+        """`compute(self)`. Absorbing products are slow, so they serve only if plain ones fail."""
+        first = compute(replace(self, absorbing=False))
         finite = jnp.array([jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(first)])
-        return rarely(~jnp.all(finite), lambda: compute(self), first) if self.forgiving else first
+        return rarely(~jnp.all(finite), lambda: compute(self), first) if self.absorbing else first
 
     def operators(self, x: Array) -> tuple[VectorMap, VectorMap]:
         """v -> Jv and u -> Jᵀu, without J."""
@@ -125,4 +125,4 @@ class Residual:
         """Jᵀ times one vector."""
         if self.modes.reverse:
             return jax.vjp(self._differentiated, x)[1](vector)[0]
-        return (self.jacobian(x) if self.forgiving else self.rows(x)[:-1]) @ vector
+        return (self.jacobian(x) if self.absorbing else self.rows(x)[:-1]) @ vector

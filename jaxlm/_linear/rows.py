@@ -23,7 +23,7 @@ class WeightedResidual(Residual):
     @classmethod
     def of(cls, plain: Residual, weights: Array) -> "WeightedResidual":
         return cls(
-            lambda x: weights * plain.fn(x), plain.modes, plain, weights, forgiving=plain.forgiving
+            lambda x: weights * plain.fn(x), plain.modes, plain, weights, absorbing=plain.absorbing
         )
 
     def _rows(self, x: Array) -> Array:

@@ -18,14 +18,14 @@ from .base import Method, Proposal
 from .lm import LM
 
 # Each jump is this much longer than the last, so together they cover six orders of magnitude.
-_KICKS = 6
-_KICK_GROWTH = 10.0
+_JUMPS = 6
+_JUMP_GROWTH = 10.0
 
 
 class _Memory(NamedTuple):
     inner: Any
-    kicks: Array
-    kicking: Array
+    jumps: Array
+    jumping: Array
 
 
 @dataclass(frozen=True)
@@ -42,29 +42,29 @@ class EscapingLM(Method):
         proposal, inner = LM()._propose(problem, memory.inner, point, moved)
         root_eps = problem.eps**0.5
         far = root_eps * point.magnitude < 1
-        kicking = (
+        jumping = (
             (jnp.abs(proposal.predicted) < root_eps)
             & far
             & (point.norm > 0)
-            & (memory.kicks < _KICKS)
+            & (memory.jumps < _JUMPS)
         )
 
-        def kick() -> Array:
-            reach = _KICK_GROWTH ** (memory.kicks + 1) / positive(jnp.max(inner.columns))
+        def jump() -> Array:
+            reach = _JUMP_GROWTH ** (memory.jumps + 1) / positive(jnp.max(inner.columns))
             return problem.project(point.x - reach * problem.unweighted.fn(point.x))
 
-        x = rarely(kicking, kick, proposal.x)
+        x = rarely(jumping, jump, proposal.x)
         no = jnp.bool_(False)
-        jump = proposal._replace(
+        jumped = proposal._replace(
             x=x, undamped=no, exhausted=no, evaluations=proposal.evaluations + 1
         )
-        return select(kicking, jump, proposal), memory._replace(inner=inner, kicking=kicking)
+        return select(jumping, jumped, proposal), memory._replace(inner=inner, jumping=jumping)
 
     def _judge(
         self, problem: Problem, memory: _Memory, point: Point, proposal: Proposal, trial: Point
     ) -> tuple[Array, _Memory]:
         improved, inner = LM()._judge(problem, memory.inner, point, proposal, trial)
-        inner = select(memory.kicking & trial.finite, LM()._init(trial), inner)
-        kicks = memory.kicks + memory.kicking.astype(memory.kicks.dtype)
-        accepted = jnp.where(memory.kicking, trial.finite, improved)
-        return accepted, memory._replace(inner=inner, kicks=kicks)
+        inner = select(memory.jumping & trial.finite, LM()._init(trial), inner)
+        jumps = memory.jumps + memory.jumping.astype(memory.jumps.dtype)
+        accepted = jnp.where(memory.jumping, trial.finite, improved)
+        return accepted, memory._replace(inner=inner, jumps=jumps)

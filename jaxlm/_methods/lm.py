@@ -136,14 +136,18 @@ def _scaling(problem: Problem, memory: _Memory, point: Point) -> Array:
     # problem are mostly coordinates, whose distance from the origin says nothing of their scale.
     if problem.solver._matrix_free:
         return scaling
-    terms = memory.columns * memory.sizes
-    shares = jnp.where(terms > 0, jnp.maximum(over(terms, jnp.max(terms)), problem.eps**0.5), 1)
-    relative = scaling / jnp.square(shares)
+
+    def relative() -> Array:
+        terms = memory.columns * memory.sizes
+        shares = jnp.maximum(over(terms, jnp.max(terms)), problem.eps**0.5)
+        return scaling / jnp.square(jnp.where(terms > 0, shares, 1))
+
+    first = scaling
     if not problem.needs_root:
-        smallest = jnp.finfo(terms.dtype).tiny ** 0.5
-        floor = _RELATIVE_SCALE / jnp.maximum(point.scaled(memory.sizes), smallest)
-        scaling = jnp.maximum(scaling, jnp.where(point.columns * memory.sizes > 0, floor, 0))
-    return jnp.where(problem.is_second_attempt, relative, scaling)
+        shares = jnp.maximum(point.scaled(memory.sizes), jnp.finfo(scaling.dtype).tiny ** 0.5)
+        floor = jnp.where(point.columns * memory.sizes > 0, _RELATIVE_SCALE / shares, 0)
+        first = jnp.maximum(scaling, floor)
+    return rarely(problem.is_second_attempt, relative, first)
 
 
 def _inner_box(problem: Problem, point: Point, margin: Array) -> tuple[Array, Array] | None:

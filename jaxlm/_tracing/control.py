@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.ad_checkpoint import checkpoint_name
 
 T = TypeVar("T")
-BASIS, ZEROS_WIN, UNSATURATED = "jaxlm.basis", "jaxlm_zeros_win", "jaxlm_unsaturated"
+BASIS, ABSORBING_ZEROS, UNSATURATED = "jaxlm.basis", "jaxlm_absorbing_zeros", "jaxlm_unsaturated"
 SATURATING = frozenset("erf erfc exp exp2 expm1 logistic tanh".split())
 
 
@@ -19,12 +19,12 @@ def rarely(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
     return lax.cond(needed, compute, lambda: otherwise)
 
 
-def zeros_win(function: Callable[..., T]) -> Callable[..., T]:
+def absorbing_zeros(function: Callable[..., T]) -> Callable[..., T]:
     """`function` and its derivatives, in which 0·∞, 0/0 and ∞/∞ are 0 when a back end runs them.
 
     The chain rule multiplies zero by infinity in many a smooth model, such as (t/τ)^β at t = 0.
     """
-    return _named(ZEROS_WIN, function)
+    return _named(ABSORBING_ZEROS, function)
 
 
 def unsaturated(function: Callable[..., T]) -> Callable[..., T]:
