@@ -265,6 +265,7 @@ class Product(Value):
             return self._rounded + term.rounded
         if (a.known == 0 or b.known == 0) and self.known is not None:
             return self._rounded + term.rounded
+        a, b = sorted((a, b), key=lambda factor: factor.text)  # so that a·b + c is written once
         return self.code.call("fma", a, b, term.rounded)
 
 
