@@ -37,6 +37,7 @@ def assign(cells: Sequence[Cell], arrays: Sequence[Array], mask: Value | None = 
         return
     emitter = pairs[0][0].emitter
     ready = overwrite(emitter, {cell.buffer for cell, _ in pairs}, [array for _, array in pairs])
+    emitter.fence()  # Or LLVM makes a masked store of a choice between old and new.
     for (cell, _), array in zip(pairs, ready, strict=True):
         array.write_whole(cell.buffer, mask if cell.buffer.varying else None)
     emitter.flush()
