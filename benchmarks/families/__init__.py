@@ -11,7 +11,7 @@ import numpy as np
 
 from tests.problems import careless, mgh, nist
 
-from . import curves, equations, geometry, validation
+from . import curves, equations, geometry, validation, valleys
 
 
 def _public_functions(*modules):
@@ -52,6 +52,7 @@ def _mgh(name):
 
 SETS = {
     "tuning": _public_functions(curves, geometry, equations),
+    "valleys": _public_functions(valleys),
     "careless": {name: partial(_careless, name) for name in careless.CURVES},
     "validation": _public_functions(validation),
     "nist": {name: partial(_nist, name) for name in nist.MODELS},
