@@ -16,8 +16,9 @@ from .plateaus import is_diverging
 from .stopping import RUNNING, Progress
 
 FIRST, SECOND, RESUMED = range(3)
-# A first attempt is interrupted after this part of `max_steps`, unless that is only a few.
-_SHARE_OF_STEPS, _LEAST_STEPS = 0.4, 400
+# A first attempt is interrupted once it has had half of `max_steps`, and at least this many, if its
+# step promises less than this part of the cost.
+_LEAST_STEPS, _LITTLE_GAIN = 500, 1e-3
 
 
 class Attempts(NamedTuple):
@@ -50,7 +51,8 @@ class Attempts(NamedTuple):
         failed = (status == Status.STALLED.value) | (status == Status.NOT_A_ROOT.value)
         if not progress.problem.needs_root:
             failed |= going & is_diverging(progress.path)
-        is_slow = going & (steps >= max(_LEAST_STEPS, int(_SHARE_OF_STEPS * most)))
+        is_late = steps >= max(_LEAST_STEPS, most // 2)
+        is_slow = going & is_late & (progress.proposal.predicted < _LITTLE_GAIN)
         has_room = steps < most - 1  # The last step is kept for the way back.
         retries = (self.stage == FIRST) & (failed | is_slow) & has_room
         returns = self._is_behind(progress, status) & ~(going & has_room)

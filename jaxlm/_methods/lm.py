@@ -16,18 +16,23 @@ from .._linear.problem import Problem
 from .._tracing.control import rarely, select
 from .base import Method, Proposal, gain_ratio, reduction, slopes_along
 from .kinks import DAMPING_AT_KINK, Bundle
+from .valleys import corrected
 
 _FIRST_DAMPING = 1e-2
 _LEAST_GAIN = 1e-4  # MINPACK's
 _FASTEST_FALL = 1e-2  # of the damping, when the model is exact. Nielsen's is a third.
-_COLUMN_MEMORY = 0.95  # Moré's is 1, which damps an unknown long after a far start is left.
+_COLUMN_MEMORY = 0.8  # Moré's is 1, which damps an unknown long after a far start is left.
 _RELATIVE_SCALE = 20  # From 10 to 30, the runs solved change by less than 1%.
 _COLLAPSE = 0.03  # From 0.003 to 0.1, likewise.
 _FIRST_MARGIN, _LEAST_MARGIN = 0.9, 1e-3  # So the eighth step may reach a bound.
 _NUDGE = 1e-2
+# Long steps are corrected from this step on. Most solves end sooner, and a block of lanes pays for
+# a correction if any one of them needs it.
+_PATIENCE, _LONG_STEP = 25, 1e-3
 
 
 class _Memory(NamedTuple):
+    steps: Array
     damping: Array
     rise: Array  # what the next rejection multiplies the damping by
     columns: Array  # the largest norms of the columns, fading
@@ -50,11 +55,12 @@ class LM(Method):
     """
 
     _honours_bounds = True
-    _follows_kinks = True
+    _is_thorough = True  # whether it follows kinks and curved valleys
 
     def _init(self, start: Point) -> _Memory:
         one = jnp.ones_like(start.norm)
         return _Memory(
+            steps=jnp.zeros_like(one),
             damping=_FIRST_DAMPING * one,
             rise=2 * one,
             columns=start.columns,
@@ -74,7 +80,7 @@ class LM(Method):
         x, predicted, undamped = step.x, step.predicted, step.undamped
         if bounds is not None:
             undamped &= jnp.all(((bounds[0] < x) & (x < bounds[1])) | (problem.gaps(x) == 0))
-        if self._follows_kinks and not problem.needs_root:
+        if self._is_thorough and not problem.needs_root:
             bundle = memory.bundle
             x, predicted = rarely(
                 bundle.samples > 0, lambda: bundle.step(problem, point, step), (x, predicted)
@@ -82,10 +88,18 @@ class LM(Method):
             # Where J is zero, only a move tells a minimum from a maximum or a plateau.
             nudged = problem.project(point.x + _NUDGE * positive(jnp.abs(point.x)))
             x, undamped = jnp.where(point.is_flat, nudged, x), undamped & ~point.is_flat
+        move, evaluations = x - point.x, jnp.int32(0)
+        if self._is_thorough:
+            is_long = jnp.sum(jnp.square(step.scaled)) > _LONG_STEP
+            is_plain = jnp.all(jnp.isfinite(x) & (x == step.x))
+            corrects = (memory.steps >= _PATIENCE) & is_long & is_plain
+            x, evaluations = rarely(
+                corrects, lambda: corrected(problem, point, step, bounds), (x, evaluations)
+            )
         proposal = Proposal(
-            x, x - point.x, predicted, damping, undamped, memory.probed, regular=step.regular
+            x, move, predicted, damping, undamped, memory.probed, evaluations, step.regular
         )
-        return proposal, memory._replace(damping=damping)
+        return proposal, memory._replace(damping=damping, steps=memory.steps + 1)
 
     def _judge(
         self, problem: Problem, memory: _Memory, point: Point, proposal: Proposal, trial: Point
@@ -102,7 +116,7 @@ class LM(Method):
 
         new = select(accepted, _after_success(memory, trial, gain), _after_failure(memory))
         new = new._replace(probed=memory.probed & ~(accepted & measurable))
-        if self._follows_kinks and not problem.needs_root:
+        if self._is_thorough and not problem.needs_root:
             new = _with_kinks(problem, memory, new, point, trial, accepted)
         # A step may be negligible only because it is held back. Find out.
         probe = new._replace(
@@ -118,9 +132,9 @@ class LM(Method):
 
 
 class SmoothLM(LM):
-    """For a few steps from many poor starts, where some lane would always be at a kink."""
+    """For a few steps from many poor starts, where some lane would always take a rare branch."""
 
-    _follows_kinks = False
+    _is_thorough = False
 
 
 def _scaling(problem: Problem, memory: _Memory, point: Point) -> Array:
