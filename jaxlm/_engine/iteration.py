@@ -192,7 +192,7 @@ def _blank(settings: Settings) -> State:
             Proposal, "undamped exhausted regular negligible", x=x, move=x, evaluations=count
         ),
         memory=jax.eval_shape(settings.method._init, point),
-        path=record(Path, "regular noisy", columns=x, sizes=x, earlier_sizes=x),
+        path=record(Path, "regular", columns=x, sizes=x, earlier_sizes=x),
         attempts=record(Attempts, "begins failed", stage=count, x=x, status=count),
         weights=record(Weights, "renew at_rest", values=rows, retries=count)
         if settings.weighs_rows

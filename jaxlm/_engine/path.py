@@ -13,6 +13,10 @@ from .._tracing.control import rarely
 
 # A real gain is a fall of ‖F‖ by this part of itself, or of its whole fall if that is less.
 REAL_GAIN = 5e-3
+# Where the cost contradicts the slopes, a column of J may be off by the first part. If it does so
+# this many times over, F has jumped, but no more than the last part of its terms counts as noise.
+# Those errors are what an adaptive integrator makes at its loosest usual tolerance.
+_SLOPE_ERROR, _JUMP, _LARGEST_NOISE = 1e-2, 10, 1e-3
 
 
 class Path(NamedTuple):
@@ -21,7 +25,7 @@ class Path(NamedTuple):
     earlier_sizes: Array  # the same, when the cost last fell by a real gain
     first_norm: Array
     regular: Array  # whether J had full rank at the last undamped step
-    noisy: Array  # whether the cost has contradicted the slopes since it last fell
+    noise: Array  # the largest cosine that errors in F or J, seen since the cost last fell, explain
 
     @classmethod
     def at(cls, start: Point, proposal: Proposal) -> "Path":
@@ -31,7 +35,7 @@ class Path(NamedTuple):
             earlier_sizes=jnp.abs(start.x),
             first_norm=start.norm,
             regular=jnp.asarray(proposal.regular),
-            noisy=jnp.bool_(False),
+            noise=jnp.zeros_like(start.norm),
         )
 
     def extended(
@@ -52,19 +56,26 @@ class Path(NamedTuple):
         share = over(gain, REAL_GAIN * jnp.minimum(new.norm, self.first_norm - new.norm))
         share = jnp.where(self.earlier_sizes > 0, jnp.clip(share, 0, 1), 1)
 
-        def contradicts() -> Array:
-            """Whether both ends slope down alike, unlike those of a kink or a hill."""
-            near, far = slopes_along(old, trial)
-            return (2 * near < far) & (far < near / 8) & (-(near + far) - actual > rounding)
+        noise = jnp.where(actual > rounding, 0, self.noise)
 
-        noisy = self.noisy & ~(actual > rounding)
+        def measure_noise() -> Array:
+            near, far = slopes_along(old, trial)
+            expected = -(near + far)
+            # Both ends slope down alike, unlike a kink's or a hill's, yet the cost didn't fall.
+            contradicts = (2 * near < far) & (far < near / 8) & (expected - actual > rounding)
+            jump = jnp.where(-actual > _JUMP * expected, -actual, 0)
+            terms = jnp.sum(old.scaled(sizes))
+            cosine = jnp.minimum(2 * jnp.sqrt(jump), _LARGEST_NOISE * terms)
+            cosine = jnp.maximum(cosine, _SLOPE_ERROR + problem.eps**0.5 * old.magnitude)
+            return jnp.maximum(noise, jnp.where(contradicts, cosine, 0))
+
         is_steeper = restarts | (trial.finite & (trial.columns > self.columns))
         return self._replace(
             columns=jnp.where(is_steeper, trial.columns, self.columns),
             sizes=sizes,
             earlier_sizes=self.earlier_sizes + share * (sizes - self.earlier_sizes),
             regular=jnp.where(proposal.undamped, proposal.regular, self.regular),
-            noisy=rarely(~restarts & ~noisy & trial.finite & (actual <= 0), contradicts, noisy),
+            noise=rarely(~restarts & trial.finite & (actual <= 0), measure_noise, noise),
         )
 
     def has_grown(self, factor: float) -> Array:

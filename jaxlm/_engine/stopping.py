@@ -11,7 +11,6 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from .._linear.arithmetic import over
 from .._linear.model import Point
 from .._linear.problem import Problem
 from .._methods.base import Proposal
@@ -22,10 +21,9 @@ from .plateaus import is_plateau_or_valley
 from .settings import Settings
 
 RUNNING = -1
-# The error that is allowed in F, as a part of its terms: from rounding, in eps; and where F has
-# proved noisy. The second is the loosest tolerance that integrators have by default.
-_ROUNDING, _NOISE = 64, 1e-3
-_NOISY_SLOPES = 1e-2  # the error that is then allowed in a column of J
+_ROUNDING = 64  # of F, in eps of its terms
+# Where F is large, the cost may curve far more than JᵀJ says, and stop falling at this cosine.
+_LEAST_COSINE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -77,7 +75,9 @@ class Progress:
     def negligible(self) -> Array:
         move = self.proposal.x - self.point.x
         stuck = jnp.all((move == 0) | (jnp.abs(self.point.scaled(move)) <= self.problem.eps**2))
-        return self._within_tolerance | stuck
+        # Where the slopes are inexact, only a gain that the cost can confirm is worth a step.
+        unconfirmed = self.proposal.predicted <= self.problem.cost_rounding(self.point)
+        return self._within_tolerance | stuck | (unconfirmed & (self.path.noise > 0))
 
     @cached_property
     def at_rest(self) -> Array:
@@ -96,7 +96,7 @@ class Progress:
 
     @property
     def cosine_tolerance(self) -> float:
-        return max(self.problem.eps ** (1 / 3), self.settings.ftol**0.5)
+        return max(self.problem.eps ** (1 / 3), self.settings.ftol**0.5, _LEAST_COSINE)
 
     def is_short(self, tolerance: float) -> Array:
         """Each unknown against its own size. One that tends to zero has only its start to go by."""
@@ -105,7 +105,7 @@ class Progress:
         # A multiple root at zero is approached by halves. A longer step may be to a tiny value.
         is_linear = (move < 0.9 * size) & (jnp.abs(end) < size) & (self.remaining > 0.1)
         is_linear |= problem.gaps(end) <= move
-        floor = jnp.where(is_linear, problem.eps**2, problem.least_fraction)
+        floor = jnp.where(is_linear, problem.eps**2, problem.least_fraction * problem.needs_root)
         return jnp.all(move <= tolerance * size + floor * jnp.abs(problem.project(problem.x0)))
 
     @cached_property
@@ -130,8 +130,11 @@ class Progress:
 
     def _is_stationary(self) -> Array:
         """Whether each free column is orthogonal to F, as far as the errors in F and J can show."""
-        problem, point, path = self.problem, self.point, self.path
+        problem, point = self.problem, self.point
         rounding = max(_ROUNDING * problem.eps, self.settings.xtol) * point.magnitude
-        noise = _NOISY_SLOPES + _NOISE * jnp.sum(over(path.sizes * point.columns, point.norm))
-        error = jnp.maximum(rounding, jnp.where(path.noisy, noise, self.cosine_tolerance))
-        return jnp.all((jnp.abs(point.cosines) <= error) | ~problem.free(point))
+        error = jnp.maximum(jnp.maximum(rounding, self.path.noise), self.cosine_tolerance)
+        # The column of p in p² keeps its direction while it vanishes with p.
+        path, small = self.path, problem.eps**0.25
+        vanishes = (jnp.abs(point.x) < small * path.sizes) & (point.columns < small * path.columns)
+        vanishes &= jnp.abs(point.scaled(point.x)) < self.cosine_tolerance**2
+        return jnp.all((jnp.abs(point.cosines) <= error) | vanishes | ~problem.free(point))
