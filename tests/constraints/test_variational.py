@@ -7,6 +7,7 @@ import pytest
 import scipy.optimize
 
 import jaxlm
+from benchmarks.gallery import MODELS
 from jaxlm._problems.fischer_burmeister import fischer_burmeister
 
 from ..common import close, solved
@@ -140,3 +141,9 @@ def test_mistakes_are_named(options, words):
 def test_a_market_that_converges_quickly_pays_for_no_corrections():
     sol = jaxlm.complementarity(mcp.cournot, np.full(5, 10.0))
     assert sol.success and sol.nfev == sol.steps + 1
+
+
+@pytest.mark.slow
+def test_steps_at_rounding_level_do_not_land_on_bounds_for_ever():
+    model = MODELS["portfolio"](np.random.default_rng(0), 4096)
+    assert model.solver(jaxlm)(model.x0, model.data).success.all()

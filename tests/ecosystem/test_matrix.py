@@ -1,5 +1,6 @@
 """Residuals from diffrax, optimistix, Lineax and Equinox, alone and in batches."""
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -86,3 +87,10 @@ def test_a_member_that_fails_quietly_costs_no_other(backend):
     sol = jax.vmap(solve)(np.array([1.0, 1e7, 3]))
     assert list(sol.status) == [jaxlm.Status.SUCCESS, jaxlm.Status.NONFINITE, jaxlm.Status.SUCCESS]
     close(sol.x[::2], 1.5, 1e-6)
+
+
+@pytest.mark.slow
+def test_the_minimum_of_a_fit_through_a_loose_integrator_is_a_success(backend):
+    predict = lambda rate: integrate(rate, rtol=1e-3, adjoint=diffrax.ForwardMode())
+    data = np.stack([decay(p) + 30 * NOISE for p in np.linspace(0.5, 3, 12)])
+    solved(jax.vmap(lambda y: fit(predict, y))(data), [minimum(decay, y)[0] for y in data], 1e-2)

@@ -202,3 +202,78 @@ def test_the_drift_of_a_redundant_unknown_is_no_valley():
     y += rng.normal(0, 0.1, y.shape).astype("f")
     fit = lambda a, y, u: jaxlm.least_squares(lambda x: model(a, x * u) - y, 0.5 / u)
     assert jax.vmap(fit)(matrices, y, units).success.all()
+
+
+@PRECISIONS
+def test_a_minimum_where_j_is_singular_is_a_success(dtype):
+    links = np.array([0.4, 0.3, 0.2, 0.1], dtype)
+    tip = lambda q: jnp.stack([links @ jnp.cos(jnp.cumsum(q)), links @ jnp.sin(jnp.cumsum(q))])
+    targets = np.array([[0, 2], [1, 1], [3, -1]], dtype)
+    reach = lambda t: jaxlm.least_squares(lambda q: tip(q) - t, np.full(4, 0.1, dtype))
+    sol = jax.vmap(reach)(targets)
+    assert sol.success.all()
+    close(jax.vmap(tip)(sol.x), targets / np.linalg.norm(targets, axis=1, keepdims=True), 1e-3)
+
+
+@PRECISIONS
+def test_a_minimum_on_a_bound_where_a_column_is_zero_is_a_success(dtype):
+    t = np.linspace(0, 3, 12, dtype=dtype)
+    fn = lambda p: p[0] * t + p[1] ** 2 - (t - 0.5)
+    sol = jaxlm.least_squares(fn, np.array([2, 1], dtype), bounds=(0, np.inf))
+    solved(sol, [1 - 0.5 * t.sum() / (t @ t), 0], 1e-4)
+
+
+def test_inexact_slopes_excuse_a_small_gradient_and_wrong_ones_no_large_one():
+    t = np.linspace(0, 4, 20)
+    model = lambda p: p[0] * jnp.exp(-p[1] * t)
+    y = model([2, 0.7]) + 0.05 * np.cos(7 * t)
+    best = scipy.optimize.least_squares(lambda p: model(p) - y, [2, 0.7], xtol=1e-14).x
+
+    def fit(error, sign):
+        jac = lambda p: sign * jax.jacfwd(model)(p) * (1 + error * np.cos(7 * t))[:, None]
+        return jaxlm.least_squares(lambda p: model(p) - y, jnp.ones(2), jac=jac)
+
+    sol = jax.vmap(fit)(np.array([1e-4, 1e-3, -1e-3, 0]), np.array([1, 1, 1, -1]))
+    assert sol.success.tolist() == [True, True, True, False]
+    close(sol.x[:3], np.tile(best, (3, 1)), 1e-3)
+
+
+def test_noise_in_the_values_excuses_a_gradient_and_a_large_offset_does_not():
+    t = np.linspace(0, 4, 20)
+    model = lambda p: p[0] * jnp.exp(-p[1] * t) + p[2]
+    noise = lambda p, size: size * jax.lax.stop_gradient(jnp.sin(1e9 * (p.sum() + t)))
+    fit = lambda size: jaxlm.least_squares(
+        lambda p: model(p) + noise(p, size) - model([2, 0.7, 1]), jnp.ones(3)
+    )
+    solved(jax.vmap(fit)(10.0 ** -np.arange(4, 12)), np.tile([2, 0.7, 1], (8, 1)), 1e-3)
+    fn, start = lambda p: model(p) - model([2, 0.7, 1e6]), jnp.array([1, 1, 1e6])
+    assert not jaxlm.least_squares(fn, start, jac=lambda p: -jax.jacfwd(fn)(p)).success
+
+
+def test_a_weak_signal_with_a_redundant_unknown_is_no_valley():
+    t = np.linspace(0, 1, 20)
+    noise = 1e3 * np.cos(40 * t)
+    noise -= t * (noise @ t) / (t @ t)
+    sol = jaxlm.least_squares(lambda p: p[0] * p[1] * t - 50 * t - noise, jnp.ones(2))
+    assert sol.success
+    close(sol.x.prod(), 50, 1e-5)
+
+
+def test_two_parameters_that_are_squared_may_both_rest_at_zero():
+    t, starts = np.linspace(0, 10, 40), np.random.default_rng(0).uniform(0.5, 1.5, (30, 3))
+    y = -1 - 0.3 * t + 0.2 * t**2
+    fn = lambda p: p[0] ** 2 + p[1] ** 2 * t + p[2] * t**2 - y
+    sol = jax.vmap(lambda x0: jaxlm.least_squares(fn, x0))(starts)
+    solved(sol, np.tile([0, 0, y @ t**2 / np.sum(t**4)], (30, 1)), 1e-5)
+
+
+def test_an_astronomical_cost_is_no_success():
+    t, rates = np.linspace(0, 100, 40), np.linspace(1, 5, 17)
+    fn = lambda p: p[0] * jnp.exp(p[1] * t) + p[2] - 5 * np.exp(0.03 * t) - 2
+    sol = jax.vmap(lambda rate: jaxlm.least_squares(fn, jnp.array([1, rate, 1])))(rates)
+    assert sol.success.any() and np.all(sol.cost[sol.success] < 1e-20)
+
+
+def test_a_long_curved_valley_is_followed_in_few_steps():
+    fn = lambda x: jnp.concatenate([x[:1] - 1, 10 * (x[1:] - x[:-1] ** 2)])
+    solved(jaxlm.least_squares(fn, -jnp.ones(12), max_steps=100), 1)
