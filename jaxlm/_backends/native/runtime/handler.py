@@ -56,7 +56,7 @@ def handler_source(target: Target, version: tuple[int, ...]) -> str:
     flush, restore, declarations = _ON_X86 if target.is_x86 else _ON_ARM
     words = _CONSTANTS | {"MAJOR": version[0], "MINOR": version[1]}
     words |= {"FLUSH_SUBNORMALS": flush, "RESTORE_SUBNORMALS": restore}
-    text = files(__package__).joinpath("handler.ll").read_text(encoding="ascii")
+    text = files(str(__package__)).joinpath("handler.ll").read_text(encoding="ascii")
     text = re.sub(r";.*", "", text)
     text = re.sub(r"(%\w+ = )?ask (\w+)", _call_of_xla, text)
     text = re.sub(r"SIZE\((\w+)\)", _size, text)
