@@ -166,10 +166,18 @@ def _solve_iteratively(
 
     b = b - stretch**2 * null_part(b / stretch**2)
 
-    def invert(left: Array) -> Array:
-        return conjugate_gradients(hessian, left, precondition, eps**0.6, limit)
+    def refine(number: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        # What the first pass leaves is rounding error, which has a part in the null space. CG would
+        # divide that by a curvature that is itself rounding error.
+        least = jnp.where(number > 0, eps**1.25, 0).astype(x.dtype)
 
-    def refine(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        def curved(v: Array) -> Array:
+            product = hessian(v)
+            return jnp.where(jnp.abs(jnp.sum(v * product)) >= least * jnp.sum(v * v), product, 0)
+
+        def invert(left: Array) -> Array:
+            return conjugate_gradients(curved, left, precondition, eps**0.6, limit)
+
         return _refine(push, pull, bend, invert, b, *carry)
 
     u, v = lax.fori_loop(0, 2, refine, (-a, jnp.zeros_like(x)))

@@ -45,6 +45,17 @@ def test_a_singular_system_gets_the_minimum_norm_derivative(entry, solver):
     both_modes(solve, 1.0, [0.1, 0.3])
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64], ids=name_of)
+def test_the_minimum_norm_gradient_by_cg_does_not_depend_on_lucky_rounding(dtype):
+    def solve(theta, row, column):
+        fn = lambda x: jnp.stack([row, row * row]) * (x[0] + column * x[1] - theta)
+        return jaxlm.root(fn, np.zeros(2, dtype), linear_solver=jaxlm.CG()).x
+
+    theta, row, column = np.random.default_rng(0).uniform(0.5, 4, (3, 200)).astype(dtype)
+    expected = np.c_[np.ones(200), column] / (1 + column[:, None] ** 2)
+    close(jax.vmap(jax.jacrev(solve))(theta, row, column), expected, np.finfo(dtype).eps ** 0.5)
+
+
 @pytest.mark.parametrize("entry", ENTRIES, ids=name_of)
 def test_an_underdetermined_solution_moves_along_the_normal(entry):
     solve = lambda theta: entry(lambda x: x @ x - theta, jnp.array([1.0, 2, 3])).x
