@@ -24,6 +24,7 @@ class Path(NamedTuple):
     sizes: Array  # the largest |x|
     earlier_sizes: Array  # the same, when the cost last fell by a real gain
     first_norm: Array
+    least_norm: Array  # Rounding may raise ‖F‖, and to undo that is no gain.
     regular: Array  # whether J had full rank at the last undamped step
     noise: Array  # the largest cosine that errors in F or J, seen since the cost last fell, explain
 
@@ -34,6 +35,7 @@ class Path(NamedTuple):
             sizes=jnp.abs(start.x),
             earlier_sizes=jnp.abs(start.x),
             first_norm=start.norm,
+            least_norm=start.norm,
             regular=jnp.asarray(proposal.regular),
             noise=jnp.zeros_like(start.norm),
         )
@@ -52,7 +54,7 @@ class Path(NamedTuple):
         If it `restarts`, with new weights, the two can't be compared.
         """
         sizes, rounding = jnp.maximum(self.sizes, jnp.abs(new.x)), problem.cost_rounding(old)
-        gain, actual = old.norm * (1 - rounding / 2) - new.norm, reduction(old, trial)
+        gain, actual = self.least_norm * (1 - rounding / 2) - new.norm, reduction(old, trial)
         share = over(gain, REAL_GAIN * jnp.minimum(new.norm, self.first_norm - new.norm))
         share = jnp.where(self.earlier_sizes > 0, jnp.clip(share, 0, 1), 1)
 
@@ -73,6 +75,7 @@ class Path(NamedTuple):
         return self._replace(
             columns=jnp.where(is_steeper, trial.columns, self.columns),
             sizes=sizes,
+            least_norm=jnp.minimum(self.least_norm, new.norm),
             earlier_sizes=self.earlier_sizes + share * (sizes - self.earlier_sizes),
             regular=jnp.where(proposal.undamped, proposal.regular, self.regular),
             noise=rarely(~restarts & trial.finite & (actual <= 0), measure_noise, noise),

@@ -11,14 +11,18 @@ from jax import Array
 from .._linear.model import Point
 from .._linear.problem import Problem
 from .._tracing.control import rarely, unsaturated
-from .path import Path
+from .path import REAL_GAIN, Path
 from .settings import Settings
 
-# A solve that has come to rest with a singular J has diverged if an unknown grew by the first
-# factor. One that is still going is taken to be diverging at the second.
-_DIVERGED, _DIVERGING = 2, 3
+# An unknown has diverged if it grew by the first factor, where rounding hides any real gain; or by
+# the second, where J is singular. A solve that is still going is diverging at the third.
+_DRIFTED, _DIVERGED, _DIVERGING = 1.5, 2, 3
 # A slope this far below what it would be without saturation has been lost to it.
 _SATURATED = 1e-4
+
+
+def may_have_diverged(path: Path) -> Array:
+    return jnp.any(path.has_grown(_DRIFTED))
 
 
 def is_diverging(path: Path) -> Array:
@@ -30,7 +34,10 @@ def is_plateau_or_valley(
 ) -> Array:
     """Whether a stationary point is no minimum. A perfect fit always is one."""
     free, imperfect = problem.free(point), problem.eps**0.8 * point.magnitude < 1
-    diverged = jnp.any(free & path.has_grown(_DIVERGED)) & ~path.regular
+    # Large terms that cancel may also end a valley, by hiding its slope in their rounding.
+    cancels = (problem.cost_rounding(point) > REAL_GAIN) & (jnp.abs(point.scaled(point.x)) > 1)
+    grown = (path.has_grown(_DRIFTED) & cancels) | (path.has_grown(_DIVERGED) & ~path.regular)
+    diverged = jnp.any(free & grown)
     # The column of p in p² vanishes with p. And a bound may rightly switch other unknowns off.
     vanished = (point.columns == 0) & (path.columns > 0) & (point.x != 0)
     switched_off = jnp.any(vanished) & jnp.all(problem.gaps(point.x) > 0)

@@ -17,7 +17,7 @@ from .._methods.base import Proposal
 from .._solution import Status
 from .._tracing.control import rarely
 from .path import Path
-from .plateaus import is_plateau_or_valley
+from .plateaus import is_plateau_or_valley, may_have_diverged
 from .settings import Settings
 
 RUNNING = -1
@@ -58,7 +58,8 @@ class Progress:
     def is_minimum(self) -> Array:
         problem, point = self.problem, self.point
         solved = self._is_below_rounding
-        solved |= self.has_converged & self.proposal.regular & jnp.all(point.columns > 0)
+        is_regular = self.proposal.regular & jnp.all(point.columns > 0)
+        solved |= self.has_converged & is_regular & ~may_have_diverged(self.path)
         at_rest = self.at_rest & self.settings.has_relative_tests
 
         def examine() -> Array:
