@@ -63,8 +63,8 @@ class Path(NamedTuple):
         def measure_noise() -> Array:
             near, far = slopes_along(old, trial)
             expected = -(near + far)
-            # Both ends slope down alike, unlike a kink's or a hill's, yet the cost didn't fall.
-            contradicts = (2 * near < far) & (far < near / 8) & (expected - actual > rounding)
+            # Neither end slopes up much, as a kink's would, yet the cost didn't fall.
+            contradicts = (2 * near < far) & (far < -near / 8) & (expected - 2 * actual > rounding)
             jump = jnp.where(-actual > _JUMP * expected, -actual, 0)
             terms = jnp.sum(old.scaled(sizes))
             cosine = jnp.minimum(2 * jnp.sqrt(jump), _LARGEST_NOISE * terms)
@@ -78,7 +78,7 @@ class Path(NamedTuple):
             least_norm=jnp.minimum(self.least_norm, new.norm),
             earlier_sizes=self.earlier_sizes + share * (sizes - self.earlier_sizes),
             regular=jnp.where(proposal.undamped, proposal.regular, self.regular),
-            noise=rarely(~restarts & trial.finite & (actual <= 0), measure_noise, noise),
+            noise=rarely(~restarts & trial.finite & ~(new.norm < old.norm), measure_noise, noise),
         )
 
     def has_grown(self, factor: float) -> Array:

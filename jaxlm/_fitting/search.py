@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._engine.formulation import Formulation, Found
-from .._methods.lm import SmoothLM
+from .._methods.lm import ScreeningLM
 from .._solution import Status
 from .starts import Sizes, draw
 
@@ -52,7 +52,7 @@ def _try_all(count: int, equations: Formulation, x0: Array, sizes: Sizes) -> _Tr
     settings = equations.settings
     steps, ftol = min(settings.max_steps, _TRIAL_STEPS), max(settings.ftol, _SAME / 100)
     brief = replace(settings, max_steps=steps, ftol=ftol, history=False, verbose=False)
-    brief = replace(brief, method=SmoothLM(), saturates=False)
+    brief = replace(brief, method=ScreeningLM(), saturates=False)
     find = replace(equations, settings=brief).find
     rounds = min(_ROUNDS, -(-count // 64))
     width, rng = -(-count // rounds), np.random.default_rng(0)

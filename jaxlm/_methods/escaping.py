@@ -22,6 +22,11 @@ _JUMPS = 6
 _JUMP_GROWTH = 10.0
 
 
+class _Inner(LM):
+    # A column changes abruptly where a pair changes sides, and may soon change back.
+    _column_memory = 0.95
+
+
 class _Memory(NamedTuple):
     inner: Any
     jumps: Array
@@ -34,12 +39,12 @@ class EscapingLM(Method):
     _monotone = False
 
     def _init(self, start: Point) -> _Memory:
-        return _Memory(LM()._init(start), jnp.zeros_like(start.norm), jnp.bool_(False))
+        return _Memory(_Inner()._init(start), jnp.zeros_like(start.norm), jnp.bool_(False))
 
     def _propose(
         self, problem: Problem, memory: _Memory, point: Point, moved: Array
     ) -> tuple[Proposal, _Memory]:
-        proposal, inner = LM()._propose(problem, memory.inner, point, moved)
+        proposal, inner = _Inner()._propose(problem, memory.inner, point, moved)
         root_eps = problem.eps**0.5
         far = root_eps * point.magnitude < 1
         jumping = (
@@ -63,8 +68,8 @@ class EscapingLM(Method):
     def _judge(
         self, problem: Problem, memory: _Memory, point: Point, proposal: Proposal, trial: Point
     ) -> tuple[Array, _Memory]:
-        improved, inner = LM()._judge(problem, memory.inner, point, proposal, trial)
-        inner = select(memory.jumping & trial.finite, LM()._init(trial), inner)
+        improved, inner = _Inner()._judge(problem, memory.inner, point, proposal, trial)
+        inner = select(memory.jumping & trial.finite, _Inner()._init(trial), inner)
         jumps = memory.jumps + memory.jumping.astype(memory.jumps.dtype)
         accepted = jnp.where(memory.jumping, trial.finite, improved)
         return accepted, memory._replace(inner=inner, jumps=jumps)

@@ -21,7 +21,6 @@ from .valleys import corrected
 _FIRST_DAMPING = 1e-2
 _LEAST_GAIN = 1e-4  # MINPACK's
 _FASTEST_FALL = 1e-2  # of the damping, when the model is exact. Nielsen's is a third.
-_COLUMN_MEMORY = 0.8  # Moré's is 1, which damps an unknown long after a far start is left.
 _RELATIVE_SCALE = 20  # From 10 to 30, the runs solved change by less than 1%.
 _COLLAPSE = 0.03  # From 0.003 to 0.1, likewise.
 _FIRST_MARGIN, _LEAST_MARGIN = 0.9, 1e-3  # So the eighth step may reach a bound.
@@ -56,6 +55,8 @@ class LM(Method):
 
     _honours_bounds = True
     _is_thorough = True  # whether it follows kinks and curved valleys
+    _is_halfway = False  # whether the scaling is the geometric mean of the two attempts' own
+    _column_memory = 0.8  # Moré's is 1, which damps an unknown long after a far start is left.
 
     def _init(self, start: Point) -> _Memory:
         one = jnp.ones_like(start.norm)
@@ -73,7 +74,7 @@ class LM(Method):
     def _propose(
         self, problem: Problem, memory: _Memory, point: Point, moved: Array
     ) -> tuple[Proposal, _Memory]:
-        scaling = _scaling(problem, memory, point)
+        scaling = _scaling(problem, memory, point, self._is_halfway)
         damping = jnp.maximum(memory.damping, problem.least_damping(point) / jnp.max(scaling))
         bounds = _inner_box(problem, point, memory.margin)
         step = problem.step(point, damping * scaling, bounds)
@@ -114,7 +115,8 @@ class LM(Method):
         accepted = (gain > _LEAST_GAIN) & (lands | ~_has_collapsed(point, trial))
         accepted |= point.is_flat & (actual > 0)
 
-        new = select(accepted, _after_success(memory, trial, gain), _after_failure(memory))
+        success = _after_success(memory, proposal, trial, gain, self._column_memory)
+        new = select(accepted, success, _after_failure(memory))
         new = new._replace(probed=memory.probed & ~(accepted & measurable))
         if self._is_thorough and not problem.needs_root:
             new = _with_kinks(problem, memory, new, point, trial, accepted)
@@ -131,13 +133,14 @@ class LM(Method):
         return accepted, new._replace(margin=margin)
 
 
-class SmoothLM(LM):
+class ScreeningLM(LM):
     """For a few steps from many poor starts, where some lane would always take a rare branch."""
 
     _is_thorough = False
+    _is_halfway = True  # It has no steps to spare for a second attempt.
 
 
-def _scaling(problem: Problem, memory: _Memory, point: Point) -> Array:
+def _scaling(problem: Problem, memory: _Memory, point: Point, is_halfway: bool) -> Array:
     """How much to damp each unknown, relative to the squared norm of its column.
 
     Moré's scaling damps each by its largest column. That lets an unknown with a small column leap
@@ -156,6 +159,8 @@ def _scaling(problem: Problem, memory: _Memory, point: Point) -> Array:
         shares = jnp.maximum(over(terms, jnp.max(terms)), problem.eps**0.5)
         return scaling / jnp.square(jnp.where(terms > 0, shares, 1))
 
+    if is_halfway:
+        return jnp.sqrt(scaling) * jnp.sqrt(relative())
     first = scaling
     if not problem.needs_root:
         shares = jnp.maximum(point.scaled(memory.sizes), jnp.finfo(scaling.dtype).tiny ** 0.5)
@@ -182,14 +187,18 @@ def _has_collapsed(point: Point, trial: Point) -> Array:
     return jnp.any(trial.columns < _COLLAPSE * shrinkage * point.columns)
 
 
-def _after_success(memory: _Memory, trial: Point, gain: Array) -> _Memory:
+def _after_success(
+    memory: _Memory, proposal: Proposal, trial: Point, gain: Array, column_memory: float
+) -> _Memory:
     """Nielsen's (1999) update."""
     fastest = jnp.clip(3 * jnp.abs(1 - gain), _FASTEST_FALL, 1 / 3)
+    # The gain of a corrected step doesn't show that the linear model is exact.
+    fastest = jnp.where(proposal.evaluations > 0, 1 / 3, fastest)
     margin = jnp.square(memory.margin)
     return memory._replace(
         damping=memory.damping * jnp.maximum(1 - (2 * gain - 1) ** 3, fastest),
         rise=jnp.full_like(memory.rise, 2),
-        columns=jnp.maximum(_COLUMN_MEMORY * memory.columns, trial.columns),
+        columns=jnp.maximum(column_memory * memory.columns, trial.columns),
         sizes=jnp.maximum(memory.sizes, jnp.abs(trial.x)),
         margin=jnp.where(margin < _LEAST_MARGIN, 0, margin),
     )
