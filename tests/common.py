@@ -27,6 +27,7 @@ METHODS = [
     jaxlm.LineSearchLM(),
     jaxlm.InteriorLM(),
 ]
+BOUNDED_METHODS = [jaxlm.LM(), jaxlm.InteriorLM()]
 SOLVERS = [jaxlm.Cholesky(), jaxlm.QR(), jaxlm.CG()]
 
 

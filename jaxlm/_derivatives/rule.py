@@ -76,7 +76,7 @@ class _Motion:
         return both_ways(
             lambda *inputs: function(structure.unflatten(inputs[:count]), *inputs[count:]),
             settings.derivative_modes,
-            settings.solver._matrix_free,
+            settings.solver.matrix_free,
         )
 
     def at_rest(self, function: Callable[..., Array]) -> Callable[..., Array]:

@@ -46,7 +46,7 @@ def prepare(residual: Residual, x: Array, free: Array, settings: Settings) -> Sc
         columns, matrix = matrix.weighted(weights).unit_columns()
         scale, units = units_of(columns, norm(weights * value), x, free)
         return Scaling(weights / scale, units, matrix.entries)
-    if settings.solver._matrix_free:
+    if settings.solver.matrix_free:
         columns = column_norms(replace(residual, absorbing=True).operators(x)[1], value, x)
         scale, units = units_of(columns, norm(value), x, free)
         return Scaling(1 / scale, units, None)

@@ -16,9 +16,9 @@ from .._solution import is_usable
 from .._tracing.functions import Function
 from .._tracing.vectors import ravel
 from . import iteration
-from .iteration import Result
 from .jacobians import with_jacobian
 from .settings import Settings
+from .state import Result
 
 
 class Outputs(NamedTuple):

@@ -53,7 +53,7 @@ class Path(NamedTuple):
 
         If it `restarts`, with new weights, the two can't be compared.
         """
-        sizes, rounding = jnp.maximum(self.sizes, jnp.abs(new.x)), problem.cost_rounding(old)
+        sizes, rounding = problem.sizes, problem.cost_rounding(old)
         gain, actual = self.least_norm * (1 - rounding / 2) - new.norm, reduction(old, trial)
         share = over(gain, REAL_GAIN * jnp.minimum(new.norm, self.first_norm - new.norm))
         share = jnp.where(self.earlier_sizes > 0, jnp.clip(share, 0, 1), 1)

@@ -15,18 +15,10 @@ from .path import REAL_GAIN, Path
 from .settings import Settings
 
 # An unknown has diverged if it grew by the first factor, where rounding hides any real gain; or by
-# the second, where J is singular. A solve that is still going is diverging at the third.
-_DRIFTED, _DIVERGED, _DIVERGING = 1.5, 2, 3
+# the second, where J is singular.
+DRIFTED, _DIVERGED = 1.5, 2
 # A slope this far below what it would be without saturation has been lost to it.
 _SATURATED = 1e-4
-
-
-def may_have_diverged(path: Path) -> Array:
-    return jnp.any(path.has_grown(_DRIFTED))
-
-
-def is_diverging(path: Path) -> Array:
-    return jnp.any(path.has_grown(_DIVERGING))
 
 
 def is_plateau_or_valley(
@@ -36,13 +28,13 @@ def is_plateau_or_valley(
     free, imperfect = problem.free(point), problem.eps**0.8 * point.magnitude < 1
     # Large terms that cancel may also end a valley, by hiding its slope in their rounding.
     cancels = (problem.cost_rounding(point) > REAL_GAIN) & (jnp.abs(point.scaled(point.x)) > 1)
-    grown = (path.has_grown(_DRIFTED) & cancels) | (path.has_grown(_DIVERGED) & ~path.regular)
+    grown = (path.has_grown(DRIFTED) & cancels) | (path.has_grown(_DIVERGED) & ~path.regular)
     diverged = jnp.any(free & grown)
     # The column of p in p² vanishes with p. And a bound may rightly switch other unknowns off.
     vanished = (point.columns == 0) & (path.columns > 0) & (point.x != 0)
     switched_off = jnp.any(vanished) & jnp.all(problem.gaps(point.x) > 0)
     found = diverged | jnp.where(point.is_flat, _is_constant(problem, point, trial), switched_off)
-    if not settings.saturates or problem.solver._matrix_free:
+    if not settings.saturates or problem.solver.matrix_free:
         return imperfect & found
 
     idle = (point.columns == 0) | (point.scaled(path.sizes) <= problem.eps**0.5)

@@ -29,21 +29,18 @@ class Misfits(NamedTuple):
     outweighed: Array  # whether one that doesn't hold weighs too little
 
     @classmethod
-    def at(
-        cls, problem: Problem, settings: Settings, rows: Rows, point: Point, largest: Array
-    ) -> "Misfits":
-        """`largest` is the largest size that each unknown has had."""
+    def at(cls, problem: Problem, settings: Settings, rows: Rows, point: Point) -> "Misfits":
         eps, misfit, size = problem.eps, jnp.abs(rows.value), norm(rows.value)
         terms = rows.terms(jnp.abs(point.x))
-        holds = misfit <= 4 * max(eps**0.75, settings.xtol) * terms
+        holds = misfit <= 4 * max(eps**0.75, settings.limits.xtol) * terms
 
         # Terms that J doesn't show, as in exp(x) - 1 near 0, and those that cancel in J at a
         # multiple root, are allowed for by the sizes that the unknowns had, or that the rounding of
         # other rows hides.
         hidden = jnp.where(point.columns > 0, point.unscaled(point.magnitude), 0)
-        sizes, gaps = jnp.maximum(largest, hidden), problem.gaps(point.x)
+        sizes, gaps = jnp.maximum(problem.sizes, hidden), problem.gaps(point.x)
         past = rows.terms(jnp.where(gaps > 0, sizes, 0))
-        roughly = misfit <= 4 * (max(eps**0.5, settings.xtol) * terms + eps * past)
+        roughly = misfit <= 4 * (max(eps**0.5, settings.limits.xtol) * terms + eps * past)
         holds |= misfit <= problem.least_fraction * past
         if settings.complementary:  # Such a row may only say how far its unknown is from a bound.
             holds |= roughly & (gaps <= 4 * eps * sizes)
@@ -68,7 +65,7 @@ class Approach(NamedTuple):
         point, proposal, eps = progress.point, progress.proposal, progress.problem.eps
         terms = point.norm * (1 + point.magnitude)
         terms = jnp.where(restarts | (terms > self.terms), terms, self.terms)
-        short = progress.is_short(max(progress.settings.xtol, eps**0.5))
+        short = progress.is_short(max(progress.limits.xtol, eps**0.5))
         converging = jnp.where(
             proposal.undamped, short & (proposal.predicted > 0.5), self.converging & ~restarts
         )
@@ -80,13 +77,13 @@ def verdict(
     progress: Progress, misfits: Misfits, approach: Approach, weights: Weights | None
 ) -> tuple[Array, Weights | None]:
     """The status, and whether the next step is to have new weights."""
-    settings, at_rest = progress.settings, progress.at_rest
+    limits, at_rest = progress.limits, progress.at_rest
     may_retry = jnp.bool_(False) if weights is None else weights.may_retry(misfits.outweighed)
     hold = misfits.hold | (misfits.roughly_hold & ~may_retry)
-    solved = at_rest & approach.arrived & hold & settings.has_relative_tests
+    solved = at_rest & approach.arrived & hold & limits.has_relative_tests
     no_root = at_rest & ~may_retry & (progress.has_converged | _is_stationary(progress))
-    if settings.gtol:
-        solved |= progress.has_small_gradient & (progress.norm <= settings.gtol)
+    if limits.gtol:
+        solved |= progress.has_small_gradient & (progress.norm <= limits.gtol)
         promises_little = (progress.steps > 0) & (progress.proposal.predicted < 0.01)
         no_root |= progress.has_small_gradient & promises_little
     status = progress.status(solved, no_root, goes_on=may_retry)

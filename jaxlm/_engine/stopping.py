@@ -17,8 +17,8 @@ from .._methods.base import Proposal
 from .._solution import Status
 from .._tracing.control import rarely
 from .path import Path
-from .plateaus import is_plateau_or_valley, may_have_diverged
-from .settings import Settings
+from .plateaus import DRIFTED, is_plateau_or_valley
+from .settings import Limits, Settings
 
 RUNNING = -1
 _ROUNDING = 64  # of F, in eps of its terms
@@ -41,14 +41,18 @@ class Progress:
     grad_norm: Array  # of the projected gradient
     remaining: Array  # the part of ‖F‖ that the last step left
 
+    @property
+    def limits(self) -> Limits:
+        return self.settings.limits
+
     def status(self, solved: Array, no_root: Any = False, goes_on: Any = False) -> Array:
         reasons = [  # The first that holds decides.
             (~self.problem.valid, Status.INVALID_INPUT),
             (~self.point.finite, Status.NONFINITE),
-            (solved | (self.norm <= self.settings.atol), Status.SUCCESS),
+            (solved | (self.norm <= self.limits.atol), Status.SUCCESS),
             (no_root, Status.NOT_A_ROOT),
             (self.at_rest & jnp.logical_not(goes_on), Status.STALLED),
-            (self.steps >= self.settings.max_steps, Status.MAX_STEPS),
+            (self.steps >= self.limits.max_steps, Status.MAX_STEPS),
         ]
         status = jnp.int32(RUNNING)
         for holds, reason in reversed(reasons):
@@ -59,8 +63,8 @@ class Progress:
         problem, point = self.problem, self.point
         solved = self._is_below_rounding
         is_regular = self.proposal.regular & jnp.all(point.columns > 0)
-        solved |= self.has_converged & is_regular & ~may_have_diverged(self.path)
-        at_rest = self.at_rest & self.settings.has_relative_tests
+        solved |= self.has_converged & is_regular & ~jnp.any(self.path.has_grown(DRIFTED))
+        at_rest = self.at_rest & self.limits.has_relative_tests
 
         def examine() -> Array:
             stationary = at_rest & (self.has_converged | self._is_stationary())
@@ -93,11 +97,11 @@ class Progress:
 
     @property
     def has_small_gradient(self) -> Array:
-        return self.grad_norm <= self.settings.gtol if self.settings.gtol else jnp.bool_(False)
+        return self.grad_norm <= self.limits.gtol if self.limits.gtol else jnp.bool_(False)
 
     @property
     def cosine_tolerance(self) -> float:
-        return max(self.problem.eps ** (1 / 3), self.settings.ftol**0.5, _LEAST_COSINE)
+        return max(self.problem.eps ** (1 / 3), self.limits.ftol**0.5, _LEAST_COSINE)
 
     def is_short(self, tolerance: float) -> Array:
         """Each unknown against its own size. One that tends to zero has only its start to go by."""
@@ -111,13 +115,13 @@ class Progress:
 
     @cached_property
     def _within_tolerance(self) -> Array:
-        problem, settings, point, proposal = self.problem, self.settings, self.point, self.proposal
+        problem, limits, point, proposal = self.problem, self.limits, self.point, self.proposal
         met, predicted = jnp.bool_(False), jnp.abs(proposal.predicted)
-        if settings.xtol > 0:
-            met |= self.is_short(settings.xtol)
-        if settings.ftol > 0:
-            met |= predicted <= settings.ftol
-        if settings.has_relative_tests:  # No tolerance can ask for more than rounding allows.
+        if limits.xtol > 0:
+            met |= self.is_short(limits.xtol)
+        if limits.ftol > 0:
+            met |= predicted <= limits.ftol
+        if limits.has_relative_tests:  # No tolerance can ask for more than rounding allows.
             in_values = jnp.square(problem.eps * point.magnitude)
             in_slopes = 2 * problem.eps * jnp.sum(jnp.abs(point.scaled(proposal.move)))
             met |= (self.remaining >= 0.7) & (predicted <= in_values + in_slopes)
@@ -127,12 +131,12 @@ class Progress:
     def _is_below_rounding(self) -> Array:
         """Only unknowns on their way to zero can bring F this far below its terms."""
         is_below = self.problem.eps**1.5 * self.point.magnitude >= 1
-        return is_below & self.settings.has_relative_tests
+        return is_below & self.limits.has_relative_tests
 
     def _is_stationary(self) -> Array:
         """Whether each free column is orthogonal to F, as far as the errors in F and J can show."""
         problem, point = self.problem, self.point
-        rounding = max(_ROUNDING * problem.eps, self.settings.xtol) * point.magnitude
+        rounding = max(_ROUNDING * problem.eps, self.limits.xtol) * point.magnitude
         error = jnp.maximum(jnp.maximum(rounding, self.path.noise), self.cosine_tolerance)
         # The column of p in p² keeps its direction while it vanishes with p.
         path, small = self.path, problem.eps**0.25

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._engine.formulation import Formulation, Found
-from .._methods.lm import ScreeningLM
+from .._methods.lm import DefaultSteps
 from .._solution import Status
 from .starts import Sizes, draw
 
@@ -49,10 +49,12 @@ def search(count: int, equations: Formulation, inputs: tuple[Array, Sizes]) -> F
 
 
 def _try_all(count: int, equations: Formulation, x0: Array, sizes: Sizes) -> _Trials:
-    settings = equations.settings
-    steps, ftol = min(settings.max_steps, _TRIAL_STEPS), max(settings.ftol, _SAME / 100)
-    brief = replace(settings, max_steps=steps, ftol=ftol, history=False, verbose=False)
-    brief = replace(brief, method=ScreeningLM(), saturates=False)
+    settings, limits = equations.settings, equations.settings.limits
+    limits = limits._replace(
+        max_steps=min(limits.max_steps, _TRIAL_STEPS), ftol=max(limits.ftol, _SAME / 100)
+    )
+    brief = replace(settings, limits=limits, history=False, verbose=False, saturates=False)
+    brief = replace(brief, method=DefaultSteps(is_screening=True))
     find = replace(equations, settings=brief).find
     rounds = min(_ROUNDS, -(-count // 64))
     width, rng = -(-count // rounds), np.random.default_rng(0)

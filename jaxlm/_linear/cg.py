@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .arithmetic import norm, over, positive, rescaled
-from .model import LinearSolver, Point
+from .model import LinearSolver, Point, Solver
 from .residual import Residual, VectorMap
 
 # Eight probes put a column's norm within a factor of two, nearly always.
@@ -101,8 +101,6 @@ class CG(LinearSolver):
     max_iters: int | None = None
     preconditioner: Callable[[Any], Any] | None = None
 
-    _matrix_free = _iterative = True
-
     def __post_init__(self) -> None:
         iters = self.max_iters
         if iters is not None and not (isinstance(iters, Integral) and iters >= 1):
@@ -110,7 +108,11 @@ class CG(LinearSolver):
         if self.preconditioner is not None and not callable(self.preconditioner):
             raise TypeError("CG: `preconditioner` must be a function of a vector, or None.")
 
-    def _linearize(self, residual: Residual, x: Array) -> Point:
+
+class CGSolver(CG, Solver):
+    matrix_free = iterative = True
+
+    def linearize(self, residual: Residual, x: Array) -> Point:
         def linearized(residual: Residual) -> Point:
             value, (_, pull) = residual.fn(x), residual.operators(x)
             size, columns = norm(value), column_norms(pull, value, x)
@@ -123,16 +125,16 @@ class CG(LinearSolver):
         inverse = 1 / positive(point.columns)
         return lambda vector: pull(push(vector * inverse)) * inverse
 
-    def _multiply(self, residual: Residual, point: Point, vector: Array) -> Array:
+    def multiply(self, residual: Residual, point: Point, vector: Array) -> Array:
         return residual.strictly_first(lambda residual: self._operator(residual, point)(vector))
 
-    def _factor(self, residual: Residual, point: Point, damping: Array, free: Array) -> _Shift:
+    def factor(self, residual: Residual, point: Point, damping: Array, free: Array) -> _Shift:
         return _Shift(damping, free)
 
-    def _blank_factor(self, x: Array) -> _Shift:
+    def blank_factor(self, x: Array) -> _Shift:
         return _Shift(jnp.zeros_like(x), jnp.zeros(x.shape, bool))
 
-    def _solve(self, residual: Residual, point: Point, factor: _Shift, vector: Array) -> Array:
+    def solve(self, residual: Residual, point: Point, factor: _Shift, vector: Array) -> Array:
         damping, free = factor
         least = jnp.min(jnp.where(free, damping, jnp.inf))
 

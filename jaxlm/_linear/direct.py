@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from .._tracing.control import rarely
 from .arithmetic import diagonal, over
-from .model import LinearSolver, Point, split
+from .model import LinearSolver, Point, Solver, split
 from .residual import Residual
 
 # A pivot of the scaled normal equations carries an error of a few eps. Below this many, it has
@@ -57,16 +57,16 @@ def _damped_qr(matrix: Array, damping: Array, free: Array) -> Triangular:
     return Triangular(_upper(jnp.concatenate([jnp.where(free[None], matrix, 0), roots])).T)
 
 
-class _Direct(LinearSolver):
-    def _blank_factor(self, x: Array) -> Triangular:
+class _Direct(Solver):
+    def blank_factor(self, x: Array) -> Triangular:
         return Triangular(jnp.zeros((len(x), len(x)), x.dtype))
 
-    def _solve(self, residual: Residual, point: Point, factor: Triangular, vector: Array) -> Array:
+    def solve(self, residual: Residual, point: Point, factor: Triangular, vector: Array) -> Array:
         return factor.solve(vector)
 
 
 @dataclass(frozen=True)
-class Cholesky(_Direct):
+class Cholesky(LinearSolver):
     """Factor the scaled normal equations. The default, and the fastest on batches.
 
     A step whose pivots sink to rounding level is factored by QR instead.
@@ -76,14 +76,17 @@ class Cholesky(_Direct):
     2.0000
     """
 
-    def _linearize(self, residual: Residual, x: Array) -> Point:
+
+@dataclass(frozen=True)
+class CholeskySolver(_Direct):
+    def linearize(self, residual: Residual, x: Array) -> Point:
         norms, cosines = residual.correlations(x)
         return split(x, norms, cosines[-1, :-1], cosines[:-1, :-1])
 
-    def _multiply(self, residual: Residual, point: Point, vector: Array) -> Array:
+    def multiply(self, residual: Residual, point: Point, vector: Array) -> Array:
         return point.curvature @ vector
 
-    def _factor(self, residual: Residual, point: Point, damping: Array, free: Array) -> Triangular:
+    def factor(self, residual: Residual, point: Point, damping: Array, free: Array) -> Triangular:
         block = jnp.where(free[:, None] & free[None], point.curvature, 0)
         factor = Triangular.by_cholesky(block + _diagonal_matrix(jnp.where(free, damping, 1)))
         safe = jnp.all(factor.pivots > _SAFE_PIVOT * jnp.finfo(damping.dtype).eps)
@@ -96,7 +99,7 @@ class Cholesky(_Direct):
 
 
 @dataclass(frozen=True)
-class QR(_Direct):
+class QR(LinearSolver):
     """Factor the Jacobian itself, for problems that are ill-conditioned at every step.
 
     >>> sol = jaxlm.root(lambda x: x**2 - 4, 1.0, linear_solver=jaxlm.QR())
@@ -104,14 +107,17 @@ class QR(_Direct):
     2.0000
     """
 
-    def _linearize(self, residual: Residual, x: Array) -> Point:
+
+@dataclass(frozen=True)
+class QRSolver(_Direct):
+    def linearize(self, residual: Residual, x: Array) -> Point:
         norms, rows = residual.unit_rows(x)
         upper = _upper(rows[:-1].T)
         upper = jnp.pad(upper, ((0, len(x) - len(upper)), (0, 0)))
         return split(x, norms, rows[:-1] @ rows[-1], upper)
 
-    def _multiply(self, residual: Residual, point: Point, vector: Array) -> Array:
+    def multiply(self, residual: Residual, point: Point, vector: Array) -> Array:
         return point.curvature @ vector @ point.curvature
 
-    def _factor(self, residual: Residual, point: Point, damping: Array, free: Array) -> Triangular:
+    def factor(self, residual: Residual, point: Point, damping: Array, free: Array) -> Triangular:
         return _damped_qr(point.curvature, damping, free)

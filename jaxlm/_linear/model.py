@@ -35,6 +35,10 @@ class Point(NamedTuple):
     def gradient(self) -> Array:
         return self.cosines * self.columns * self.norm
 
+    def slopes_at(self, other: "Point") -> Array:
+        """The gradient of ‖F‖ at another point, in the scaled unknowns of this one."""
+        return other.cosines * over(other.columns, self.columns)
+
     @jax.jit
     def unscaled(self, step: Array) -> Array:
         return step * jnp.minimum(over(self.norm, self.columns), jnp.finfo(self.x.dtype).max)
@@ -55,39 +59,43 @@ def split(x: Array, norms: Array, cosines: Array, curvature: Array | None) -> Po
     return Point(x, norms[-1], norms[:-1], cosines, curvature)
 
 
-class LinearSolver(ABC):
+class LinearSolver:
+    """What a user passes as `linear_solver`: only the parameters of a `Solver`."""
+
+
+class Solver(ABC):
     """Solves (ĴᵀĴ + diag(damping))·e = v for the unknowns marked `free`."""
 
-    _matrix_free = False  # whether nothing dense may be formed
-    _iterative = False  # whether, besides, no entry of J is known
+    matrix_free = False  # whether nothing dense may be formed
+    iterative = False  # whether, besides, no entry of J is known
 
-    def _blank_curvature(self, x: Any) -> Any:
+    def blank_curvature(self, x: Any) -> Any:
         """The shapes of a point's `curvature`."""
-        return None if self._matrix_free else jax.ShapeDtypeStruct(2 * x.shape, x.dtype)
+        return None if self.matrix_free else jax.ShapeDtypeStruct(2 * x.shape, x.dtype)
 
-    def _is_sound(self, point: Point) -> Any:
+    def is_sound(self, point: Point) -> Any:
         """Whether what the user said of the Jacobian holds at this point."""
         return True
 
-    def _pull(self, residual: Residual, point: Point, vector: Array) -> Array:
+    def pull(self, residual: Residual, point: Point, vector: Array) -> Array:
         """Ĵᵀ·vector."""
         return over(residual.pull(point.x, vector), point.columns)
 
     @abstractmethod
-    def _linearize(self, residual: Residual, x: Array) -> Point: ...
+    def linearize(self, residual: Residual, x: Array) -> Point: ...
 
     @abstractmethod
-    def _multiply(self, residual: Residual, point: Point, vector: Array) -> Array:
+    def multiply(self, residual: Residual, point: Point, vector: Array) -> Array:
         """ĴᵀĴ·vector."""
 
     @abstractmethod
-    def _factor(self, residual: Residual, point: Point, damping: Array, free: Array) -> Any:
-        """A pytree for `_solve`. Its `pivots` estimate the curvature along each unknown."""
+    def factor(self, residual: Residual, point: Point, damping: Array, free: Array) -> Any:
+        """A pytree for `solve`. Its `pivots` estimate the curvature along each unknown."""
 
     @abstractmethod
-    def _blank_factor(self, x: Array) -> Any:
+    def blank_factor(self, x: Array) -> Any:
         """Zeros in the shape of a factor."""
 
     @abstractmethod
-    def _solve(self, residual: Residual, point: Point, factor: Any, vector: Array) -> Array:
+    def solve(self, residual: Residual, point: Point, factor: Any, vector: Array) -> Array:
         """`vector` and the result are zero where an unknown isn't free."""

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .arithmetic import norm, over, positive
-from .model import LinearSolver, Point
+from .model import Point, Solver
 from .residual import Residual
 from .robust import RobustResidual
 from .rows import WeightedResidual
@@ -40,13 +40,14 @@ class Step(NamedTuple):
 @dataclass(frozen=True)
 class Problem:
     residual: Residual
-    solver: LinearSolver
+    solver: Solver
     x0: Array
     bounds: tuple[Array, Array] | None
     eps: float  # of the narrowest type among the unknowns and the residuals
     valid: Array  # whether the traced inputs make sense
     needs_root: bool
     is_second_attempt: Any = False
+    sizes: Any = None  # the largest |x| of this attempt
 
     @property
     def unweighted(self) -> Residual:
@@ -65,7 +66,7 @@ class Problem:
         return replace(self, residual=WeightedResidual.of(self.residual, weights))
 
     def evaluate(self, x: Array) -> Point:
-        point = self.solver._linearize(self.residual, x)
+        point = self.solver.linearize(self.residual, x)
         if not isinstance(self.residual, RobustResidual):
             return point
         size = norm(self.residual.fn(x))
@@ -118,7 +119,7 @@ class Problem:
         damping = jnp.clip(damping, least, jnp.finfo(point.x.dtype).max ** 0.5)
         if bounds is None:
             free, settled = point.columns > 0, True
-            factor = self.solver._factor(self.residual, point, damping, free)
+            factor = self.solver.factor(self.residual, point, damping, free)
             scaled = self._solve(point, factor, free, -point.cosines)
             x = point.x + point.unscaled(scaled)
             predicted = _predicted(scaled, point.cosines, damping)
@@ -126,7 +127,7 @@ class Problem:
             x, scaled, predicted, free, factor, settled = self._step_in_box(point, damping, *bounds)
         curved = (_CURVED * jnp.max(jnp.where(free, damping, 0)) <= factor.pivots) | ~free
         undamped = jnp.all(curved | (damping <= least)) & settled
-        regular = jnp.all(curved) & settled & (not self.solver._iterative)
+        regular = jnp.all(curved) & settled & (not self.solver.iterative)
         return Step(x, scaled, damping, predicted, undamped, regular, free, factor)
 
     def resolve(self, point: Point, step: Step, slope: Array) -> tuple[Array, Array]:
@@ -137,13 +138,13 @@ class Problem:
     def slope_at(self, point: Point, x: Array) -> Array:
         """Ĵᵀ·F(x)/‖F‖, with the Jacobian and the norm of `point`."""
         value = over(self.residual.fn(x), point.norm)
-        return self.solver._pull(self.residual, point, value)
+        return self.solver.pull(self.residual, point, value)
 
     def gradient_norm(self, point: Point) -> Array:
         return norm(jnp.where(self.free(point), point.cosines * point.columns, 0)) * point.norm
 
     def _solve(self, point: Point, factor: Any, free: Array, vector: Array) -> Array:
-        return self.solver._solve(self.residual, point, factor, jnp.where(free, vector, 0))
+        return self.solver.solve(self.residual, point, factor, jnp.where(free, vector, 0))
 
     def _step_in_box(
         self, point: Point, damping: Array, lower: Array, upper: Array
@@ -155,10 +156,10 @@ class Problem:
             count, _, side, _, _, _ = carry
             free = (side == 0) & (point.columns > 0)
             held = jnp.where(side < 0, low, jnp.where(side > 0, high, 0))
-            factor = self.solver._factor(self.residual, point, damping, free)
-            slope = point.cosines + self.solver._multiply(self.residual, point, held)
+            factor = self.solver.factor(self.residual, point, damping, free)
+            slope = point.cosines + self.solver.multiply(self.residual, point, held)
             scaled = jnp.where(free, self._solve(point, factor, free, -slope), held)
-            slope = point.cosines + self.solver._multiply(self.residual, point, scaled)
+            slope = point.cosines + self.solver.multiply(self.residual, point, scaled)
             slope = slope + damping * scaled
             stays = (side * slope <= 0) | (lower == upper)
             leaves = jnp.where(scaled < low, -1, jnp.where(scaled > high, 1, 0)).astype(side.dtype)
@@ -168,14 +169,14 @@ class Problem:
         def going(carry: tuple[Any, ...]) -> Array:
             return ~carry[1] & (carry[0] < _ACTIVE_SET_ROUNDS)
 
-        blank = (jnp.zeros_like(point.x), point.columns > 0, self.solver._blank_factor(point.x))
+        blank = (jnp.zeros_like(point.x), point.columns > 0, self.solver.blank_factor(point.x))
         start = (jnp.int32(0), jnp.bool_(False), self.held(point), *blank)
         _, settled, side, scaled, free, factor = lax.while_loop(going, one_round, start)
         x = jnp.clip(point.x + point.unscaled(scaled), lower, upper)
         x = jnp.where(side < 0, lower, jnp.where(side > 0, upper, x))  # exactly on the bound
         scaled = jnp.where(side < 0, low, jnp.where(side > 0, high, jnp.clip(scaled, low, high)))
         slope = (
-            point.cosines + self.solver._multiply(self.residual, point, scaled) + damping * scaled
+            point.cosines + self.solver.multiply(self.residual, point, scaled) + damping * scaled
         )
         unbalanced = jnp.sum(jnp.where(free & settled, 0, slope * scaled))
         predicted = _predicted(scaled, point.cosines, damping) - unbalanced

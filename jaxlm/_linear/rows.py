@@ -10,7 +10,7 @@ from jax import Array
 
 from .arithmetic import over, positive
 from .cg import column_norms
-from .model import LinearSolver
+from .model import Solver
 from .residual import Residual, VectorMap
 from .sparse import Matrix, Sparse
 
@@ -67,11 +67,11 @@ class Rows(NamedTuple):
     slopes: _Dense | Matrix | None  # |J|, if it is formed
 
     @classmethod
-    def at(cls, residual: Residual, x: Array, solver: LinearSolver) -> "Rows":
+    def at(cls, residual: Residual, x: Array, solver: Solver) -> "Rows":
         def of(value: Array, matrix: _Dense | Matrix) -> Rows:
             return cls(x, value, matrix.absolute().push, matrix.pull, matrix.absolute())
 
-        if not solver._matrix_free:
+        if not solver.matrix_free:
             rows = residual.mended_rows(x)
             return of(rows[-1], _Dense(rows[:-1]))
         value, (push, pull) = residual.fn(x), residual.operators(x)

@@ -15,7 +15,7 @@ from .._sparsity.structure import Structure
 from .._tracing.control import rarely
 from .arithmetic import norm, over, positive
 from .cg import conjugate_gradients
-from .model import LinearSolver, Point
+from .model import LinearSolver, Point, Solver
 from .residual import Residual, VectorMap
 
 # Where the shift is this large a part of the least curvature, a step is refined without it.
@@ -136,15 +136,19 @@ class Sparse(LinearSolver):
     True 999.0
     """
 
-    pattern: Any = None  # a `Structure`, once the problem is posed
+    pattern: Any = None
 
-    _matrix_free = True
 
-    def _blank_curvature(self, x: Any) -> _Linear:
+class SparseSolver(Sparse, Solver):
+    """Once the problem is posed, its `pattern` is a `Structure`."""
+
+    matrix_free = True
+
+    def blank_curvature(self, x: Any) -> _Linear:
         entries = jax.ShapeDtypeStruct(self.pattern.rows.shape, x.dtype)
         return _Linear._make([entries, jax.ShapeDtypeStruct((), bool)])
 
-    def _linearize(self, residual: Residual, x: Array) -> Point:
+    def linearize(self, residual: Residual, x: Array) -> Point:
         def linearized(residual: Residual) -> Point:
             value, (push, pull) = residual.fn(x), residual.operators(x)
             columns, matrix = Matrix.of(self.pattern, push, pull, x).unit_columns()
@@ -154,33 +158,33 @@ class Sparse(LinearSolver):
 
         return residual.strictly_first(linearized)
 
-    def _is_sound(self, point: Point) -> Array:
+    def is_sound(self, point: Point) -> Array:
         return point.curvature.complete | ~point.finite
 
     def _matrix(self, point: Point) -> Matrix:
         return Matrix(self.pattern, point.curvature.entries)
 
-    def _pull(self, residual: Residual, point: Point, vector: Array) -> Array:
+    def pull(self, residual: Residual, point: Point, vector: Array) -> Array:
         return self._matrix(point).pull(vector)
 
-    def _multiply(self, residual: Residual, point: Point, vector: Array) -> Array:
+    def multiply(self, residual: Residual, point: Point, vector: Array) -> Array:
         matrix = self._matrix(point)
         return matrix.pull(matrix.push(vector))
 
-    def _factor(self, residual: Residual, point: Point, damping: Array, free: Array) -> _Factor:
+    def factor(self, residual: Residual, point: Point, damping: Array, free: Array) -> _Factor:
         least = self._matrix(point).least_curvature(damping, free)
         return _Factor(damping, free, jnp.full_like(damping, least))
 
-    def _blank_factor(self, x: Array) -> _Factor:
+    def blank_factor(self, x: Array) -> _Factor:
         return _Factor(jnp.zeros_like(x), jnp.zeros(x.shape, bool), jnp.zeros_like(x))
 
-    def _solve(self, residual: Residual, point: Point, factor: _Factor, vector: Array) -> Array:
+    def solve(self, residual: Residual, point: Point, factor: _Factor, vector: Array) -> Array:
         matrix, (damping, free, pivots) = self._matrix(point), factor
         solve = partial(matrix.solve, damping, free)
         first, eps = solve(vector), float(jnp.finfo(vector.dtype).eps)
 
         def multiply(v: Array) -> Array:
-            return jnp.where(free, self._multiply(residual, point, v) + damping * v, 0)
+            return jnp.where(free, self.multiply(residual, point, v) + damping * v, 0)
 
         def refined() -> Array:
             # It must stop short of the rounding of the gradient, which a null space would magnify.

@@ -25,28 +25,32 @@ class Proposal(NamedTuple):
     negligible: Any = False  # set by the engine
 
 
-class Method(ABC):
-    """`memory` is whatever pytree of arrays a method carries from step to step."""
+class Algorithm(ABC):
+    """`memory` is whatever pytree of arrays it carries from step to step."""
 
-    _honours_bounds = False
-    _monotone = True
+    honours_bounds = False
+    monotone = True
 
-    def _start(self, problem: Problem) -> Array:
+    def start(self, problem: Problem) -> Array:
         return problem.project(problem.x0)
 
     @abstractmethod
-    def _init(self, start: Point) -> Any: ...
+    def init(self, start: Point) -> Any: ...
 
     @abstractmethod
-    def _judge(
+    def judge(
         self, problem: Problem, memory: Any, point: Point, proposal: Proposal, trial: Point
     ) -> tuple[Array, Any]:
         """Whether to move to `trial`, and the new memory. A non-finite trial must be refused."""
 
     @abstractmethod
-    def _propose(
+    def propose(
         self, problem: Problem, memory: Any, point: Point, moved: Array
     ) -> tuple[Proposal, Any]: ...
+
+
+class Method:
+    """What a user passes as `method`: only the parameters of an algorithm."""
 
     def _require(self, name: str, low: float, high: float = math.inf, ends: str = "()") -> None:
         """Check that a parameter, or each of its entries, lies in an interval."""
@@ -80,7 +84,7 @@ def reduction(point: Point, trial: Point) -> Array:
 def slopes_along(point: Point, trial: Point) -> tuple[Array, Array]:
     """The slope of the cost at each end of a step. Their sum is about -`reduction`."""
     step = point.scaled(trial.x - point.x)
-    far = trial.cosines * over(trial.columns, point.columns) * over(trial.norm, point.norm)
+    far = point.slopes_at(trial) * over(trial.norm, point.norm)
     return jnp.sum(point.cosines * step), jnp.sum(far * step)
 
 

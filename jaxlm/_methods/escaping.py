@@ -14,17 +14,14 @@ from .._linear.arithmetic import positive
 from .._linear.model import Point
 from .._linear.problem import Problem
 from .._tracing.control import rarely, select
-from .base import Method, Proposal
-from .lm import LM
+from .base import Algorithm, Proposal
+from .lm import DefaultSteps
 
 # Each jump is this much longer than the last, so together they cover six orders of magnitude.
 _JUMPS = 6
 _JUMP_GROWTH = 10.0
-
-
-class _Inner(LM):
-    # A column changes abruptly where a pair changes sides, and may soon change back.
-    _column_memory = 0.95
+# A column changes abruptly where a pair changes sides, and may soon change back.
+_INNER = DefaultSteps(column_memory=0.95)
 
 
 class _Memory(NamedTuple):
@@ -34,17 +31,17 @@ class _Memory(NamedTuple):
 
 
 @dataclass(frozen=True)
-class EscapingLM(Method):
-    _honours_bounds = True
-    _monotone = False
+class EscapingSteps(Algorithm):
+    honours_bounds = True
+    monotone = False
 
-    def _init(self, start: Point) -> _Memory:
-        return _Memory(_Inner()._init(start), jnp.zeros_like(start.norm), jnp.bool_(False))
+    def init(self, start: Point) -> _Memory:
+        return _Memory(_INNER.init(start), jnp.zeros_like(start.norm), jnp.bool_(False))
 
-    def _propose(
+    def propose(
         self, problem: Problem, memory: _Memory, point: Point, moved: Array
     ) -> tuple[Proposal, _Memory]:
-        proposal, inner = _Inner()._propose(problem, memory.inner, point, moved)
+        proposal, inner = _INNER.propose(problem, memory.inner, point, moved)
         root_eps = problem.eps**0.5
         far = root_eps * point.magnitude < 1
         jumping = (
@@ -65,11 +62,11 @@ class EscapingLM(Method):
         )
         return select(jumping, jumped, proposal), memory._replace(inner=inner, jumping=jumping)
 
-    def _judge(
+    def judge(
         self, problem: Problem, memory: _Memory, point: Point, proposal: Proposal, trial: Point
     ) -> tuple[Array, _Memory]:
-        improved, inner = _Inner()._judge(problem, memory.inner, point, proposal, trial)
-        inner = select(memory.jumping & trial.finite, _Inner()._init(trial), inner)
+        improved, inner = _INNER.judge(problem, memory.inner, point, proposal, trial)
+        inner = select(memory.jumping & trial.finite, _INNER.init(trial), inner)
         jumps = memory.jumps + memory.jumping.astype(memory.jumps.dtype)
         accepted = jnp.where(memory.jumping, trial.finite, improved)
         return accepted, memory._replace(inner=inner, jumps=jumps)

@@ -8,7 +8,7 @@ from jax import Array
 
 from .._linear.model import Point
 from .._linear.problem import Problem
-from .base import Method, Proposal, gain_ratio, reduction, unscaled_damping
+from .base import Algorithm, Method, Proposal, gain_ratio, reduction, unscaled_damping
 
 
 class _Memory(NamedTuple):
@@ -44,11 +44,13 @@ class GradientLM(Method):
         self._require("mu0", 0)
         self._require("mu_min", 0)
 
-    def _init(self, start: Point) -> _Memory:
+
+class GradientSteps(GradientLM, Algorithm):
+    def init(self, start: Point) -> _Memory:
         mu = jnp.full_like(start.norm, self.mu0)
         return _Memory(mu, mu, jnp.zeros_like(mu))
 
-    def _propose(
+    def propose(
         self, problem: Problem, memory: _Memory, point: Point, moved: Array
     ) -> tuple[Proposal, _Memory]:
         damping = memory.mu * jnp.square(problem.gradient_norm(point))
@@ -61,7 +63,7 @@ class GradientLM(Method):
         )
         return proposal, memory._replace(expected=expected)
 
-    def _judge(
+    def judge(
         self, problem: Problem, memory: _Memory, point: Point, proposal: Proposal, trial: Point
     ) -> tuple[Array, _Memory]:
         accepted = gain_ratio(reduction(point, trial), memory.expected) >= self.eta

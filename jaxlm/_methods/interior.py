@@ -10,7 +10,7 @@ from .._linear.arithmetic import norm, positive
 from .._linear.model import Point
 from .._linear.problem import Problem
 from .._tracing.control import rarely
-from .base import Method, Proposal, unscaled_damping
+from .base import Algorithm, Method, Proposal, unscaled_damping
 
 # The method needs a start strictly inside the box. One on a bound moves in by this part of the
 # bound's size, or of 1, or of the box's width.
@@ -58,9 +58,6 @@ class InteriorLM(Method):
     theta: float = 0.95
     memory: int = 5
 
-    _honours_bounds = True
-    _monotone = False
-
     def __post_init__(self) -> None:
         self._require("mu", 0)
         self._require("q", 0, 1, "(]")
@@ -69,12 +66,17 @@ class InteriorLM(Method):
         self._require("theta", 0, 1)
         self._require_count("memory")
 
-    def _start(self, problem: Problem) -> Array:
+
+class InteriorSteps(InteriorLM, Algorithm):
+    honours_bounds = True
+    monotone = False
+
+    def start(self, problem: Problem) -> Array:
         x, (lower, upper) = problem.project(problem.x0), _box(problem)
         inset = _INSET * jnp.minimum(jnp.maximum(jnp.abs(x), 1), upper - lower)
         return jnp.where(x == lower, x + inset, jnp.where(x == upper, x - inset, x))
 
-    def _init(self, start: Point) -> _Memory:
+    def init(self, start: Point) -> _Memory:
         one = jnp.ones_like(start.norm)
         direction = _Direction(jnp.zeros_like(start.x), one, one, jnp.bool_(False), one)
         return _Memory(direction, one, jnp.full(self.memory + 1, start.norm))
@@ -93,7 +95,7 @@ class InteriorLM(Method):
             point.unscaled(step.scaled), slope, step.predicted, step.undamped, damping
         )
 
-    def _propose(
+    def propose(
         self, problem: Problem, memory: _Memory, point: Point, moved: Array
     ) -> tuple[Proposal, _Memory]:
         direction = rarely(moved, lambda: self._direction(problem, point), memory.direction)
@@ -114,7 +116,7 @@ class InteriorLM(Method):
         )
         return proposal, _Memory(direction, alpha, memory.recent)
 
-    def _judge(
+    def judge(
         self, problem: Problem, memory: _Memory, point: Point, proposal: Proposal, trial: Point
     ) -> tuple[Array, _Memory]:
         direction, alpha, recent = memory

@@ -42,7 +42,7 @@ class Bundle(NamedTuple):
         return cls(*(jnp.zeros(shape, x.dtype) for shape in [(_KEPT, len(x)), (_KEPT,), ()]))
 
     def after(
-        self, problem: Problem, point: Point, trial: Point, accepted: Array, sizes: Array
+        self, problem: Problem, point: Point, trial: Point, accepted: Array
     ) -> tuple["Bundle", Array]:
         """The bundle once a trial has been judged, and the most that the damping may now rise by.
 
@@ -54,13 +54,13 @@ class Bundle(NamedTuple):
 
         def sampled() -> Bundle:
             move = trial.x - point.x
-            step, far_side = point.scaled(move), trial.cosines * over(trial.columns, point.columns)
+            step, far_side = point.scaled(move), point.slopes_at(trial)
             smooth = 10 * jnp.sum(jnp.abs(step)) + 16 * problem.eps * point.magnitude
             new = (jnp.max(jnp.abs(far_side - point.cosines)) > smooth) & (
                 self.samples < _MOST_SAMPLES
             )
             # Where a column is tiny, a short step of the model is a long one of x.
-            new &= jnp.all(jnp.abs(move) <= 0.01 * jnp.maximum(sizes, jnp.abs(problem.x0)))
+            new &= jnp.all(jnp.abs(move) <= 0.01 * jnp.maximum(problem.sizes, jnp.abs(problem.x0)))
             new &= accepted | (jnp.sum(far_side * step) > 0)
             left = select(accepted, point, trial)
             slope, here = left.cosines * left.columns, jnp.where(accepted, trial.x, point.x)

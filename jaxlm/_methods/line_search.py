@@ -10,7 +10,7 @@ from .._linear.arithmetic import norm, positive
 from .._linear.model import Point
 from .._linear.problem import Problem
 from .._tracing.control import rarely
-from .base import Method, Proposal, reduction, unscaled_damping
+from .base import Algorithm, Method, Proposal, reduction, unscaled_damping
 
 
 class _Path(NamedTuple):
@@ -52,8 +52,6 @@ class LineSearchLM(Method):
     sigma: tuple[float, float, float] = (0.005, 0.005, 0.005)
     slack: float = 0.1
 
-    _monotone = False
-
     def __post_init__(self) -> None:
         if not isinstance(self.sigma, tuple) or len(self.sigma) != 3:
             raise ValueError(f"LineSearchLM: `sigma` must be a tuple of three, got {self.sigma!r}.")
@@ -63,11 +61,15 @@ class LineSearchLM(Method):
         self._require("sigma", 0)
         self._require("slack", 0, ends="[)")
 
-    def _init(self, start: Point) -> _Memory:
+
+class LineSearchSteps(LineSearchLM, Algorithm):
+    monotone = False
+
+    def init(self, start: Point) -> _Memory:
         one, nowhere = jnp.ones_like(start.norm), jnp.zeros_like(start.x)
         return _Memory(_Path(nowhere, nowhere, one, jnp.bool_(False)), one, self.slack * one)
 
-    def _propose(
+    def propose(
         self, problem: Problem, memory: _Memory, point: Point, moved: Array
     ) -> tuple[Proposal, _Memory]:
         damping = self.mu * point.norm
@@ -87,7 +89,7 @@ class LineSearchLM(Method):
         proposal = Proposal(x, path.first, path.predicted, damping, path.undamped, exhausted, moved)
         return proposal, memory._replace(path=path)
 
-    def _judge(
+    def judge(
         self, problem: Problem, memory: _Memory, point: Point, proposal: Proposal, trial: Point
     ) -> tuple[Array, _Memory]:
         path, alpha, slack = memory

@@ -14,7 +14,7 @@ from .._linear.arithmetic import over, positive
 from .._linear.model import Point
 from .._linear.problem import Problem
 from .._tracing.control import rarely, select
-from .base import Method, Proposal, gain_ratio, reduction, slopes_along
+from .base import Algorithm, Method, Proposal, gain_ratio, reduction, slopes_along
 from .kinks import DAMPING_AT_KINK, Bundle
 from .valleys import corrected
 
@@ -35,7 +35,6 @@ class _Memory(NamedTuple):
     damping: Array
     rise: Array  # what the next rejection multiplies the damping by
     columns: Array  # the largest norms of the columns, fading
-    sizes: Array  # the largest |x|
     margin: Array  # the part of the way to a bound that a step must leave
     probed: Array  # whether an undamped step has been tried since the cost last fell
     bundle: Bundle
@@ -53,35 +52,38 @@ class LM(Method):
     [1. 1.]
     """
 
-    _honours_bounds = True
-    _is_thorough = True  # whether it follows kinks and curved valleys
-    _is_halfway = False  # whether the scaling is the geometric mean of the two attempts' own
-    _column_memory = 0.8  # Moré's is 1, which damps an unknown long after a far start is left.
 
-    def _init(self, start: Point) -> _Memory:
+@dataclass(frozen=True)
+class DefaultSteps(Algorithm):
+    column_memory: float = 0.8  # Moré's 1 damps an unknown long after a far start is left.
+    # A few steps from many poor starts leave no time for kinks, valleys or a second attempt.
+    is_screening: bool = False
+
+    honours_bounds = True
+
+    def init(self, start: Point) -> _Memory:
         one = jnp.ones_like(start.norm)
         return _Memory(
             steps=jnp.zeros_like(one),
             damping=_FIRST_DAMPING * one,
             rise=2 * one,
             columns=start.columns,
-            sizes=jnp.abs(start.x),
             margin=_FIRST_MARGIN * one,
             probed=jnp.bool_(False),
             bundle=Bundle.empty(start.x),
         )
 
-    def _propose(
+    def propose(
         self, problem: Problem, memory: _Memory, point: Point, moved: Array
     ) -> tuple[Proposal, _Memory]:
-        scaling = _scaling(problem, memory, point, self._is_halfway)
+        scaling = _scaling(problem, memory, point, self.is_screening)
         damping = jnp.maximum(memory.damping, problem.least_damping(point) / jnp.max(scaling))
         bounds = _inner_box(problem, point, memory.margin)
         step = problem.step(point, damping * scaling, bounds)
         x, predicted, undamped = step.x, step.predicted, step.undamped
         if bounds is not None:
             undamped &= jnp.all(((bounds[0] < x) & (x < bounds[1])) | (problem.gaps(x) == 0))
-        if self._is_thorough and not problem.needs_root:
+        if not (self.is_screening or problem.needs_root):
             bundle = memory.bundle
             x, predicted = rarely(
                 bundle.samples > 0, lambda: bundle.step(problem, point, step), (x, predicted)
@@ -90,7 +92,7 @@ class LM(Method):
             nudged = problem.project(point.x + _NUDGE * positive(jnp.abs(point.x)))
             x, undamped = jnp.where(point.is_flat, nudged, x), undamped & ~point.is_flat
         move, evaluations = x - point.x, jnp.int32(0)
-        if self._is_thorough:
+        if not self.is_screening:
             is_long = jnp.sum(jnp.square(step.scaled)) > _LONG_STEP
             is_plain = jnp.all(jnp.isfinite(x) & (x == step.x))
             corrects = (memory.steps >= _PATIENCE) & is_long & is_plain
@@ -102,7 +104,7 @@ class LM(Method):
         )
         return proposal, memory._replace(damping=damping, steps=memory.steps + 1)
 
-    def _judge(
+    def judge(
         self, problem: Problem, memory: _Memory, point: Point, proposal: Proposal, trial: Point
     ) -> tuple[Array, _Memory]:
         actual, rounding = reduction(point, trial), problem.cost_rounding(point)
@@ -115,10 +117,10 @@ class LM(Method):
         accepted = (gain > _LEAST_GAIN) & (lands | ~_has_collapsed(point, trial))
         accepted |= point.is_flat & (actual > 0)
 
-        success = _after_success(memory, proposal, trial, gain, self._column_memory)
+        success = _after_success(memory, proposal, trial, gain, self.column_memory)
         new = select(accepted, success, _after_failure(memory))
         new = new._replace(probed=memory.probed & ~(accepted & measurable))
-        if self._is_thorough and not problem.needs_root:
+        if not (self.is_screening or problem.needs_root):
             new = _with_kinks(problem, memory, new, point, trial, accepted)
         # A step may be negligible only because it is held back. Find out.
         probe = new._replace(
@@ -133,38 +135,31 @@ class LM(Method):
         return accepted, new._replace(margin=margin)
 
 
-class ScreeningLM(LM):
-    """For a few steps from many poor starts, where some lane would always take a rare branch."""
-
-    _is_thorough = False
-    _is_halfway = True  # It has no steps to spare for a second attempt.
-
-
-def _scaling(problem: Problem, memory: _Memory, point: Point, is_halfway: bool) -> Array:
+def _scaling(problem: Problem, memory: _Memory, point: Point, is_screening: bool) -> Array:
     """How much to damp each unknown, relative to the squared norm of its column.
 
     Moré's scaling damps each by its largest column. That lets an unknown with a small column leap
     onto a plateau, so a fit also damps the change of each relative to its size. The second attempt
-    damps that alone.
+    damps that alone, and screening takes the mean of the two.
     """
     faded = jnp.minimum(over(memory.columns, point.columns), 1 / problem.eps)
     scaling = jnp.where(point.columns > 0, jnp.square(faded), 1)
     # Uneven scales would slow CG, which iterates in this metric. And the unknowns of a large
     # problem are mostly coordinates, whose distance from the origin says nothing of their scale.
-    if problem.solver._matrix_free:
+    if problem.solver.matrix_free:
         return scaling
 
     def relative() -> Array:
-        terms = memory.columns * memory.sizes
+        terms = memory.columns * problem.sizes
         shares = jnp.maximum(over(terms, jnp.max(terms)), problem.eps**0.5)
         return scaling / jnp.square(jnp.where(terms > 0, shares, 1))
 
-    if is_halfway:
+    if is_screening:
         return jnp.sqrt(scaling) * jnp.sqrt(relative())
     first = scaling
     if not problem.needs_root:
-        shares = jnp.maximum(point.scaled(memory.sizes), jnp.finfo(scaling.dtype).tiny ** 0.5)
-        floor = jnp.where(point.columns * memory.sizes > 0, _RELATIVE_SCALE / shares, 0)
+        shares = jnp.maximum(point.scaled(problem.sizes), jnp.finfo(scaling.dtype).tiny ** 0.5)
+        floor = jnp.where(point.columns * problem.sizes > 0, _RELATIVE_SCALE / shares, 0)
         first = jnp.maximum(scaling, floor)
     return rarely(problem.is_second_attempt, relative, first)
 
@@ -199,7 +194,6 @@ def _after_success(
         damping=memory.damping * jnp.maximum(1 - (2 * gain - 1) ** 3, fastest),
         rise=jnp.full_like(memory.rise, 2),
         columns=jnp.maximum(column_memory * memory.columns, trial.columns),
-        sizes=jnp.maximum(memory.sizes, jnp.abs(trial.x)),
         margin=jnp.where(margin < _LEAST_MARGIN, 0, margin),
     )
 
@@ -212,7 +206,7 @@ def _with_kinks(
     problem: Problem, old: _Memory, new: _Memory, point: Point, trial: Point, accepted: Array
 ) -> _Memory:
     """A new tangent plane is a better model, so the damping starts again."""
-    bundle, limit = old.bundle.after(problem, point, trial, accepted, old.sizes)
+    bundle, limit = old.bundle.after(problem, point, trial, accepted)
     damping = jnp.where(accepted, new.damping, jnp.minimum(new.damping, limit * old.damping))
     grown, emptied = bundle.samples > old.bundle.samples, bundle.samples < old.bundle.samples
     damping = jnp.where(grown, jnp.minimum(damping, _FIRST_DAMPING), damping)

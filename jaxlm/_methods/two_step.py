@@ -8,7 +8,7 @@ from jax import Array
 
 from .._linear.model import Point
 from .._linear.problem import Problem
-from .base import Method, Proposal, gain_ratio, reduction, unscaled_damping
+from .base import Algorithm, Method, Proposal, gain_ratio, reduction, unscaled_damping
 
 
 class _Memory(NamedTuple):
@@ -59,10 +59,12 @@ class TwoStepLM(Method):
         self._require("shrink", 0, 1)
         self._require_count("corrections")
 
-    def _init(self, start: Point) -> _Memory:
+
+class TwoStepSteps(TwoStepLM, Algorithm):
+    def init(self, start: Point) -> _Memory:
         return _Memory(jnp.full_like(start.norm, self.mu0), jnp.zeros_like(start.norm))
 
-    def _propose(
+    def propose(
         self, problem: Problem, memory: _Memory, point: Point, moved: Array
     ) -> tuple[Proposal, _Memory]:
         damping = memory.mu * point.norm**self.alpha
@@ -77,7 +79,7 @@ class TwoStepLM(Method):
         )
         return proposal, memory._replace(expected=expected)
 
-    def _judge(
+    def judge(
         self, problem: Problem, memory: _Memory, point: Point, proposal: Proposal, trial: Point
     ) -> tuple[Array, _Memory]:
         gain = gain_ratio(reduction(point, trial), memory.expected)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._engine.formulation import Formulation, Outputs
-from .._engine.iteration import Result
+from .._engine.state import Result
 from .._linear.residual import Residual
 from .._linear.robust import RobustResidual
 from .._tracing.vectors import Layout, ravel
@@ -30,7 +30,7 @@ class Equations(Formulation):
 
     def linearizable(self) -> Residual:
         modes = self.settings.modes
-        if self.loss is None or self.settings.solver._matrix_free:
+        if self.loss is None or self.settings.solver.matrix_free:
             return super().linearizable()
         plain = Residual(self.value, modes, bounds=self.bounds)
         scale = jnp.asarray(self.loss.f_scale, self.settings.unknowns.real_dtypes[-1])

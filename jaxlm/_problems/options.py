@@ -6,21 +6,23 @@ import inspect
 import math
 import os
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._engine.settings import Settings
-from .._linear.cg import CG
-from .._linear.direct import Cholesky
-from .._linear.model import LinearSolver
+from .._engine.settings import Limits, Settings
+from .._linear.cg import CG, CGSolver
+from .._linear.direct import QR, CholeskySolver, QRSolver
+from .._linear.model import LinearSolver, Solver
 from .._linear.residual import Modes
+from .._linear.sparse import Sparse, SparseSolver
 from .._methods.base import Method
-from .._methods.escaping import EscapingLM
-from .._methods.lm import LM
+from .._methods.choice import algorithm_of
+from .._methods.escaping import EscapingSteps
+from .._methods.lm import DefaultSteps
 from .._tracing.control import SATURATING
 from .._tracing.functions import Function, is_traced
 from .._tracing.vectors import Layout
@@ -123,13 +125,14 @@ class Options:
         size: int,
         needs_root: bool,
         bounded: bool,
+        complementary: bool = False,
     ) -> Settings:
         """The settings for a residual of length `size`, which is made of `fn` and `others`."""
-        method = self.method or LM()
-        if bounded and not method._honours_bounds:
+        method = algorithm_of(self.method, EscapingSteps() if complementary else None)
+        if bounded and not method.honours_bounds:
             raise ValueError(
-                f"{type(method).__name__} can't honour bounds or inequalities. Use `method=None`, "
-                "`jaxlm.LM()` or `jaxlm.InteriorLM()`."
+                f"{type(self.method).__name__} can't honour bounds or inequalities. Use "
+                "`method=None`, `jaxlm.LM()` or `jaxlm.InteriorLM()`."
             )
         dtypes = unknowns.real_dtypes + fn.code.values(self.has_aux).real_dtypes
         eps = float(max(jnp.finfo(dtype).eps for dtype in dtypes))
@@ -137,45 +140,46 @@ class Options:
         modes = _modes(solving, unknowns.size, size, self.jac)
         solver = self._solver(modes, unknowns.size, size, unknowns.real_dtypes[-1].itemsize)
         # The published methods are unscaled, and a preconditioner is made for the user's weights.
-        weighs_rows = needs_root and size > 1 and isinstance(method, LM | EscapingLM)
+        weighs_rows = needs_root and size > 1 and isinstance(method, DefaultSteps | EscapingSteps)
         weighs_rows &= getattr(self.linear_solver, "preconditioner", None) is None
         return Settings(
             unknowns=unknowns,
             size=size,
             needs_root=needs_root,
             weighs_rows=weighs_rows,
-            levels_rows=weighs_rows and method == LM() and not solver._iterative,
+            complementary=complementary,
             saturates=bool(fn.code.primitives & SATURATING),
             method=method,
             solver=solver,
             modes=modes,
             derivative_modes=_modes([fn, *others], unknowns.size, size),
             eps=eps,
-            xtol=_XTOL_EPS * eps if self.xtol is None else self.xtol,
-            ftol=min(_FTOL_EPS * eps, _LOOSEST_FTOL) if self.ftol is None else self.ftol,
-            gtol=self.gtol,
-            atol=self.atol,
-            max_steps=self.max_steps,
+            limits=Limits(
+                xtol=_XTOL_EPS * eps if self.xtol is None else self.xtol,
+                ftol=min(_FTOL_EPS * eps, _LOOSEST_FTOL) if self.ftol is None else self.ftol,
+                gtol=self.gtol,
+                atol=self.atol,
+                max_steps=self.max_steps,
+            ),
             has_aux=bool(self.has_aux),
             history=bool(self.history),
             verbose=bool(self.verbose),
         )
 
-    def _solver(self, modes: Modes, unknowns: int, size: int, itemsize: int) -> LinearSolver:
+    def _solver(self, modes: Modes, unknowns: int, size: int, itemsize: int) -> Solver:
         """The linear solver. A preconditioner is left out: it is traced, and travels as data."""
         solver = self.linear_solver
-        if solver is None:
-            wide = modes.reverse and unknowns > max(_WIDE_UNKNOWNS, _WIDE_RATIO * size)
-            solver = CG() if wide else Cholesky()
+        if solver is None and modes.reverse and unknowns > max(_WIDE_UNKNOWNS, _WIDE_RATIO * size):
+            solver = CG()
         if isinstance(solver, CG):
             if not modes.reverse:
                 raise ValueError(
                     "CG needs reverse mode, but `fn` uses a `while_loop`. "
                     "Use `lax.scan` or a dense solver."
                 )
-            return replace(solver, preconditioner=None)
-        if solver._matrix_free:
-            return solver
+            return CGSolver(solver.max_iters)
+        if isinstance(solver, Sparse):
+            return SparseSolver(solver.pattern)
         needed = _COPIES * itemsize * unknowns * (size + unknowns)
         needed += itemsize * size**2 * (modes.jacobian == "rev")  # a cotangent for each residual
         if needed > 2**30 and needed > (available := _device_memory()):
@@ -185,7 +189,7 @@ class Options:
                 f"{available / 1e9:.1f} GB. Use `linear_solver=jaxlm.Sparse()` if each "
                 "residual has few unknowns, or else `jaxlm.CG()`, which never forms it."
             )
-        return solver
+        return QRSolver() if isinstance(solver, QR) else CholeskySolver()
 
 
 def _modes(parts: list[Function | None], unknowns: int, size: int, jac: Jacobian = None) -> Modes:

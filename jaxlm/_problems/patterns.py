@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sparse
 
 from .._engine.formulation import Formulation
-from .._linear.sparse import Sparse
+from .._linear.sparse import Sparse, SparseSolver
 from .._sparsity.dependence import TooDense
 from .._sparsity.detection import detect, too_dense
 from .._sparsity.structure import Structure
@@ -29,7 +29,7 @@ def with_structure(formulation: F) -> F:
 
     def having(structure: Any) -> F:
         return replace(
-            formulation, settings=replace(formulation.settings, solver=Sparse(structure))
+            formulation, settings=replace(formulation.settings, solver=SparseSolver(structure))
         )
 
     try:

@@ -16,12 +16,11 @@ from jax import Array
 
 from .._backends.primitive import apply
 from .._engine.formulation import Formulation, Outputs
-from .._engine.iteration import Result
+from .._engine.state import Result
 from .._linear.arithmetic import norm
 from .._linear.residual import Residual
-from .._methods.escaping import EscapingLM
+from .._methods.escaping import EscapingSteps
 from .._methods.interior import InteriorLM
-from .._methods.lm import LM
 from .._solution import Solution
 from .._tracing.functions import Function, trace
 from .._tracing.vectors import Layout, ravel
@@ -53,16 +52,16 @@ class Variational(Formulation):
         return jnp.concatenate([self.value(x) + force, eq, ineq])
 
     def prepared(self, x0: Array) -> Self:
-        settings = self.settings
+        method, limits = self.settings.method, self.settings.limits
         # The published methods are unscaled, and absolute tolerances are in the user's units.
-        if not isinstance(settings.method, EscapingLM) or settings.atol or settings.gtol:
+        if not isinstance(method, EscapingSteps) or limits.atol or limits.gtol:
             return self
         return replace(self, scales=apply("balance", Variational._balance, self, x0))
 
     def _balance(self, x0: Array) -> Balance:
         start = x0 if self.bounds is None else jnp.clip(x0, *self.bounds)
         function = Residual(self.function, self.settings.modes, bounds=self.bounds)
-        return balance(function, start, self.fn.code.input.size, self.settings.solver._matrix_free)
+        return balance(function, start, self.fn.code.input.size, self.settings.solver.matrix_free)
 
     def _compared(self, x: Array) -> tuple[Array, Array, Array]:
         """The function, and the distances to the lower and upper bounds, in like units."""
@@ -134,12 +133,11 @@ def solve_variational(
         floors = [-math.inf] * len(jax.tree.leaves(y)) + [0.0] * len(jax.tree.leaves(z))
         bounds = ([*lower, *floors], [*upper, *[math.inf] * len(floors)])
 
-    if options.method in (None, LM()):
-        options = replace(options, method=EscapingLM())
     omega, constraints = (x0, y, z), [equalities, inequalities]
     layout = Layout.of(omega)
-    settings = options.settings(function, constraints, layout, layout.size, True, bool(bounds))
-    settings = replace(settings, complementary=True)
+    settings = options.settings(
+        function, constraints, layout, layout.size, True, bool(bounds), complementary=True
+    )
     posed = Variational(function, jac, preconditioner, bounds, settings, equalities, inequalities)
     sol = solve(with_structure(posed), omega)
     history = sol.history and sol.history._replace(x=sol.history.x[0])

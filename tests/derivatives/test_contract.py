@@ -6,7 +6,7 @@ import pytest
 
 import jaxlm
 
-from ..common import METHODS, SOLVERS, close, name_of, slow_unless
+from ..common import BOUNDED_METHODS, METHODS, SOLVERS, close, name_of, slow_unless
 
 FWD, REV = jax.jacfwd, jax.jacrev
 
@@ -24,7 +24,7 @@ def by_kkt(theta, **options):
     # Minimise -x subject to 2x³ + 3x = θ, or ≤ θ for a method that takes inequalities.
     limit = (
         {"ineq": lambda x: -cubic(x, theta)}
-        if options["method"]._honours_bounds
+        if options["method"] in BOUNDED_METHODS
         else {"eq": lambda x: cubic(x, theta)}
     )
     return jaxlm.kkt(lambda x: -jnp.ones_like(x), 1.1, **limit, **options).x

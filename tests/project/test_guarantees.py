@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 import jaxlm
 from jaxlm import Status
 
-from ..common import METHODS, SOLVERS, close, name_of
+from ..common import BOUNDED_METHODS, METHODS, SOLVERS, close, name_of
 
 campaign = settings(
     max_examples=int(os.environ.get("JAXLM_EXAMPLES", 15)),
@@ -91,7 +91,7 @@ MIXED = [
     (entry, method, SOLVERS[(i + j) % 3], (np.float64, np.float32)[(i + j) % 2])
     for i, entry in enumerate(ENTRIES)
     for j, method in enumerate(METHODS)
-    if j in (0, i + 1) and (entry is not jaxlm.complementarity or method._honours_bounds)
+    if j in (0, i + 1) and (entry is not jaxlm.complementarity or method in BOUNDED_METHODS)
 ]
 
 

@@ -57,7 +57,7 @@ def test_an_interrupted_attempt_is_taken_up_again_if_the_second_is_no_better(mon
     solve = lambda most: jaxlm.least_squares(rosenbrock, jnp.array([-1.2, 1]), max_steps=most)
     uninterrupted = solve(1000)
     always = lambda self, *_: self.stage == attempts.SECOND
-    monkeypatch.setattr(attempts, "is_diverging", lambda path: path.sizes[1] > 0)
+    monkeypatch.setattr(attempts, "_DIVERGING", 0)
     monkeypatch.setattr(attempts.Attempts, "_is_behind", always)
     sol = solve(321)  # No other test compiles this.
     solved(sol, 1)
