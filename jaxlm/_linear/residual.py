@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._tracing.control import absorbing_zeros, basis, rarely
+from .._tracing.tangents import transposed_matrix
 from .arithmetic import diagonal, norm, over, positive, rescaled
 
 T = TypeVar("T")
@@ -22,6 +23,7 @@ class Modes(NamedTuple):
     forward: bool
     reverse: bool
     jacobian: str  # the mode for J: "fwd" or "rev"
+    packs: bool  # whether J is worth finding with `transposed_matrix`
 
 
 @dataclass(frozen=True)
@@ -39,7 +41,13 @@ class Residual:
     def _rows(self, x: Array) -> Array:
         if self.modes.jacobian == "rev":
             value, pull = jax.vjp(self.fn, x)
-            (transposed,) = jax.vmap(pull, out_axes=1)(basis(len(value), x.dtype))
+            if self.modes.packs:
+                transposed = transposed_matrix(lambda u: pull(u)[0], value).T
+            else:
+                (transposed,) = jax.vmap(pull, out_axes=1)(basis(len(value), x.dtype))
+        elif self.modes.packs:
+            value, push = jax.linearize(self.fn, x)
+            transposed = transposed_matrix(push, x)
         else:
             push = jax.vmap(lambda v: jax.jvp(self.fn, (x,), (v,)), 0, (None, 0))
             value, transposed = push(basis(len(x), x.dtype))

@@ -39,6 +39,8 @@ _LOOSEST_FTOL = 1e-9
 _WIDE_UNKNOWNS, _WIDE_RATIO = 2000, 10
 # The Jacobian, its scaled copy and a factorisation's workspace are alive together.
 _COPIES = 3
+# Up to this many, the native kernel drops the zeros of the identity by itself, and sooner.
+_FEW_DIRECTIONS = 16
 
 _OTHER_NAMES = {
     "`max_steps`": ("maxfev", "max_nfev", "maxiter", "max_iter", "max_iters"),
@@ -207,7 +209,9 @@ def _modes(parts: list[Function | None], unknowns: int, size: int, jac: Jacobian
         )
     wide = reverse and unknowns > max(2 * size, 8)
     mode = jac if isinstance(jac, str) else "rev" if wide or not forward else "fwd"
-    return Modes(forward, reverse, mode)
+    # Linearising a loop would store every pass of it.
+    packs = (size if mode == "rev" else unknowns) > _FEW_DIRECTIONS
+    return Modes(forward, reverse, mode, packs and primitives.isdisjoint({"scan", "while"}))
 
 
 def _static_number(name: str, value: Any) -> Any:

@@ -32,6 +32,11 @@ def unsaturated(function: Callable[..., T]) -> Callable[..., T]:
     return _named(UNSATURATED, function)
 
 
+def is_variant(name: Any) -> bool:
+    """Whether a call of this name is one of those two."""
+    return name in (ABSORBING_ZEROS, UNSATURATED)
+
+
 def _named(name: str, function: Callable[..., T]) -> Callable[..., T]:
     def call(*args: Any) -> T:
         return function(*args)

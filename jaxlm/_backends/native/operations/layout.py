@@ -6,6 +6,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+from ...._tracing.shapes import matching_axes
 from ..code.arrays import (
     FEW,
     FIXED,
@@ -59,7 +60,7 @@ def row(source: Array, place: Any, axis: int = 0) -> Array:
 
 
 def reshape(source: Array, shape: Sequence[int]) -> Array:
-    emitter, groups = source.emitter, _matching_axes(source.shape, shape)
+    emitter, groups = source.emitter, matching_axes(source.shape, shape)
     if source.buffer and not source.count(SHORT, FIXED) > 1:
         return from_buffer(emitter, source.buffer, shape, source.stage).evaluated()
     axes, looped, divides = [SAME] * len(shape), [], False
@@ -88,17 +89,6 @@ def reshape(source: Array, shape: Sequence[int]) -> Array:
         return source[place]
 
     return Array(emitter, shape, source.dtype, axes, entry, [source], int(divides)).evaluated()
-
-
-def _matching_axes(old: Sequence[int], new: Sequence[int]) -> list[tuple[list[int], list[int]]]:
-    """The shortest runs of axes that hold the same entries in both shapes."""
-    ends = [list(itertools.accumulate(shape, lambda a, b: a * b)) for shape in (old, new)]
-    cuts = sorted({1, *ends[0]} & {1, *ends[1]})
-
-    def run(side: int, low: int, high: int) -> list[int]:
-        return [a for a, n in enumerate((old, new)[side]) if n > 1 and low < ends[side][a] <= high]
-
-    return [(run(0, *pair), run(1, *pair)) for pair in itertools.pairwise(cuts)]
 
 
 def concatenate(pieces: Sequence[Array], axis: int) -> Array:
