@@ -100,7 +100,10 @@ def test_imports_point_down_and_never_into_private_jax(layer):
 
 
 def test_the_native_back_end_is_layered_and_has_no_import_cycle():
-    native, folders = "jaxlm._backends.native", "code functions operations kernel runtime".split()
+    native, folders = (
+        "jaxlm._backends.native",
+        "code functions matrices operations kernel runtime".split(),
+    )
     imports = {}
     for path in (ROOT / "jaxlm" / "_backends" / "native").glob("*/*.py"):
         package = f"{native}.{path.parent.name}"

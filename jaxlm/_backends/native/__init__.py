@@ -1,7 +1,7 @@
 """One compiled loop for a whole batch on a CPU.
 
-Its folders are layers: code, functions, operations, kernel, runtime. Each imports only from those
-before it. `call` runs a program, and `target` describes a processor to compile it for.
+Its folders are layers: code, functions, matrices, operations, kernel, runtime. Each imports only
+from those before it. `call` runs a program, and `target` describes a processor to compile it for.
 """
 
 from .code import target

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from .instructions import Code
 from .memory import Buffer, Index
 from .target import Target
-from .values import POINTER, Value, joined, minimum, parts, where
+from .values import INDEX, POINTER, Value, joined, minimum, parts, where
 
 ALIGNMENT = 64
 # A longer sum is taken in blocks, so that its rounding error grows slowly.
@@ -43,6 +43,7 @@ class Emitter(Code):
         super().__init__(target, width)
         self.alone = alone  # whether the lanes run along one member's arrays, not across members
         self.cold = False  # whether this code seldom runs, and should be short rather than fast
+        self.exit: Buffer | None = None  # where each lane has left the kernel, if one may
         self.probing = False
         self.stage = 0  # Jobs up to this stage have been written.
         self.scratch_bytes = self._used = 0
@@ -57,6 +58,16 @@ class Emitter(Code):
         self._used += ALIGNMENT * (lines | (lines > 8))
         self.scratch_bytes = max(self.scratch_bytes, self._used)
         return buffer
+
+    def on_stack(self, size: int) -> Value:
+        """Some bytes that belong to one call of a procedure."""
+        assert not self.depth
+        return self.new(POINTER, f"alloca [{size} x i8], align {ALIGNMENT}")
+
+    def run_tasks(self, task: str, argument: Value, count: Value, may_share: Value) -> None:
+        """Call `task(argument, number)` for each number, perhaps on several threads."""
+        arguments = f"ptr {task}, {argument.typed}, {count.typed}, {may_share.astype(INDEX).typed}"
+        self.say(f"call void %run_tasks(ptr %job, {arguments})")
 
     @contextmanager
     def temporaries(self) -> Iterator[None]:
@@ -113,7 +124,7 @@ class Emitter(Code):
 
         terms = nest(())
         if vector_axis is not None:
-            terms = self._each_once(terms, self._across_lanes)
+            terms = self._each_once(terms, self.across_lanes)
         return {key: term.value for key, term in terms.items()}
 
     def _repeat(self, count: int, body: Callable[[Any], dict[Any, Term]]) -> dict[Any, Term]:
@@ -157,7 +168,7 @@ class Emitter(Code):
 
         return self._repeat(-(-size // self.width), one_vector)
 
-    def _across_lanes(self, term: Term) -> Any:
+    def across_lanes(self, term: Term) -> Any:
         value, span = term.value, self.width
         while (span := span // 2) > 0:
             order = [lane ^ span for lane in range(self.width)]

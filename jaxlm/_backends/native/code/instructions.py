@@ -75,20 +75,36 @@ class Code:
         arguments = tuple(self.spread(argument, varying) for argument in arguments)
         key = (function, varying, *(argument.dtype for argument in arguments))
         if key not in self._subroutines:
-            outer, self._scopes, self._memo = (self._scopes, self._memo), [_Scope("entry", 0)], {}
-            names = [
-                Value(self, argument.dtype, self.fresh(), varying, 0) for argument in arguments
-            ]
-            result = self.spread(function(*names), varying)
-            callee = f"{self.type_of(result.dtype, varying)} {self.fresh('@routine')}"
-            signature = f"internal {callee}({', '.join(name.typed for name in names)})"
-            self.declarations[callee] = self._function(signature, f"ret {result.typed}")
+            with self._apart():
+                names = [Value(self, a.dtype, self.fresh(), varying, 0) for a in arguments]
+                result = self.spread(function(*names), varying)
+                callee = f"{self.type_of(result.dtype, varying)} {self.fresh('@routine')}"
+                self._define(callee, names, f"ret {result.typed}")
             self._subroutines[key] = callee, result.dtype
-            self._scopes, self._memo = outer
         callee, dtype = self._subroutines[key]
         return self.pure(
             dtype, f"call {callee}({', '.join(a.typed for a in arguments)})", *arguments
         )
+
+    def procedure(self, key: Any, body: Callable[..., None], *dtypes: Any) -> str:
+        """The name of a function that does `body(*arguments)`. It is written once for each key."""
+        if key not in self._subroutines:
+            with self._apart():
+                names = [Value(self, dtype, self.fresh(), False, 0) for dtype in dtypes]
+                body(*names)
+                self._subroutines[key] = name, _ = self.fresh("@routine"), None
+                self._define(f"void {name}", names, "ret void")
+        return self._subroutines[key][0]
+
+    @contextmanager
+    def _apart(self) -> Iterator[None]:
+        outer, self._scopes, self._memo = (self._scopes, self._memo), [_Scope("entry", 0)], {}
+        yield
+        self._scopes, self._memo = outer
+
+    def _define(self, callee: str, names: Sequence[Value], end: str) -> None:
+        signature = f"internal {callee}({', '.join(name.typed for name in names)})"
+        self.declarations[callee] = self._function(signature, end)
 
     def type_of(self, dtype: Any, varying: bool = False) -> str:
         return f"<{self.width} x {_TYPES[dtype]}>" if varying else _TYPES[dtype]

@@ -183,6 +183,123 @@ done:
   ret ptr null
 }
 
+; Sharing the parts of one operation among idle threads. The kernel's thread takes parts too, and
+; waits only for those that another has begun.
+
+define internal void @take_tasks(ptr %tasks) {
+entry:
+  %count = load i64, ptr %tasks[count]
+  %function = load ptr, ptr %tasks[function]
+  %argument = load ptr, ptr %tasks[argument]
+  br label %take
+take:
+  %number = atomicrmw add ptr %tasks[taken], i64 1 monotonic
+  %exists = icmp slt i64 %number, %count
+  br i1 %exists, label %run, label %end
+run:
+  call void %function(ptr %argument, i64 %number)
+  atomicrmw add ptr %tasks[done], i64 1 release
+  br label %take
+end:
+  ret void
+}
+
+define internal void @drop_tasks(ptr %tasks) {
+  %references = atomicrmw sub ptr %tasks[references], i64 1 acq_rel
+  %unused = icmp eq i64 %references, 1
+  %garbage = select i1 %unused, ptr %tasks, ptr null
+  call void @free(ptr %garbage)
+  ret void
+}
+
+define internal void @help_with_tasks(ptr %tasks) {
+  atomicrmw add ptr @busy, i64 1 monotonic
+  FLUSH_SUBNORMALS
+  call void @take_tasks(ptr %tasks)
+  RESTORE_SUBNORMALS
+  atomicrmw sub ptr @busy, i64 1 monotonic
+  call void @drop_tasks(ptr %tasks)
+  ret void
+}
+
+define internal void @invite_to_tasks(ptr %api, ptr %ctx, ptr %tasks) {
+entry:
+  %ThreadPool_NumThreads = alloca [SIZE(ThreadPool_NumThreads) x i8], align 8
+  %ThreadPool_Schedule = alloca [SIZE(ThreadPool_Schedule) x i8], align 8
+  %pool_size = alloca i64
+  store i64 0, ptr %pool_size
+  store ptr %ctx, ptr %ThreadPool_NumThreads[ctx]
+  store ptr %pool_size, ptr %ThreadPool_NumThreads[num_threads]
+  %no_pool = ask ThreadPool_NumThreads
+  %has_pool = call i1 @succeeded(ptr %api, ptr %no_pool)
+  %threads = load i64, ptr %pool_size
+  %busy = load atomic i64, ptr @busy monotonic, align 8
+  %idle = sub i64 %threads, %busy
+  %count = load i64, ptr %tasks[count]
+  store ptr %ctx, ptr %ThreadPool_Schedule[ctx]
+  store ptr @help_with_tasks, ptr %ThreadPool_Schedule[task]
+  store ptr %tasks, ptr %ThreadPool_Schedule[data]
+  br label %test
+test:
+  %invited = phi i64 [0, %entry], [%more, %schedule]
+  %more = add i64 %invited, 1
+  %has_room = icmp slt i64 %invited, %idle
+  %has_work = icmp slt i64 %more, %count
+  %again = and i1 %has_room, %has_work
+  br i1 %again, label %schedule, label %end
+schedule:
+  atomicrmw add ptr %tasks[references], i64 1 monotonic
+  %refusal = ask ThreadPool_Schedule
+  %scheduled = call i1 @succeeded(ptr %api, ptr %refusal)
+  br i1 %scheduled, label %test, label %refused
+refused:
+  call void @drop_tasks(ptr %tasks)
+  br label %end
+end:
+  ret void
+}
+
+define internal void @run_tasks(ptr %job, ptr %function, ptr %argument, i64 %count, i64 %may_share) {
+entry:
+  %api = load ptr, ptr %job[api]
+  %ctx = load ptr, ptr %job[ctx]
+  %has_ctx = icmp ne ptr %ctx, null
+  %is_large = icmp ne i64 %may_share, 0
+  %shares = and i1 %has_ctx, %is_large
+  br i1 %shares, label %allocate, label %test
+allocate:
+  %tasks = call ptr @malloc(i64 SIZE(Tasks))
+  %allocated = icmp ne ptr %tasks, null
+  br i1 %allocated, label %share, label %test
+share:
+  store i64 1, ptr %tasks[references]
+  store i64 %count, ptr %tasks[count]
+  store i64 0, ptr %tasks[taken]
+  store i64 0, ptr %tasks[done]
+  store ptr %function, ptr %tasks[function]
+  store ptr %argument, ptr %tasks[argument]
+  call void @invite_to_tasks(ptr %api, ptr %ctx, ptr %tasks)
+  call void @take_tasks(ptr %tasks)
+  br label %wait
+wait:
+  %done = load atomic i64, ptr %tasks[done] acquire, align 8
+  %finished = icmp eq i64 %done, %count
+  br i1 %finished, label %release, label %wait
+release:
+  call void @drop_tasks(ptr %tasks)
+  br label %end
+test:
+  %number = phi i64 [0, %entry], [0, %allocate], [%next, %run]
+  %exists = icmp slt i64 %number, %count
+  br i1 %exists, label %run, label %end
+run:
+  call void %function(ptr %argument, i64 %number)
+  %next = add i64 %number, 1
+  br label %test
+end:
+  ret void
+}
+
 ; Sharing a batch among the threads of XLA's pool. The calling thread works too, and never waits:
 ; whichever thread finishes last completes the call. One that starts later finds the job closed.
 
@@ -196,7 +313,7 @@ define internal void @work(ptr %job) {
   %own = add i64 %first, %offset
   %scratch = inttoptr i64 %own to ptr
   FLUSH_SUBNORMALS
-  call void %kernel(ptr %job[buffers], ptr %scratch, ptr %job[next_member])
+  call void %kernel(ptr %job[buffers], ptr %scratch, ptr %job[next_member], ptr %job, ptr @run_tasks)
   RESTORE_SUBNORMALS
   ret void
 }
@@ -357,6 +474,9 @@ run:
   store ptr null, ptr %job[future]
   atomicrmw add ptr @busy, i64 1 monotonic
   %workers = load i64, ptr %record[workers]
+  %is_alone = icmp eq i64 %workers, 1
+  %lasting_ctx = select i1 %is_alone, ptr %ctx, ptr null
+  store ptr %lasting_ctx, ptr %job[ctx]
   call void @invite(ptr %frame, ptr %job, i64 %workers)
   call void @work(ptr %job)
   call void @leave(ptr %job)

@@ -19,6 +19,7 @@ _POINTS_TO = structures.ARGUMENTS | {
     "metadata": structures.Metadata,
     "record": structures.Record,
     "span": structures.ByteSpan,
+    "tasks": structures.Tasks,
 }
 _CONSTANTS = {
     "ALIGNMENT": ALIGNMENT,

@@ -1,11 +1,14 @@
 """Compiling with LLVM."""
 
+import ctypes
+import re
 import weakref
 from typing import Any
 
 import llvmlite.binding as llvm
 
 from ..code.target import Target
+from ..matrices.lapack import PREFIX
 
 
 class Library:
@@ -27,9 +30,21 @@ class Library:
         self.close = weakref.finalize(self, _close, self._engine, context)
         self.close.atexit = False  # XLA's threads may still be running it.
         self._engine.finalize_object()
+        for name in set(re.findall(rf"@{PREFIX}(\w+)", text)):
+            ctypes.c_void_p.from_address(self.address(PREFIX + name)).value = _lapack_address(name)
 
     def address(self, name: str) -> int:
         return self._engine.get_global_value_address(name)
+
+
+def _lapack_address(name: str) -> int:
+    from scipy.linalg import cython_lapack  # It takes a while to load, and few kernels need it.
+
+    capsule, pointer, api = cython_lapack.__pyx_capi__[name], ctypes.c_void_p, ctypes.pythonapi  # pyright: ignore
+    label = ctypes.PYFUNCTYPE(pointer, ctypes.py_object)(("PyCapsule_GetName", api))(capsule)
+    return ctypes.PYFUNCTYPE(pointer, ctypes.py_object, pointer)(("PyCapsule_GetPointer", api))(
+        capsule, label
+    )
 
 
 def _close(engine: Any, context: Any) -> None:

@@ -88,5 +88,15 @@ Job = _plain(
     pool_size=c_int64,
     scratch=c_int64,
     **_pointers("record api future"),
+    ctx=c_void_p,  # null unless the calling thread is the only worker, as it ends with XLA's call
     buffers=c_void_p * 0,
+)
+# The numbered parts of one operation of a kernel, such as the blocks of a product.
+Tasks = _plain(
+    "Tasks",
+    references=c_int64,
+    count=c_int64,
+    taken=c_int64,
+    done=c_int64,
+    **_pointers("function argument"),
 )

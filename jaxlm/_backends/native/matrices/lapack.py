@@ -1,0 +1,120 @@
+"""QR, the SVD and symmetric eigenproblems of large matrices, by SciPy's LAPACK.
+
+A solve needs them only where it is nearly singular, so the library's own threads seldom run.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..code.arrays import LOOPED, Array, from_buffer
+from ..code.emitter import Emitter, Term
+from ..code.memory import Buffer, as_value
+from ..code.values import POINTER, Value, where
+from ..functions.floats import is_finite
+from .storage import Matrix, transpose
+
+PREFIX = "lapack_"  # of the variables in which the runtime puts the addresses of routines
+_INT32 = np.dtype(np.int32)
+_BLOCK = 64  # Workspace for blocks of this many columns lets LAPACK use its fast routines.
+
+
+def qr(matrix: Array, full_matrices: bool, wants_unitary: bool) -> list[Array]:
+    emitter, (height, width), dtype = matrix.emitter, matrix.shape, matrix.dtype
+    count = min(height, width)
+    kept = height if full_matrices else count
+    work = Matrix.copy_of(transpose(matrix))
+    weights, space = (
+        emitter.allocate(count, dtype, False),
+        _space(matrix, _BLOCK * max(width, kept)),
+    )
+    _call(matrix, "geqrf", height, width, work, weights, *space)
+    factors = transpose(work.as_array(emitter, (width, height)))
+
+    def entry(index: Any) -> Value:
+        i, j = (as_value(emitter, place) for place in index)
+        return where(i <= j, factors[index], 0)
+
+    upper = Array(emitter, (kept, width), dtype, [LOOPED] * 2, entry, [factors], 1)
+    if not wants_unitary:
+        return [upper, upper]
+    unitary = Matrix.padded(emitter, (kept, height), dtype)
+    work.as_array(emitter, (count, height)).write(unitary.buffer, unitary.place)
+    emitter.flush()
+    _call(matrix, "orgqr", height, kept, count, unitary, weights, *space)
+    return [transpose(unitary.as_array(emitter, (kept, height))), upper]
+
+
+def svd(matrix: Array, full_matrices: bool, compute_uv: bool) -> list[Array]:
+    emitter, (height, width), dtype = matrix.emitter, matrix.shape, matrix.dtype
+    count, job = min(height, width), "SA"[full_matrices] if compute_uv else "N"
+    sides = (height, width) if job == "A" else (count, count) if compute_uv else (1, 1)
+    shapes = [(sides[0], height), (width, sides[1])]
+    (work, finite), values = _finite_copy(matrix), emitter.allocate(count, dtype, False)
+    left, right = (Matrix.padded(emitter, shape, dtype) for shape in shapes)
+    space = _space(matrix, 4 * count**2 * compute_uv + 2 * _BLOCK * (height + width))
+    integers = emitter.allocate(8 * count, _INT32, False)
+    sound = _call(
+        matrix, "gesdd", ord(job), height, width, work, values, left, right, *space, integers
+    )
+    vectors = [
+        transpose(m.as_array(emitter, s)) for m, s in zip((left, right), shapes, strict=True)
+    ]
+    outputs = [from_buffer(emitter, values, (count,)), *vectors * compute_uv]
+    return [_nan_unless(sound & finite, output) for output in outputs]
+
+
+def eigh(matrix: Array, lower: bool) -> list[Array]:
+    emitter, size = matrix.emitter, matrix.shape[0]
+    (work, finite), values = _finite_copy(matrix), emitter.allocate(size, matrix.dtype, False)
+    space, count = _space(matrix, 1 + (_BLOCK + 2 * size) * size), 3 + 5 * size
+    integers = emitter.allocate(count, _INT32, False)
+    sound = _call(
+        matrix, "syevd", ord("V"), ord("UL"[lower]), size, work, values, *space, integers, count
+    )
+    outputs = transpose(work.as_array(emitter, matrix.shape)), from_buffer(emitter, values, (size,))
+    return [_nan_unless(sound & finite, output) for output in outputs]
+
+
+def _space(matrix: Array, size: int) -> tuple[Buffer, int]:
+    return matrix.emitter.allocate(size, matrix.dtype, False), size
+
+
+def _finite_copy(matrix: Array) -> tuple[Matrix, Value]:
+    """By columns, with zeros for what isn't finite, on which LAPACK may never return."""
+    emitter, work = matrix.emitter, Matrix.copy_of(transpose(matrix))
+
+    def clean(index: Any) -> dict[Any, Term]:
+        finite = is_finite(work[index])
+        work[index] = where(finite, work[index], 0)
+        return {0: Term(finite, Value.__and__, True)}
+
+    return work, emitter.sweep(matrix.shape[::-1], clean, vectors=False)[0]
+
+
+def _nan_unless(sound: Value, array: Array) -> Array:
+    def entry(index: Any) -> Value:
+        return where(sound, array[index], math.nan)
+
+    return Array(array.emitter, array.shape, array.dtype, array.axes, entry, [array], 1)
+
+
+def _call(like: Array, name: str, *arguments: Any) -> Value:
+    """Fortran takes each number by its address, and a matrix with its stride. Returns success."""
+    emitter: Emitter = like.emitter
+    flat = [
+        b for a in arguments for b in ([a.buffer, a.strides[0]] if isinstance(a, Matrix) else [a])
+    ]
+    numbers, pointers = Matrix(emitter.allocate(len(flat) + 1, _INT32, False), (0, 1)), []
+    for place, argument in enumerate([*flat, 0]):
+        if isinstance(argument, Buffer):
+            pointers.append(Matrix(argument, (0, 1)).pointer())
+        else:
+            numbers[0, place] = emitter.constant(argument, _INT32)
+            pointers.append(numbers.pointer(0, place))
+    symbol = f"@{PREFIX}{'s' if like.dtype.itemsize == 4 else 'd'}{name}"
+    emitter.declarations[symbol] = f"{symbol} = dso_local global ptr null"
+    function = emitter.new(POINTER, f"load ptr, ptr {symbol}")
+    emitter.say(f"call void {function.text}({', '.join(pointer.typed for pointer in pointers)})")
+    return numbers[0, len(flat)].eq(0)
