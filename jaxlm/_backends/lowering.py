@@ -130,4 +130,12 @@ def _natively(program: Program, batch: Batch, operands: Any, keep: Callable[[Any
         from .native import call
     except (ImportError, OSError) as error:
         raise Unsupported(f"llvmlite can't be imported ({error})") from None
-    return call.run(program, batch, operands, keep)
+    outputs, left = call.run(program, batch, operands, keep)
+    if left is None:
+        return outputs
+
+    def finished_by_xla() -> list[Array]:
+        pairs = zip(loops.run(program, batch, operands, "cpu", left), outputs, strict=True)
+        return [jnp.where(jnp.expand_dims(left, range(1, a.ndim)), a, b) for a, b in pairs]
+
+    return jax.lax.cond(jnp.any(left), finished_by_xla, lambda: outputs)

@@ -110,6 +110,7 @@ _RULES = {
     ),
     # Factorisations
     "triangular_solve": _understands("left_side lower transpose_a conjugate_a unit_diagonal"),
+    "lu_pivots_to_permutation": _understands("permutation_size"),
     "qr": _understands("full_matrices use_magma", pivoting=_one_of(False)),
     "svd": _understands("full_matrices compute_uv", subset_by_index=_NONE, algorithm=_NONE),
     "eigh": _understands("lower sort_eigenvalues", subset_by_index=_NONE, algorithm=_NONE),

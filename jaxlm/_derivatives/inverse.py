@@ -120,7 +120,8 @@ def _pseudo_inverse(
     directions = root / positive(norm(root.T))[None]
     directions = jnp.where(null[None] & (jnp.abs(directions) > eps**0.5), directions, 0)
     stretch = positive(units / positive(jnp.max(units)))[:, None]
-    order = jnp.argsort(~null)
+    places = jnp.where(null, jnp.cumsum(null) - 1, size - jnp.cumsum(~null))  # null ones first
+    order = jnp.zeros_like(places).at[places].set(jnp.arange(size, dtype=places.dtype))
     unitary = jnp.linalg.qr((stretch * directions)[:, order])[0]
     undetermined = jnp.any(directions != 0, axis=1)
     unitary = jnp.where(null[order][None] & undetermined[:, None], unitary, 0)

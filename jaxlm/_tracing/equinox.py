@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 
-from .jaxprs import Equation, input_types, plain_type
+from .jaxprs import Equation, input_types, output_types, plain_type
 
 # Each is lowered by tracing its implementation.
 _PRIMITIVES = frozenset(
@@ -31,3 +31,14 @@ def for_one_member(eqn: Equation) -> Any:
 
 def _is_from_equinox(function: Any) -> bool:
     return str(getattr(function, "__module__", "")).split(".")[0] in ("equinox", "lineax")
+
+
+def raises_error(eqn: Equation) -> bool:
+    """Whether it is the callback of `error_if`, which raises the message of a given number."""
+    function = getattr(eqn.params.get("callback"), "callback_func", None)
+    return (
+        _is_from_equinox(function)
+        and getattr(function, "__name__", "") == "raises"
+        and [(aval.shape, aval.dtype.kind) for aval in input_types(eqn)] == [((), "i")]
+        and any(aval.size for aval in output_types(eqn))
+    )

@@ -30,7 +30,14 @@ _LANES_LAST = 9 * 257
 _MOST_WAITING = 8
 
 
-def run(program: Program, batch: Batch, operands: Sequence[Array], platform: Any) -> list[Array]:
+def run(
+    program: Program,
+    batch: Batch,
+    operands: Sequence[Array],
+    platform: Any,
+    wanted: Array | None = None,
+) -> list[Array]:
+    """A row of each output for each member, or at least for those that are `wanted`."""
     alone = batch.count == 1
     small = (
         0 if alone and platform == "cpu" else _SMALL_MATRIX.get(platform, _SMALL_ON_ACCELERATORS)
@@ -43,8 +50,8 @@ def run(program: Program, batch: Batch, operands: Sequence[Array], platform: Any
         data = [a.reshape(node.shape) for a, node in zip(operands, loop.data, strict=True)]
         return [output[None] for output in run_alone(loop, data, 0 if batch.sizes else -1)]
     lanes = _lanes_for(loop, batch, platform)
-    if loop.repeats:
-        return _refilling(loop, batch, operands, lanes, quick)
+    if loop.repeats or wanted is not None:
+        return _refilling(loop, batch, operands, lanes, quick, wanted)
     return _in_blocks(loop, batch, operands, lanes)
 
 
@@ -115,9 +122,20 @@ class _Block(NamedTuple):
 
 
 def _refilling(
-    loop: Loop, batch: Batch, operands: Sequence[Array], lanes: Lanes, quick: bool
+    loop: Loop,
+    batch: Batch,
+    operands: Sequence[Array],
+    lanes: Lanes,
+    quick: bool,
+    wanted: Array | None,
 ) -> list[Array]:
     total = batch.count
+    order = None if wanted is None else jnp.flatnonzero(wanted, size=total).astype(jnp.int32)
+    length = total if wanted is None else jnp.sum(wanted, dtype=jnp.int32)
+
+    def member_at(place: Array) -> Array:
+        """Of the queue. Past its end there is none, which is `total` or more."""
+        return place if order is None else jnp.where(place < length, order[place], total)
 
     def advance(block: _Block, skipped: list[Array] | None = None) -> _Block:
         """One step. A lane whose rare branch is skipped stays as it was."""
@@ -143,11 +161,11 @@ def _refilling(
 
         outputs = list(map(store, outputs, new[len(state) :], loop.lengths))
         taken = jnp.cumsum(done.astype(jnp.int32), dtype=jnp.int32)
-        members = jnp.where(done, queued + taken - 1, members)
+        members = jnp.where(done, member_at(queued + taken - 1), members)
         return _Block(queued + taken[-1], members, following, new[: len(state)], outputs, crowded)
 
     def unfinished(block: _Block) -> Array:
-        return block.queued < total + lanes.count  # Each finished member adds one.
+        return block.queued < length + lanes.count  # Each finished member adds one.
 
     def quick_steps_then_a_whole_one(block: _Block) -> _Block:
         with jax.named_scope("quick_steps"):
@@ -156,7 +174,7 @@ def _refilling(
             )
         return advance(block._replace(crowded=no))
 
-    members, no = jnp.arange(lanes.count, dtype=jnp.int32), jnp.bool_(False)
+    members, no = member_at(jnp.arange(lanes.count, dtype=jnp.int32)), jnp.bool_(False)
     state = [jnp.zeros(lanes.shape(node.shape), node.dtype) for node in loop.state]
     outputs = _blank_outputs(loop, total)
     start = _Block(jnp.int32(lanes.count), members, 0 * members, state, outputs, no)

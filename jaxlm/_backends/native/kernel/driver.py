@@ -17,7 +17,9 @@ from ..code.emitter import Emitter
 from ..code.memory import Buffer, Index, flat, moved
 from ..code.target import Target
 from ..code.values import INDEX, POINTER, Value
+from ..operations.linalg import has_large_matrices
 from .cells import Cell, assign
+from .exits import has_exit
 from .interpreter import hoisted, is_rare, run
 
 _INT32 = np.dtype(np.int32)
@@ -28,7 +30,7 @@ _WORK_PER_THREAD, _USUAL_STEPS = 400_000, 8
 
 
 class Source(NamedTuple):
-    text: str  # defines kernel(buffers, scratch, counter)
+    text: str  # defines `kernel`, as `work` in the handler calls it
     scratch_bytes: int  # for each worker
     most_workers: int
     is_brief: bool  # whether it is one small problem, not worth handing to another thread
@@ -45,10 +47,13 @@ def write_kernel(loop: Loop, batch: Batch, target: Target) -> Source:
     across = (long + short) / width * (1 + 1.5 * width / batch.count)
     largest = max((math.prod(node.shape) for node in nodes), default=0)
     across *= 1.5 if largest * target.vector_bytes > _CACHE_BYTES else 1
-    emitter = Emitter(target, width, alone=batch.count == 1 or long / width + short < across)
+    alone = batch.count == 1 or long / width + short < across or has_large_matrices(loop.graph)
+    emitter = Emitter(target, width, alone)
     driver = _Driver(emitter, loop, batch)
     (driver.one_at_a_time if emitter.alone else driver.across_lanes)()
-    text = emitter.module("@kernel(ptr %buffers, ptr %scratch, ptr %counter)")
+    text = emitter.module(
+        "@kernel(ptr %buffers, ptr %scratch, ptr %counter, ptr %job, ptr %run_tasks)"
+    )
     work = (long + short) * batch.count * (_USUAL_STEPS if loop.repeats else 1)
     workers = min(batch.count // (1 if emitter.alone else width), work // _WORK_PER_THREAD)
     is_brief = batch.count == 1 and work < _WORK_PER_THREAD
@@ -89,6 +94,11 @@ class _Driver:
         self.chunk = max(1, min(64, batch.count // (64 * emitter.width)))
         self.claimed = emitter.allocate(1, INDEX, False)
         self.claimed.store(0, emitter.constant(0, INDEX))
+        self.exit = (
+            Cell(emitter, loop.outputs[-1], not emitter.alone)
+            if any(map(has_exit, loop.graph.ops))
+            else None
+        )
 
     def across_lanes(self) -> None:
         emitter, loop, total = self.emitter, self.loop, self.batch.count
@@ -118,8 +128,8 @@ class _Driver:
                 *(cell.read() for cell in (*data, *state)),
                 *self._turn(number, member),
             ]
-            finished, *new = run(emitter, self.graph, inputs, live)
-            done = live & finished.evaluated()[()]
+            finished, new = self._step(self.graph, inputs, live)
+            done = live & finished
             assign([*state, *results], new)
             numbers.store(0, number + 1)
             for are_rows, mask in ((True, live), (False, done)):
@@ -156,15 +166,25 @@ class _Driver:
             with emitter.loop() as steps:
                 number = steps.carry(emitter.constant(0, _INT32), False)
                 inputs = [*fixed, *(cell.read() for cell in state), *self._turn(number, member)]
-                finished, *new = run(emitter, graph, inputs, self.always)
+                finished, new = self._step(graph, inputs, self.always)
                 for i, array in enumerate(new[len(state) :]):
                     array.write_whole(self._output(i, own, number))
                 emitter.flush()
-                going = ~finished.evaluated()[()]
                 assign(state, new[: len(state)])
                 steps.update(number, number + 1)
-                steps.leave_unless(going)
+                steps.leave_unless(~finished)
             self._blank_rows(own, number + 1)
+
+    def _step(self, graph: Graph, inputs: list[Array], live: Value) -> tuple[Value, list[Array]]:
+        """Whether the member has finished or left, and its new state and outputs."""
+        if self.exit:
+            assign([self.exit], [self.exit.zeros()])
+            self.emitter.exit = self.exit.buffer
+        finished, *new = run(self.emitter, graph, inputs, live)
+        if not self.exit:
+            return finished.evaluated()[()], new
+        self.emitter.exit, code = None, self.exit.read().in_registers()
+        return finished.evaluated()[()] | code[(0,)].ne(0), [*new[:-1], code]
 
     def _turn(self, number: Value, member: Value) -> list[Array]:
         label = member.astype(_INT32) if self.batch.sizes else number.like(-1)

@@ -14,14 +14,16 @@ from ..code.arrays import FEW, Array, constant, from_buffer, with_axes
 from ..code.emitter import Emitter
 from ..code.memory import Buffer, Index, flat
 from ..code.values import Value
-from ..operations import layout, triangles
+from ..operations import layout
 from ..operations.indexing import UPDATES, Update
+from ..operations.linalg import FACTORISATIONS, factorise
 from ..operations.rules import RULES, unrounded, zeros
 from .cells import Cell, assign, overwrite
+from .exits import EXIT, has_exit
 from .fusion import fused_products
 
 # These write their code at once, so the loops that wait must be written first.
-_BARRIERS = {"cond", "while", "scan", "cholesky", "triangular_solve", *UPDATES}
+_BARRIERS = {"cond", "while", "scan", *FACTORISATIONS, *UPDATES}
 KNOWN = {*RULES, *_BARRIERS}
 # A short scan is written out if that takes no more operations than this.
 _MOST_UNROLLED_OPS = 250
@@ -38,9 +40,12 @@ def hoisted(
     emitter: Emitter, graph: Graph, fixed: dict[Node, Array], live: Value
 ) -> tuple[Graph, list[Array]]:
     """Run what depends only on the `fixed` inputs. Returns the rest, and its new first inputs."""
-    changing = graph.reach([node not in fixed for node in graph.inputs])
-    early = [op for op in graph.ops if changing.isdisjoint(op.inputs)]
-    rest = graph._replace(ops=[op for op in graph.ops if not changing.isdisjoint(op.inputs)])
+    changing = {node for node in graph.inputs if node not in fixed}
+    early, rest = [], graph._replace(ops=[])
+    for op in graph.ops:
+        is_early = changing.isdisjoint(op.inputs) and not has_exit(op)
+        (early if is_early else rest.ops).append(op)
+        changing.update(() if is_early else op.outputs)
     read = rest.read()
     handed = [node for node in (*fixed, *(n for op in early for n in op.outputs)) if node in read]
     arrays = run(emitter, Graph(list(fixed), early, handed), list(fixed.values()), live)
@@ -118,23 +123,40 @@ class _Run:
 
     def _execute(self, op: Op) -> None:
         emitter, inputs = self.emitter, [self._read(node).evaluated() for node in op.inputs]
-        if not any(math.prod(node.shape) for node in op.outputs):
+        if op.name == EXIT:
+            results = self._exit(op, *inputs)
+        elif not any(math.prod(node.shape) for node in op.outputs):
             results = zeros(emitter, op)
         elif op.name in RULES:
             rule = unrounded if op in self.fused else RULES[op.name]
             results = rule(emitter, op, *inputs)
         else:
-            rule = self._update if op.name in UPDATES else getattr(self, f"_{op.name}")
+            control = {"cond": self._cond, "while": self._while, "scan": self._scan}
+            rule = control.get(op.name, self._update if op.name in UPDATES else self._factorise)
             results = rule(op, _ready(emitter, inputs))
         self.values.update(
             zip(op.outputs, results if isinstance(results, list) else [results], strict=True)
         )
 
-    def _cholesky(self, op: Op, inputs: list[Array]) -> Array:
-        return triangles.cholesky(*inputs)
+    def _exit(self, op: Op, index: Array, argument: Array) -> list[Array]:
+        code = self.emitter.exit
+        assert code is not None
+        leaves = self._staying & index[()].eq(op.params["branch"])
+        if leaves.known is not False:
+            number = self.emitter.constant(op.params["number"], code.dtype)
+            for place, value in enumerate([number, argument[()].astype(code.dtype)]):
+                code.store(place, value, leaves)
+        return []
 
-    def _triangular_solve(self, op: Op, inputs: list[Array]) -> Array:
-        return triangles.substitute(inputs[0], inputs[1], op.params)
+    @property
+    def _staying(self) -> Value:
+        """The live lanes that haven't left. The others hold numbers that could loop for ever."""
+        code = self.emitter.exit
+        return self.live if code is None else self.live & code.load(0).eq(0)
+
+    def _factorise(self, op: Op, inputs: list[Array]) -> list[Array]:
+        read = self.graph.read()
+        return factorise(op, inputs, [node in read for node in op.outputs])
 
     def _update(self, op: Op, inputs: list[Array]) -> Array:
         update, target, live = Update(op, inputs), inputs[0], self.live
@@ -205,7 +227,9 @@ class _Run:
         with self._inside(), emitter.loop() as loop:
             arguments = [*constants, *(cell.read() for cell in cells)]
             (answer,) = _ready(emitter, run(emitter, test, arguments, self.live))
-            going = answer[()] & self.live if answer.varying else answer[()]
+            going = answer[()]
+            if answer.varying or emitter.exit:
+                going &= self._staying if answer.varying else emitter.any(self._staying)
             loop.leave_unless(going)
             live = going if answer.varying else self.live
             assign(

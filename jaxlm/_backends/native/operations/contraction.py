@@ -34,7 +34,7 @@ from .pointwise import add, multiply
 
 # The terms that are written out, for each entry that an operation may be unrolled into.
 _TERMS = 8
-# From this size on every side, a BLAS library multiplies faster.
+# From this size on every side, only a blocked product keeps up with a BLAS library.
 _LARGE_PRODUCT = 96
 _COMBINE = {"sum": add, "prod": multiply, "max": maximum, "min": minimum}
 _COMBINE |= {"or": lambda a, b: a | b, "and": lambda a, b: a & b, "xor": lambda a, b: a ^ b}
@@ -71,7 +71,7 @@ def dot(operands: Sequence[Array], dimensions: Any, output: Node) -> Array:
         raise Unsupported(f"it has a matrix product that is narrowed to {output.dtype}")
     lengths = [operands[0].shape[axis] for axis in summed[0]]
     if rank >= 2 and min(math.prod(lengths), *sorted(output.shape)[-2:]) >= _LARGE_PRODUCT:
-        raise Unsupported("it has a large matrix product")
+        raise Unsupported("it has a large matrix product that is complex or batched")
     return _Contraction(list(operands), links, [*output.shape, *lengths], output, add, 0).run()
 
 

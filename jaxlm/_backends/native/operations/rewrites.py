@@ -10,14 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...._tracing.jaxprs import Equation, input_types, output_types, reads_input, replay
+from ...._tracing.jaxprs import Equation, bind, input_types, output_types, reads_input, replay
 from ...expansions import expansion
 from ...graph import as_loop
 from ...program import Batch, Program
 from ...xla.loops import run_alone
+from .linalg import FACTORISATIONS, LARGEST_ACROSS_LANES
 
-# For one dense system, XLA with LAPACK overtakes the kernel between 64 and 100 unknowns.
-LARGEST_MATRIX = 64
+# Where there is no blocked code, XLA with LAPACK overtakes array code above this many columns.
+_LARGEST_AS_ARRAYS = 64
 # A sort compares every pair, and a convolution has a table of its windows.
 _LONGEST_SORT, _MOST_WINDOW_ENTRIES = 128, 2**18
 _LONGEST_RUN, _BLOCK = 128, 32
@@ -26,19 +27,53 @@ _LONGEST_RUN, _BLOCK = 128, 32
 def rewrite(eqn: Equation) -> Any:
     """A closed jaxpr to run in place of an equation, or None."""
     name, types = eqn.primitive.name, input_types(eqn)
-    if (
-        name in ("cholesky", "triangular_solve")
-        and types[0].ndim == 2
-        and types[0].dtype.kind == "f"
-    ):
-        return None
     function = _REWRITES.get(name)
+    if name in FACTORISATIONS and has_own_code(name, types[0]):
+        if types[0].ndim == 2:
+            return None
+        function = partial(_each_matrix, eqn)
+    if name in FACTORISATIONS and (function is None or _is_small(types[0])):
+        return expansion(eqn, _LARGEST_AS_ARRAYS)
     if function is None or not _fits(eqn):
-        return expansion(eqn, LARGEST_MATRIX)
+        return None
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         return jax.make_jaxpr(partial(function, **eqn.params))(
             *(jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in types)
         )
+
+
+def has_own_code(name: str, matrix: Any) -> bool:
+    """Whether the kernel factorises matrices of this type without a rewrite."""
+    if matrix.dtype.kind != "f" or (name == "lu" and matrix.shape[-1] != matrix.shape[-2]):
+        return False
+    return name in ("cholesky", "triangular_solve") or not _is_small(matrix)
+
+
+def _is_small(matrix: Any) -> bool:
+    return min(matrix.shape[-2:]) <= LARGEST_ACROSS_LANES
+
+
+def _each_matrix(eqn: Equation, *stacks: Array, **_: Any) -> list[Array]:
+    if stacks[0].ndim == 2:
+        return bind(eqn, stacks)
+    return lax.map(lambda parts: _each_matrix(eqn, *parts), stacks)
+
+
+def _permutation(pivots: Array, *, permutation_size: int) -> Array:
+    shape, last = (*pivots.shape[:-1], permutation_size), pivots.ndim - 1
+    places = lax.broadcasted_iota(pivots.dtype, shape, last)
+
+    def swap(order: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
+        first, second = places == pair[0], places == pair[1][..., None]
+        a, b = (
+            jnp.sum(jnp.where(at, order, 0), -1, order.dtype, keepdims=True)
+            for at in (first, second)
+        )
+        return jnp.where(first, b, jnp.where(second, a, order)), None
+
+    return lax.scan(
+        swap, places, (lax.iota(pivots.dtype, pivots.shape[-1]), jnp.moveaxis(pivots, -1, 0))
+    )[0]
 
 
 def _fits(eqn: Equation) -> bool:
@@ -191,5 +226,6 @@ _REWRITES: dict[str, Callable[..., Any]] = {
     "top_k": _top_k,
     "conv_general_dilated": _convolve,
     "tile": _tile,
+    "lu_pivots_to_permutation": _permutation,
     "jaxlm": _inner_program,
 }

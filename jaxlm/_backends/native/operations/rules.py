@@ -8,7 +8,7 @@ from ...._tracing.control import BASIS
 from ...graph import Op
 from ..code.arrays import FIXED, Array, filled, iota
 from ..code.emitter import Emitter
-from . import contraction, indexing, layout, pointwise
+from . import contraction, indexing, layout, linalg, pointwise
 
 # A rule gets the emitter, the operation and its inputs, and returns its output or a list of them.
 Rule = Callable[..., Any]
@@ -49,6 +49,12 @@ def _pad(_: Emitter, op: Op, source: Array, filler: Array) -> Array:
     return layout.pad(source, filler, op.outputs[0].shape, widths)
 
 
+def _dot(_: Emitter, op: Op, *pair: Array) -> Array:
+    if linalg.is_blocked(op, pair):
+        return linalg.blocked_product(op, pair)
+    return contraction.dot(pair, op.params["dimension_numbers"], op.outputs[0])
+
+
 def _basis(emitter: Emitter, op: Op, identity: Array) -> Array:
     dtype = identity.dtype
 
@@ -78,9 +84,7 @@ RULES: dict[str, Rule] = {
     **dict.fromkeys(["gather", "dynamic_slice"], lambda _, op, *inputs: indexing.read(op, inputs)),
     **dict.fromkeys(["reshape", "squeeze"], _reshape),
     **dict.fromkeys(["empty", "empty2"], zeros),
-    "dot_general": lambda _, op, *pair: contraction.dot(
-        pair, op.params["dimension_numbers"], op.outputs[0]
-    ),
+    "dot_general": _dot,
     "transpose": lambda _, op, source: layout.transpose(source, op.params["permutation"]),
     "concatenate": lambda _, op, *pieces: layout.concatenate(pieces, op.params["dimension"]),
     "stack": lambda _, op, *pieces: layout.stack(pieces, op.params["axis"]),

@@ -1,4 +1,4 @@
-"""Cholesky's factorisation and substitution, which every step of a solve needs.
+"""Cholesky's factorisation and substitution, for small matrices.
 
 As array code they would do the work of a square. Each is written once, for a matrix that is
 either unrolled in registers or looped over in memory.
@@ -13,7 +13,6 @@ from ..code.arrays import FEW, Array, from_buffer, from_entries, most_unrolled
 from ..code.memory import Index, as_value, flat
 from ..code.values import where
 from ..functions.floats import sqrt
-from .layout import transpose
 
 
 class _Registers:
@@ -96,13 +95,9 @@ def cholesky(matrix: Array) -> Array:
     return work.result()
 
 
-def substitute(matrix: Array, right: Array, params: dict[str, Any]) -> Array:
-    lower, left_side, size = params["lower"], params["left_side"], matrix.shape[0]
-    small = _is_small(matrix, right)
+def substitute(matrix: Array, right: Array, lower: bool, unit_diagonal: bool) -> Array:
+    size, small = matrix.shape[0], _is_small(matrix, right)
     matrix = matrix if small else matrix.looped()
-    if params["transpose_a"] == left_side:
-        matrix, lower = transpose(matrix, (1, 0)), not lower
-    right = right if left_side else transpose(right, (1, 0))
     work = _Registers(right) if small else _Memory(right, matrix.varying or right.varying)
 
     def ordered(count: Any) -> Any:
@@ -113,9 +108,9 @@ def substitute(matrix: Array, right: Array, params: dict[str, Any]) -> Array:
         rest = work.less(
             work[i, column], count, lambda k: matrix[i, ordered(k)] * work[ordered(k), column]
         )
-        work[i, column] = rest if params["unit_diagonal"] else rest * (1 / matrix[i, i])
+        work[i, column] = rest if unit_diagonal else rest * (1 / matrix[i, i])
 
     for count in work.span(0, size):
         for column in work.span(0, right.shape[1]):
             solve_entry(count, column)
-    return work.result() if left_side else transpose(work.result(), (1, 0))
+    return work.result()
