@@ -1,13 +1,13 @@
 """`python -m benchmarks.for_gpu`: compile for an H100 on a machine that has none.
 
 Nothing runs, so this shows memory, kernels and library calls, and says nothing of speed. It needs
-the `cuda-check` extra, and fails if a job doesn't fit. With `--first-release` it compiles 0.1.
+the `cuda-check` extra, and fails if a job doesn't fit.
 """
 
 import importlib.util
+import math
 import os
 import re
-import sys
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +15,10 @@ import numpy as np
 from jax.experimental import topologies
 
 import jaxlm
+from jaxlm._backends.xla.loops import WIDE_LANES
 
 from .measure import table
+from .peers import by_jaxlm, by_optimistix
 
 MOST_SCRATCH = 2e9
 H100 = """gpu_device_info {
@@ -47,9 +49,11 @@ def decay(y, a, k):
     return a * jnp.exp(-k * np.linspace(0, 4, len(y), dtype="f"))
 
 
-def jobs(lm):
-    solve = jax.vmap(lambda y: lm.least_squares(lambda p: decay(y, *p) - y, jnp.ones(2)).x)
-    errors = jax.vmap(lambda y: lm.curve_fit(decay, np.zeros(len(y), "f"), y, jnp.ones(2)).stderr)
+def jobs():
+    solve = jax.vmap(lambda y: jaxlm.least_squares(lambda p: decay(y, *p) - y, jnp.ones(2)).x)
+    errors = jax.vmap(
+        lambda y: jaxlm.curve_fit(decay, np.zeros(len(y), "f"), y, jnp.ones(2)).stderr
+    )
     return {
         "solve": (solve, (100_000, 20)),
         "gradient": (jax.grad(lambda y: solve(y).sum()), (100_000, 256)),
@@ -57,26 +61,45 @@ def jobs(lm):
     }
 
 
+def bytes_in(types):
+    arrays = re.findall(r"(?:pred|[fsu](\d+))\[([\d,]*)\]", types)
+    return sum(
+        int(bits or 8) // 8 * math.prod(map(int, re.findall(r"\d+", shape)))
+        for bits, shape in arrays
+    )
+
+
 def usual_step(text):
-    """The kernels and copies of a step that takes no rare branch, and its waits for the host."""
+    """The kernels and copies of a step that takes no rare branch, its waits for the host, and the
+    bytes of all that those kernels take and return."""
     bodies = dict(re.findall(r"^(?:ENTRY )?(%\S+) [^\n]*\{\n(.*?)^\}", text, re.M | re.S))
+    sizes = {name: bytes_in(kind) for name, kind in re.findall(r"(%\S+) = (.*?) [\w-]+\(", text)}
 
     def count(name):
-        kernels = waits = 0
+        totals = np.zeros(3, int)
         for line in bodies[name].splitlines():
-            kernels += bool(re.search(r" (fusion|copy|custom-call|sort)\(", line))
+            if kernel := re.search(r"(%\S+) = .*? (?:fusion|copy|custom-call|sort)\((.*?)\)", line):
+                arrays = [kernel[1], *re.findall(r"%[\w.-]+", kernel[2])]
+                totals += [1, 0, sum(sizes[array] for array in arrays)]
             trips = re.search(r'known_trip_count":\{"n":"(\d+)', line)
-            waits += " conditional(" in line or (" while(" in line and not trips)
+            totals[1] += " conditional(" in line or (" while(" in line and not trips)
             if inner := re.search(r" (?:while|call)\(.*?(?:body|to_apply)=(%[\w.-]+)", line):
-                more = np.array(count(inner[1])) * (int(trips[1]) if trips else 1)
-                kernels, waits = kernels + more[0], waits + more[1]
-        return kernels, waits
+                totals += count(inner[1]) * (int(trips[1]) if trips else 1)
+        return totals
 
     loops = [s for s in text.splitlines() if " while(" in s and 'quick_steps/while"' in s]
     entry = bodies[re.search(r"^ENTRY (%\S+)", text, re.M)[1]]
-    loop = (loops or [line for line in entry.splitlines() if " while(" in line])[0]
-    kernels, waits = count(re.search(r"body=(%[\w.-]+)", loop)[1])
-    return int(kernels), int(waits) + 1
+    loops = loops or [line for line in entry.splitlines() if " while(" in line]
+    kernels, waits, moved = max(tuple(count(re.search(r"body=(%[\w.-]+)", s)[1])) for s in loops)
+    return int(kernels), int(waits) + 1, int(moved)
+
+
+def beside_optimistix():
+    """On a batch that fills one block, so that a step of each covers the same members."""
+    for solve in (by_jaxlm, by_optimistix):
+        fit = jax.vmap(lambda y, f=solve: f(lambda p, y: decay(y, *p) - y, jnp.ones(2), y)[0])
+        kernels, waits, moved = usual_step(compiled(fit, (WIDE_LANES, 20)).as_text())
+        yield solve.__name__.removeprefix("by_"), kernels, waits, round(moved / WIDE_LANES)
 
 
 def main():
@@ -84,19 +107,15 @@ def main():
     os.environ["XLA_FLAGS"] = f"--xla_gpu_autotune_level=0 --xla_gpu_cuda_data_dir={toolkit}"
     jax.config.update("jax_platforms", "cpu")
     jax.config.update("jax_enable_x64", False)
-    lm, rows = jaxlm, []
-    if "--first-release" in sys.argv:
-        from .peers import first_release
-
-        lm = first_release()
-        lm._tracing.members.wants_wide_blocks = lambda: True  # It goes by the default backend.
-    for name, job in jobs(lm).items():
+    rows = []
+    for name, job in jobs().items():
         program = compiled(*job)
         text, scratch = program.as_text(), program.memory_analysis().temp_size_in_bytes
         solvers = re.findall(r'custom_call_target="[^"]*(?:solver|cholesky|triangular)', text, re.I)
-        rows.append([name, scratch / 1e9, len(solvers), *usual_step(text)])
+        rows.append([name, scratch / 1e9, len(solvers), *usual_step(text)[:2]])
     header = ["job", "scratch, GB", "cuSOLVER calls", "kernels a step", "waits a step"]
     table("Compiled for an H100", header, rows)
+    table("One step", ["solver", "kernels", "waits", "bytes a member"], beside_optimistix())
     return all(1e9 * row[1] <= MOST_SCRATCH and not row[2] and row[4] == 1 for row in rows)
 
 

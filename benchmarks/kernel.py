@@ -36,7 +36,7 @@ def on_these_cores(name):
 
 def kernel():
     speeds, quality = [], []
-    for name, _ in available("spots", "decay", "starts", "voxels"):
+    for name, _ in available("spots", "decay", "starts", "voxels", "ranging"):
         one, two = (in_subprocess(__name__, "on_these_cores", name, cores=n) for n in (1, 2))
         speeds.append(
             [

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 from .._tracing.jaxprs import Equation, input_types, output_types, replay
 from . import factorisations
 
+_BY_ENTRIES, _LARGEST_BY_ENTRIES = ("cholesky", "triangular_solve"), 8
+
 
 def with_one_test(eqn: Equation) -> Any:
     """A `while` that `vmap` has given a test for each entry, as a loop with one test; or None."""
@@ -34,14 +36,19 @@ def with_one_test(eqn: Equation) -> Any:
     return jax.make_jaxpr(loop)(*input_types(eqn))
 
 
-def expansion(eqn: Equation, largest: int) -> Any:
-    """A closed jaxpr to run in place of a factorisation of up to `largest` columns, or None."""
+def expansion(eqn: Equation, largest: int, writes_out: bool = False) -> Any:
+    """A closed jaxpr to run in place of a factorisation of up to `largest` columns, or None.
+
+    With `writes_out`, the smallest have no loop.
+    """
     name = eqn.primitive.name
     if name not in ("cholesky", "triangular_solve", "lu", "qr", "svd", "eigh"):
         return None
     types = tuple(jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in input_types(eqn))
     if not 0 < min(types[0].shape[-2:]) <= largest:
         return None
+    if writes_out and name in _BY_ENTRIES and types[0].shape[-1] <= _LARGEST_BY_ENTRIES:
+        name += "_by_entries"
     return _traced(name, tuple(eqn.params.items()), types, jax.config.read("jax_enable_x64"))
 
 
@@ -57,12 +64,12 @@ def _traced(name: str, params: Any, types: Any, x64: bool) -> Any:
 
 
 def _for_one_matrix(name: str, params: dict[str, Any], matrix: Any) -> Callable[..., Any] | None:
-    if name in ("triangular_solve", "lu"):
+    if name in ("triangular_solve", "triangular_solve_by_entries", "lu"):
         return partial(getattr(factorisations, name), **params)
     if not jnp.issubdtype(matrix.dtype, jnp.floating):
         return None
-    if name == "cholesky":
-        return factorisations.cholesky
+    if name.startswith("cholesky"):
+        return getattr(factorisations, name)
     if name == "qr":
         return partial(factorisations.qr, full_matrices=params["full_matrices"])
     if name == "eigh":

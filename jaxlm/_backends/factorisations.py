@@ -4,6 +4,7 @@ A library call takes one matrix at a time. These run across lanes like any other
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import jax.numpy as jnp
@@ -50,7 +51,48 @@ def cholesky(matrix: Array) -> Array:
     return jnp.where(jnp.isnan(lower[-1, -1]), jnp.nan, lower)  # NaN spreads to the last pivot.
 
 
-def triangular_solve(
+def cholesky_by_entries(matrix: Array) -> Array:
+    """Arithmetic on single numbers, which an accelerator fuses into one kernel."""
+    size, rows = len(matrix), [list(row) for row in matrix]
+    for j in range(size):
+        column = [_less(rows[i][j], rows[i][:j], rows[j][:j]) for i in range(j, size)]
+        scale = lax.rsqrt(column[0])
+        for i in range(size):
+            rows[i][j] = column[i - j] * scale if i >= j else jnp.zeros_like(scale)
+    lower = jnp.stack([entry for row in rows for entry in row]).reshape(size, size)
+    return jnp.where(jnp.isnan(rows[-1][-1]), jnp.nan, lower)
+
+
+def _less(total: Array, left: list[Array], right: list[Array]) -> Array:
+    for a, b in zip(left, right, strict=True):
+        total = total - a * b
+    return total
+
+
+def _substitute(matrix: Array, right: Array, lower: bool, unit_diagonal: bool) -> Array:
+    places = _places(len(matrix))
+
+    def substitute(i: Array, solution: Array) -> Array:
+        column, entry = _take(matrix, i, 1), _take(solution, i)
+        entry = entry if unit_diagonal else entry / _take(column, i)
+        later = (places > i if lower else places < i)[:, None]
+        rest = jnp.where(later, solution - column[:, None] * entry[None], solution)
+        return jnp.where(places[:, None] == i, entry[None], rest)
+
+    return _steps(len(matrix), substitute, right, reverse=not lower)
+
+
+def _substitute_by_entries(matrix: Array, right: Array, lower: bool, unit_diagonal: bool) -> Array:
+    rows, order = list(right), range(len(matrix))[:: 1 if lower else -1]
+    for count, i in enumerate(order):
+        known = order[:count]
+        rest = _less(rows[i], [matrix[i, k] for k in known], [rows[k] for k in known])
+        rows[i] = rest if unit_diagonal else rest / matrix[i, i]
+    return jnp.stack(rows)
+
+
+def _solve(
+    substitute: Callable[..., Array],
     matrix: Array,
     right: Array,
     *,
@@ -63,17 +105,12 @@ def triangular_solve(
     matrix = jnp.conj(matrix) if conjugate_a else matrix
     if transpose_a == left_side:
         matrix, lower = matrix.T, not lower
-    right, places = right if left_side else right.T, _places(len(matrix))
-
-    def substitute(i: Array, solution: Array) -> Array:
-        column, entry = _take(matrix, i, 1), _take(solution, i)
-        entry = entry if unit_diagonal else entry / _take(column, i)
-        later = (places > i if lower else places < i)[:, None]
-        rest = jnp.where(later, solution - column[:, None] * entry[None], solution)
-        return jnp.where(places[:, None] == i, entry[None], rest)
-
-    solution = _steps(len(matrix), substitute, right, reverse=not lower)
+    solution = substitute(matrix, right if left_side else right.T, lower, unit_diagonal)
     return solution if left_side else solution.T
+
+
+triangular_solve = partial(_solve, _substitute)
+triangular_solve_by_entries = partial(_solve, _substitute_by_entries)
 
 
 def lu(matrix: Array) -> tuple[Array, Array, Array]:

@@ -75,6 +75,18 @@ def voxels(count, dtype=np.float64):
     return Workload(fn, x0.astype(dtype), data.astype(dtype))
 
 
+def ranging(count, dtype=np.float64):
+    rng = np.random.default_rng(4)
+    anchors, places = rng.uniform(-10, 10, (8, 3)), rng.uniform(-5, 5, (count, 3))
+    data = np.linalg.norm(anchors - places[:, None], axis=2) + rng.normal(0, 0.05, (count, 8))
+    anchors = anchors.astype(dtype)
+
+    def fn(p, y):
+        return jnp.linalg.norm(anchors - p, axis=1) - y
+
+    return Workload(fn, np.zeros((count, 3), dtype), data.astype(dtype))
+
+
 def dense(count, dtype=np.float64):
     t = np.arange(1, 31) / 31
     kernel = (np.minimum.outer(t, t) * (1 - np.maximum.outer(t, t)) / 62).astype(dtype)
@@ -87,7 +99,7 @@ def dense(count, dtype=np.float64):
     return Workload(fn, np.tile(t * (t - 1), (count, 1)), scales.astype(dtype))
 
 
-WORKLOADS = {make.__name__: make for make in (spots, decay, starts, voxels, dense)}
+WORKLOADS = {make.__name__: make for make in (spots, decay, starts, voxels, ranging, dense)}
 
 
 def solve_all(solver, fn, **options):

@@ -18,7 +18,7 @@ from jax import Array, lax
 from ..._tracing.jaxprs import bind
 from ..graph import Graph, Node, Op, varying_inputs
 from ..variants import absorb
-from .products import product_across_lanes
+from .products import is_short_reduction, product_across_lanes, reduction_by_slices
 
 # `vmap` moves the lanes to the front when these mix scalars with arrays.
 _ELEMENTWISE = frozenset(
@@ -54,6 +54,26 @@ def _shares_a_stream(op: Op) -> bool:
     """Whether `vmap` would draw the random bits of every lane from the key of the first."""
     is_rbg = op.name.startswith("random_") and "rbg" in str(op.inputs[0].dtype)
     return is_rbg or op.name == "rng_bit_generator"
+
+
+def _with_lanes_last(name: str, params: Any, shape: tuple[int, ...]) -> dict[str, Any] | None:
+    """The changes to its parameters by which an operation leaves a last axis alone."""
+    last, lanes = len(shape) - 1, shape[-1]
+    if name == "reshape" and params["dimensions"] is None:
+        return {"new_sizes": shape, "sharding": None}
+    if name == "broadcast_in_dim":
+        kept = (*params["broadcast_dimensions"], last)
+        return {"shape": shape, "broadcast_dimensions": kept, "sharding": None}
+    if name == "slice":
+        ends = {"start_indices": 0, "limit_indices": lanes, "strides": 1}
+        return {key: (*params[key], end) for key, end in ends.items() if params[key] is not None}
+    if name == "transpose":
+        return {"permutation": (*params["permutation"], last)}
+    if name == "pad":
+        return {"padding_config": (*params["padding_config"], (0, 0, 0))}
+    if name == "dynamic_slice" and last:
+        return {"slice_sizes": shape}
+    return {} if name == "rev" or (name == "dynamic_update_slice" and last) else None
 
 
 def _calls_back_for_each(op: Op) -> bool:
@@ -118,13 +138,16 @@ class Lanes:
         name, params, shape = "" if op.obstacle else op.name, op.params, op.outputs[0].shape
         if name in _ELEMENTWISE:
             return bind(op.eqn, [self.spread(value, shape) for value in inputs])
+        if self.axis and is_short_reduction(op):
+            return [reduction_by_slices(op, inputs[0].array)]
         if self.axis and name in _LEADING_AXES:
             return bind(op.eqn, [self.spread(value) for value in inputs])
-        if self.axis and name == "reshape" and params["dimensions"] is None:
-            return [lax.reshape(inputs[0].array, self.shape(shape))]
-        if self.axis and name == "broadcast_in_dim":
-            kept = (*params["broadcast_dimensions"], len(shape))
-            return [lax.broadcast_in_dim(inputs[0].array, self.shape(shape), kept)]
+        changes = _with_lanes_last(name, params, self.shape(shape))
+        count = 2 if name == "dynamic_update_slice" else 1  # The other inputs are scalars.
+        if self.axis and changes is not None and not any(map(_is_laned, inputs[count:])):
+            rest = inputs[count:]
+            rest += [op.inputs[-1].dtype.type(0)] if name.startswith("dynamic") else []
+            return bind(op.eqn, [*map(self.spread, inputs[:count]), *rest], **changes)
         if self.axis and name == "dot_general" and all(map(_is_laned, inputs)):
             return [product_across_lanes(op, inputs[0].array, inputs[1].array, self.on_cpu)]
         if _shares_a_stream(op):

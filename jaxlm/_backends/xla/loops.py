@@ -19,7 +19,7 @@ from .lanes import Laned, Lanes
 
 # On a CPU a block must stay in cache. Counts are odd multiples of 8: with a power of two, the rows
 # of a block fall in the same cache sets. Accelerators need far more work in each kernel.
-CPU_LANES, _CPU_BLOCK_BYTES = 136, 2**20
+CPU_LANES, _CPU_BLOCK_BYTES = 264, 2**20
 WIDE_LANES, _WIDE_BLOCK_BYTES = 2**16, 2**27
 # Up to this size a factorisation is cheaper as array code across lanes than as a library call.
 _SMALL_MATRIX = {"cpu": 8}
@@ -42,7 +42,9 @@ def run(
     small = (
         0 if alone and platform == "cpu" else _SMALL_MATRIX.get(platform, _SMALL_ON_ACCELERATORS)
     )
-    loop = as_loop(program, platform, partial(expansion, largest=small))
+    loop = as_loop(
+        program, platform, partial(expansion, largest=small, writes_out=platform != "cpu")
+    )
     batch, operands = batch.of(loop.operands), [operands[i] for i in loop.operands]
     # A test on an accelerator waits for the host, so there most steps leave out the rare branches.
     quick = platform != "cpu" and loop.repeats and not program.jaxpr.effects
@@ -118,7 +120,7 @@ class _Block(NamedTuple):
     numbers: Array  # of their steps
     state: list[Array]
     outputs: list[Array]
-    crowded: Array  # whether many lanes wait for a rare branch
+    crowding: Array  # positive once many lanes wait for a rare branch
 
 
 def _refilling(
@@ -139,7 +141,7 @@ def _refilling(
 
     def advance(block: _Block, skipped: list[Array] | None = None) -> _Block:
         """One step. A lane whose rare branch is skipped stays as it was."""
-        queued, members, numbers, state, outputs, crowded = block
+        queued, members, numbers, state, outputs, crowding = block
         live = members < total
         # A lane with nothing left to do keeps starting the last member, and stores nothing.
         data = _gather(batch, operands, jnp.minimum(members, total - 1), lanes)
@@ -152,7 +154,8 @@ def _refilling(
             done, following = done & ~waits, jnp.where(waits, numbers, following)
             pairs = zip(map(Laned, state), map(Laned, new), strict=False)
             new[: len(state)] = [lanes.where(waits, *pair).array for pair in pairs]
-            crowded = jnp.sum(jnp.where(waits, _MOST_WAITING - 1, jnp.where(live, -1, 0))) >= 0
+            excess = jnp.where(waits, _MOST_WAITING - 1, jnp.where(live, -1, 0))
+            crowding = jnp.sum(excess, dtype=jnp.int32)
 
         def store(rows: Array, new: Array, length: tuple[int, ...]) -> Array:
             index = (members, numbers) if length else jnp.where(done, members, total)
@@ -162,7 +165,7 @@ def _refilling(
         outputs = list(map(store, outputs, new[len(state) :], loop.lengths))
         taken = jnp.cumsum(done.astype(jnp.int32), dtype=jnp.int32)
         members = jnp.where(done, member_at(queued + taken - 1), members)
-        return _Block(queued + taken[-1], members, following, new[: len(state)], outputs, crowded)
+        return _Block(queued + taken[-1], members, following, new[: len(state)], outputs, crowding)
 
     def unfinished(block: _Block) -> Array:
         return block.queued < length + lanes.count  # Each finished member adds one.
@@ -170,14 +173,16 @@ def _refilling(
     def quick_steps_then_a_whole_one(block: _Block) -> _Block:
         with jax.named_scope("quick_steps"):
             block = lax.while_loop(
-                lambda block: unfinished(block) & ~block.crowded, lambda b: advance(b, []), block
+                lambda block: unfinished(block) & (block.crowding <= 0),
+                lambda b: advance(b, []),
+                block,
             )
-        return advance(block._replace(crowded=no))
+        return advance(block._replace(crowding=none))
 
-    members, no = member_at(jnp.arange(lanes.count, dtype=jnp.int32)), jnp.bool_(False)
+    members, none = member_at(jnp.arange(lanes.count, dtype=jnp.int32)), jnp.int32(0)
     state = [jnp.zeros(lanes.shape(node.shape), node.dtype) for node in loop.state]
     outputs = _blank_outputs(loop, total)
-    start = _Block(jnp.int32(lanes.count), members, 0 * members, state, outputs, no)
+    start = _Block(jnp.int32(lanes.count), members, 0 * members, state, outputs, none)
     step = quick_steps_then_a_whole_one if quick else advance
     return lax.while_loop(unfinished, step, start).outputs
 

@@ -1,6 +1,7 @@
-"""Small matrix products, in forms that XLA vectorises across lanes."""
+"""Small products and reductions, in forms that XLA vectorises across lanes."""
 
-from functools import partial
+import math
+from functools import partial, reduce
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -8,7 +9,31 @@ from jax import Array, lax
 from ..graph import Op
 
 # XLA vectorises a sum for a CPU only if its terms are written out. These many are, at a time.
-_WRITTEN_OUT = 16
+_WRITTEN_OUT = 8
+
+
+_REDUCTIONS = {
+    "reduce_and": lax.bitwise_and,
+    "reduce_max": lax.max,
+    "reduce_min": lax.min,
+    "reduce_or": lax.bitwise_or,
+    "reduce_sum": lax.add,
+}
+
+
+def is_short_reduction(op: Op) -> bool:
+    is_known = op.name in _REDUCTIONS and not op.obstacle
+    return (
+        is_known and 0 < math.prod(op.inputs[0].shape[a] for a in op.params["axes"]) <= _WRITTEN_OUT
+    )
+
+
+def reduction_by_slices(op: Op, array: Array) -> Array:
+    """As arithmetic, which fuses with what is around it."""
+    for axis in sorted(op.params["axes"], reverse=True):
+        parts = [lax.index_in_dim(array, i, axis, False) for i in range(array.shape[axis])]
+        array = reduce(_REDUCTIONS[op.name], parts)
+    return array
 
 
 def product_across_lanes(op: Op, left: Array, right: Array, on_cpu: bool) -> Array:
@@ -39,4 +64,8 @@ def product_across_lanes(op: Op, left: Array, right: Array, on_cpu: bool) -> Arr
         return summed(*(cut(array, i, axis) for array, axis in sides))
 
     length = left.shape[summed_left[0]]
-    return lax.fori_loop(1, length, lambda i, total: total + term(i), term(0), unroll=_WRITTEN_OUT)
+    # With no terms left over, the sum ends in the loop, and isn't repeated in each of its readers.
+    unroll = max(n for n in range(1, _WRITTEN_OUT + 1) if length % n == 0)
+    unroll = unroll if 2 * unroll > min(length, _WRITTEN_OUT) else _WRITTEN_OUT
+    start = jnp.zeros((*op.outputs[0].shape, left.shape[-1]), op.outputs[0].dtype)
+    return lax.fori_loop(0, length, lambda i, total: total + term(i), start, unroll=unroll)
