@@ -16,6 +16,7 @@ from jax.interpreters import ad, batching, mlir, partial_eval
 
 from .._tracing.jaxprs import named_axes, output_types
 from .._tracing.manual import axes_of, varied
+from .cotangents import in_factors, summed_over_batch
 from .lowering import lower
 from .program import Batch, Outcome, Program, Turn
 from .sharding import batch_type, member_type
@@ -68,16 +69,17 @@ def _apply_to_batch(
     function: Callable[..., Any],
     operands: Sequence[Any],
     batch: Batch,
-) -> list[Array]:
+) -> Any:
     types = [
         member_type(jax.typeof(operand), sum(levels))
         for operand, levels in zip(operands, batch.mapped, strict=True)
     ]
-    program, _ = Program.trace(
+    program, (shapes, _) = Program.trace(
         name, lambda data, *_: Outcome(True, None, function(*data)), types, None, 1
     )
     program = replace(program, retries=True)
-    return _run.bind(*varied(list(operands), axes_of(operands)), program=program, batch=batch)
+    outputs = _run.bind(*varied(list(operands), axes_of(operands)), program=program, batch=batch)
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
 @_run.def_impl
@@ -164,18 +166,16 @@ def _transpose(cotangents: Any, *operands: Any, program: Program, batch: Batch) 
 
         return jax.linear_transpose(outputs, *types)(inputs[sum(fixed) :])
 
+    # An operand that members share collects a cotangent from each.
+    shared = [not all(has) and aval.ndim > 1 for has, aval in zip(levels, types, strict=True)]
     everywhere = ((True,) * len(batch.sizes),) * sum(given)
     pulled = _apply_to_batch(
         f"transposed {program.name}",
-        pull,
+        (lambda *inputs: in_factors(pull, inputs, shared)) if any(shared) else pull,
         [*_where(fixed, operands), *_where(given, cotangents)],
         Batch(batch.sizes, _where(fixed, batch.mapped) + everywhere),
     )
-    # An operand that members share collects a cotangent from each.
-    totals = [
-        jnp.sum(each, [level for level, flag in enumerate(has) if not flag])
-        for each, has in zip(pulled, levels, strict=True)
-    ]
+    totals = list(map(summed_over_batch, pulled, levels))
     return _merge(linear, totals, [None] * len(operands))
 
 

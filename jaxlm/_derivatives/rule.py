@@ -156,8 +156,7 @@ def _solution_change(motion: _Motion, side: Array, scaling: systems.Scaling) -> 
     else:
         b = -motion.change(slope, held, free, weights, units, value)
     # JAX transposes a linear solve only if every part of it is a tangent.
-    zero = masked(
-        jnp.bool_(False), jax.tree.leaves(motion.directions)[0].real.sum().astype(x.dtype)
-    )
+    nothing = lax.slice(jax.tree.leaves(motion.directions)[0].ravel(), (0,), (0,))
+    zero = nothing.real.sum().astype(x.dtype)
     _, v = lax.custom_linear_solve(multiply, (a + zero, b + zero), solve, symmetric=True)
     return units * v if held is None else units * v + held
