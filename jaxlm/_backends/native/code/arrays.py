@@ -98,6 +98,16 @@ class Array:
     def is_cheap(self) -> bool:
         return self.cost <= _CHEAP
 
+    def cost_along(self, axis: int) -> int:
+        """The instructions for one vector along a looped axis: fewest if it is contiguous."""
+        emitter, scope = self.emitter, self.emitter.open(hoists=False)
+        anywhere = Index.of(Value(emitter, emitter.lane.dtype, "%anywhere", False, emitter.depth))
+        index = [anywhere if kind == LOOPED else 0 for kind in self.axes]
+        index[axis] += Index.of(emitter.lane)
+        self[index]
+        emitter.close()
+        return len(scope.lines)
+
     def density(self) -> float:
         count = self.count(SHORT, FIXED)
         return self.nonzeros() / count if count <= _MOST_INSPECTED else 1

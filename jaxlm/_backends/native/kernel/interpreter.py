@@ -10,10 +10,11 @@ from contextlib import contextmanager
 from typing import Any
 
 from ...graph import Graph, Node, Op, varying_inputs
-from ..code.arrays import FEW, Array, constant, from_buffer, with_axes
+from ..code.arrays import FEW, LOOPED, Array, constant, from_buffer, with_axes
 from ..code.emitter import Emitter
 from ..code.memory import Buffer, Index, flat
 from ..code.values import Value
+from ..matrices.storage import is_by_rows
 from ..operations import layout
 from ..operations.indexing import UPDATES, Update
 from ..operations.linalg import FACTORISATIONS, factorise
@@ -50,7 +51,16 @@ def hoisted(
     handed = [node for node in (*fixed, *(n for op in early for n in op.outputs)) if node in read]
     arrays = run(emitter, Graph(list(fixed), early, handed), list(fixed.values()), live)
     inputs = [*handed, *(node for node in graph.inputs if node not in fixed)]
-    return rest._replace(inputs=inputs), _ready(emitter, [array.settled() for array in arrays])
+    return rest._replace(inputs=inputs), _ready(
+        emitter, list(map(_for_many_reads, _ready(emitter, [a.settled() for a in arrays])))
+    )
+
+
+def _for_many_reads(array: Array) -> Array:
+    """A transposed matrix is stored, so that vectors along its rows are contiguous."""
+    is_matrix = array.emitter.alone and array.axes == (LOOPED, LOOPED)
+    is_across = is_matrix and min(array.shape) > FEW and not is_by_rows(array)
+    return array.copied() if is_across else array
 
 
 def is_rare(op: Op) -> bool:

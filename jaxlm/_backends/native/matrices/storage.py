@@ -56,7 +56,7 @@ class Matrix:
 
     @property
     def transposed(self) -> "Matrix":
-        return Matrix(self.buffer, self.strides[::-1])
+        return Matrix(self.buffer, (self.strides[1], self.strides[0]))
 
     def place(self, index: Any) -> Any:
         i, j = (Index.of(place) if isinstance(place, Value) else place for place in index)
@@ -127,11 +127,4 @@ def as_index(emitter: Emitter, number: Any) -> Value:
 
 
 def is_by_rows(array: Array) -> bool:
-    """Whether a vector along a row takes no more instructions than one along a column."""
-    emitter, lengths = array.emitter, []
-    for index in ((0, Index.of(emitter.lane)), (Index.of(emitter.lane), 0)):
-        scope = emitter.open(hoists=False)
-        array[index]
-        emitter.close()
-        lengths.append(len(scope.lines))
-    return lengths[0] <= lengths[1]
+    return array.cost_along(1) <= array.cost_along(0)

@@ -233,39 +233,45 @@ class _Contraction:
         axes = [kind or LOOPED for kind in kinds[: self.rank]]
         looped = [axis for axis, kind in enumerate(axes) if kind == LOOPED and shape[axis] > 1]
         outer, inner = [shape[a] for a in looped], self._extents(kinds, slice(self.rank, None))
-        along_sum = not emitter.alone or max(inner) >= max(
-            emitter.width, max(outer, default=0) // 4
-        )
-        room = (
-            emitter.target.registers
-            // 2
-            // math.prod(n for n, k in zip(shape, axes, strict=True) if k > LOOPED)
-        )
-        tiled = (
-            along_sum and not emitter.cold and all(operand.is_cheap for operand in self.operands)
-        )
-        side = max(1, min(4, math.isqrt(room) if len(looped) > 1 else room)) if tiled else 1
-        tiles = [_even_tile(shape[axis], side) if axis in looped[-2:] else 1 for axis in looped]
-        counts = tuple(-(-n // tile) for n, tile in zip(outer, tiles, strict=True))
         varying = any(operand.varying for operand in self.operands)
         buffer = emitter.allocate(math.prod(shape), self.output.dtype, varying)
-        symmetric = self._is_symmetric and len(looped) == 2 and along_sum
-
-        def one_tile(numbers: Sequence[Any]) -> None:
-            ranges: list[Any] = [range(n) for n in shape]
-            for axis, number, tile in zip(looped, numbers, tiles, strict=True):
-                start = number * tile
-                if shape[axis] % tile:  # The last tile overlaps the one before it.
-                    start = Index.of(minimum(as_value(emitter, start), shape[axis] - tile))
-                ranges[axis] = [start + i for i in range(tile)]
-            indices = list(itertools.product(*ranges))
-            totals = emitter.sweep(inner, lambda at: self._terms(indices, kinds, at), along_sum)
-            for index, total in totals.items():
-                buffer.store(flat(index, shape), total)
-                if symmetric:
-                    buffer.store(flat(index[::-1], shape), total)
+        room = emitter.target.registers // 2
+        room //= math.prod(n for n, kind in zip(shape, axes, strict=True) if kind > LOOPED)
+        tiled = not emitter.cold and all(operand.is_cheap for operand in self.operands)
 
         def every_tile(_: Any) -> None:
+            along_sum = self._runs_along_sum(kinds, looped)
+            symmetric = self._is_symmetric and len(looped) == 2 and along_sum
+            side = max(1, min(4, math.isqrt(room) if len(looped) > 1 else room))
+            tiles = [
+                _even_tile(shape[a], side) if tiled and a in looped[-2:] else 1 for a in looped
+            ]
+            if not along_sum:  # Several vectors at once, so that no sum waits for the one before.
+                side = max(1, min(4, room, outer[-1] // emitter.width))
+                tiles = [*[1] * (len(looped) - 1), 1 if emitter.cold else side]
+            counts = tuple(-(-n // tile) for n, tile in zip(outer, tiles, strict=True))
+
+            def places(size: int, number: Any, tile: int) -> list[Any]:
+                """The last tile overlaps the one before it."""
+                if not along_sum:
+                    part = -(-size // tile)
+                    return [number + min(i * part, size - part) for i in range(tile)]
+                start = number * tile
+                if size % tile:
+                    start = Index.of(minimum(as_value(emitter, start), size - tile))
+                return [start + i for i in range(tile)]
+
+            def one_tile(numbers: Sequence[Any]) -> None:
+                ranges = dict(zip(looped, map(places, outer, numbers, tiles), strict=True))
+                indices = list(
+                    itertools.product(*(ranges.get(a, range(n)) for a, n in enumerate(shape)))
+                )
+                totals = emitter.sweep(inner, lambda at: self._terms(indices, kinds, at), along_sum)
+                for index, total in totals.items():
+                    buffer.store(flat(index, shape), total)
+                    if symmetric:
+                        buffer.store(flat(index[::-1], shape), total)
+
             if not symmetric:
                 emitter.sweep(counts, one_tile, not along_sum)
                 return
@@ -275,6 +281,29 @@ class _Contraction:
         stage, _ = emitter.later(max(operand.stage for operand in self.operands), (), every_tile)
         kept = [FIXED if kind > LOOPED else kind for kind in axes]
         return with_axes(from_buffer(emitter, buffer, shape, stage), kept)
+
+    def _runs_along_sum(self, kinds: Sequence[int], looped: Sequence[int]) -> bool:
+        """Whether one member's vectors should lie along the sum, and not along the result."""
+        emitter, shape = self.emitter, self.shape
+        if not emitter.alone:
+            return True
+        summed = [axis for axis in range(self.rank, len(shape)) if kinds[axis] == LOOPED]
+        inner, outer = ([a for a in axes if shape[a] >= emitter.width] for axes in (summed, looped))
+        if not (inner and outer):
+            return bool(inner) or not looped
+
+        def cost(axis: int) -> int:
+            pairs = zip(self.operands, self.links, strict=True)
+            return sum(
+                operand.cost_along(link.index(axis))
+                for operand, link in pairs
+                if inner[-1] in link and outer[-1] in link
+            )
+
+        along_sum, along_result = cost(inner[-1]), cost(outer[-1])
+        if abs(along_sum - along_result) >= emitter.width:  # One of them is a load for each lane.
+            return along_sum < along_result
+        return max(shape[axis] for axis in inner) >= max(shape[axis] for axis in outer) // 4
 
 
 def _even_tile(size: int, most: int) -> int:

@@ -1,6 +1,7 @@
 """Compiling with LLVM."""
 
 import ctypes
+import importlib
 import re
 import weakref
 from typing import Any
@@ -38,13 +39,11 @@ class Library:
 
 
 def _lapack_address(name: str) -> int:
-    from scipy.linalg import cython_lapack  # It takes a while to load, and few kernels need it.
-
-    capsule, pointer, api = cython_lapack.__pyx_capi__[name], ctypes.c_void_p, ctypes.pythonapi  # pyright: ignore
-    label = ctypes.PYFUNCTYPE(pointer, ctypes.py_object)(("PyCapsule_GetName", api))(capsule)
-    return ctypes.PYFUNCTYPE(pointer, ctypes.py_object, pointer)(("PyCapsule_GetPointer", api))(
-        capsule, label
-    )
+    # The module takes a while to load, and few kernels need it.
+    capsule = importlib.import_module("scipy.linalg.cython_lapack").__pyx_capi__[name]
+    api, pointer, thing = ctypes.pythonapi, ctypes.c_void_p, ctypes.py_object
+    label = ctypes.PYFUNCTYPE(pointer, thing)(("PyCapsule_GetName", api))(capsule)
+    return ctypes.PYFUNCTYPE(pointer, thing, pointer)(("PyCapsule_GetPointer", api))(capsule, label)
 
 
 def _close(engine: Any, context: Any) -> None:
