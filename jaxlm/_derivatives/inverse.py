@@ -8,12 +8,15 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from .._linear.arithmetic import diagonal, norm, positive
+from .._linear.arithmetic import diagonal, diagonal_matrix, norm, positive
 from .._linear.direct import Triangular
 from .._linear.residual import Residual
+from .._linear.square import Eliminated
 from .._tracing.control import absorbing_zeros, basis, rarely
+from .._tracing.tangents import transposed_matrix
 
 # Cholesky's error is eps times the condition number of H. Past eps to the first of these powers a
 # solve is refined; past the second, one refinement isn't enough.
@@ -33,9 +36,15 @@ class Inverse(NamedTuple):
     undetermined: Array  # the unknowns that the null space moves
     second: Array | None  # S
     delicate: Array  # whether a solve needs refining
+    is_eliminated: Array | None = None  # whether `root` holds the LU factors of a square J instead
 
     def apply(self, vector: Array) -> Array:
-        return self.root @ (self.signs * (vector @ self.root))
+        def by_root() -> Array:
+            return self.root @ (self.signs * (vector @ self.root))
+
+        if self.is_eliminated is None:
+            return by_root()
+        return rarely(~self.is_eliminated, by_root, Eliminated(self.root).solve(vector))
 
 
 def units_of(columns: Array, size: Array, x: Array, free: Array) -> tuple[Array, Array]:
@@ -56,8 +65,8 @@ def invert(residual: Residual, x: Array, free: Array, second_order: bool, eps: f
         # Along a curved set of minima, S vanishes only as far as the gradient has.
         gradient = jnp.max(jnp.where(free, jnp.abs(cosines[-1, :-1]), 0)) * norms[-1] / scale
         noise = jnp.clip(100 * gradient, eps**_RANK_POWER, eps**0.4)
-    identity = basis(len(x), x.dtype)
-    root = Triangular.by_cholesky(jnp.where(both_free, hessian, identity)).divide(identity).T
+    identity = diagonal_matrix(jnp.ones_like(x)) if residual.modes.packs else basis(len(x), x.dtype)
+    root = Triangular.by_cholesky(jnp.where(both_free, hessian, identity)).divide(identity)
     stiffness = jnp.maximum(diagonal(hessian), 1)
     condition = jnp.max(stiffness * jnp.sum(jnp.square(root), axis=1))
     regular = (condition < eps**_SVD_POWER) & (condition * noise < 0.1)
@@ -74,6 +83,27 @@ def invert(residual: Residual, x: Array, free: Array, second_order: bool, eps: f
     return Inverse(root, signs, units, scale, norms[-1], undetermined, second, delicate)
 
 
+def invert_square(residual: Residual, x: Array, eps: float) -> Inverse:
+    """For equations without bounds, by one LU factorisation."""
+    norms, rows = residual.unit_rows(x)
+    scale, units = units_of(norms[:-1], norms[-1], x, jnp.ones(x.shape, bool))
+    factor = Eliminated.of(rows[:-1])
+    # One step of inverse iteration, from a vector with no pattern, estimates the condition number.
+    probe = np.random.default_rng(0).normal(size=len(x)).astype(x.dtype)
+    condition = jnp.max(jnp.abs(factor.solve(jnp.asarray(probe))))
+    regular, finite = condition < eps**_SVD_POWER, jnp.all(jnp.isfinite(norms))
+
+    def by_svd() -> tuple[Array, Array, Array]:
+        jacobian = jnp.where(finite, rows[:-1].T, 0)
+        root, signs, undetermined = _pseudo_inverse(jacobian, None, units, 0.0, eps)
+        return jnp.where(finite, root, 0), signs, undetermined
+
+    usual = (factor.transposed, jnp.ones_like(x), jnp.zeros(x.shape, bool))
+    root, signs, undetermined = rarely(~regular, by_svd, usual)
+    delicate = finite & ~(condition < eps**_REFINE_POWER)
+    return Inverse(root, signs, units, scale, norms[-1], undetermined, None, delicate, regular)
+
+
 def _second_order(residual: Residual, x: Array, scale: Array, units: Array) -> Array:
     weights = residual.fn(x) / scale
 
@@ -85,7 +115,12 @@ def _second_order(residual: Residual, x: Array, scale: Array, units: Array) -> A
             return jax.jvp(slope, (jnp.zeros_like(x),), (direction,))[1]
         return jax.vjp(slope, jnp.zeros_like(x))[1](direction)[0]
 
-    bends = jax.jit(lambda: jax.vmap(bend)(basis(len(x), x.dtype)))
+    @jax.jit
+    def bends() -> Array:
+        if residual.modes.packs and residual.modes.forward:
+            return transposed_matrix(jax.linearize(slope, jnp.zeros_like(x))[1], x)
+        return jax.vmap(bend)(basis(len(x), x.dtype))
+
     second = bends()
     second = rarely(~jnp.all(jnp.isfinite(second)), absorbing_zeros(bends), second)
     return (second + second.T) / 2

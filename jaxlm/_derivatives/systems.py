@@ -24,7 +24,7 @@ from .._linear.residual import Residual, VectorMap
 from .._linear.rows import WeightedResidual
 from .._linear.sparse import Matrix, Sparse
 from .._tracing.control import rarely
-from .inverse import Inverse, invert, units_of
+from .inverse import Inverse, invert, invert_square, units_of
 from .sparse import SparseInverse
 
 
@@ -55,7 +55,10 @@ def prepare(residual: Residual, x: Array, free: Array, settings: Settings) -> Sc
         rows = jnp.where(free[:, None], residual.unit_rows(x)[1][:-1], 0)
         weights = 1 / positive(jnp.max(jnp.abs(rows), axis=0))
         weighted = WeightedResidual.of(residual, weights)
-    inverse = invert(weighted, x, free, not settings.needs_root, settings.eps)
+    if settings.solver.favours_newton and residual.bounds is None:
+        inverse = invert_square(weighted, x, settings.eps)
+    else:
+        inverse = invert(weighted, x, free, not settings.needs_root, settings.eps)
     return Scaling(weights / inverse.scale, inverse.units, inverse)
 
 

@@ -5,7 +5,10 @@ A step calls some of them dozens of times, and `jit` traces those once.
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
+
+_SMALL = 16  # columns of a matrix
 
 
 def positive(value: Array) -> Array:
@@ -41,5 +44,13 @@ def norm(vector: Array) -> Array:
 
 
 def diagonal(square: Array) -> Array:
-    """As a slice, which compiles to less than the gather of `jnp.diagonal`."""
-    return jax.lax.slice(square.ravel(), (0,), (square.size,), (len(square) + 1,))
+    size = len(square)
+    if size <= _SMALL:  # A slice compiles to less than a gather, but may copy the whole matrix.
+        return lax.slice(square.ravel(), (0,), (square.size,), (size + 1,))
+    places = lax.iota(np.uint32, size)
+    return square.at[places, places].get(mode="promise_in_bounds")
+
+
+def diagonal_matrix(entries: Array) -> Array:
+    size = len(entries)
+    return jnp.where((np if size <= _SMALL else jnp).eye(size, dtype=bool), entries[None], 0)

@@ -1,14 +1,14 @@
 """The two dense linear solvers."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from .._tracing.control import rarely
-from .arithmetic import diagonal, over
+from .arithmetic import diagonal, diagonal_matrix, over
 from .model import LinearSolver, Point, Solver, split
 from .residual import Residual
 
@@ -18,27 +18,27 @@ _SAFE_PIVOT = 32
 
 
 class Triangular(NamedTuple):
-    """A positive definite matrix, as L·Lᵀ."""
+    """A positive definite matrix, as UᵀU."""
 
-    lower: Array
+    upper: Array
 
     @classmethod
     def by_cholesky(cls, matrix: Array) -> "Triangular":
         """If `matrix` isn't positive definite, some pivot is NaN."""
-        return cls(lax.linalg.cholesky(matrix, symmetrize_input=False))
+        return cls(lax.linalg.cholesky(matrix.T, symmetrize_input=False).T)
 
     @property
     def pivots(self) -> Array:
-        return jnp.square(diagonal(self.lower))
+        return jnp.square(diagonal(self.upper))
 
     def solve(self, vector: Array) -> Array:
-        half = self.divide(vector[:, None])
-        return self.divide(half, transposed=True)[:, 0]
+        half = self.divide(vector[:, None], transposed=True)
+        return self.divide(half)[:, 0]
 
     def divide(self, matrix: Array, transposed: bool = False) -> Array:
-        """L⁻¹·matrix, or L⁻ᵀ·matrix."""
+        """U⁻¹·matrix, or U⁻ᵀ·matrix."""
         return lax.linalg.triangular_solve(
-            self.lower, matrix, left_side=True, lower=True, transpose_a=transposed
+            self.upper.T, matrix, left_side=True, lower=True, transpose_a=not transposed
         )
 
 
@@ -47,14 +47,25 @@ def _upper(matrix: Array) -> Array:
     return lax.linalg.qr(matrix, full_matrices=False)[1]
 
 
-def _diagonal_matrix(entries: Array) -> Array:
-    return jnp.where(np.eye(len(entries), dtype=bool), entries[None], 0)
-
-
 def _damped_qr(matrix: Array, damping: Array, free: Array) -> Triangular:
     """The factor of matrixᵀ·matrix + diag(damping), without squaring the condition number."""
-    roots = _diagonal_matrix(jnp.sqrt(jnp.where(free, damping, 1)))
-    return Triangular(_upper(jnp.concatenate([jnp.where(free[None], matrix, 0), roots])).T)
+    roots = diagonal_matrix(jnp.sqrt(jnp.where(free, damping, 1)))
+    return Triangular(_upper(jnp.concatenate([jnp.where(free[None], matrix, 0), roots])))
+
+
+def damped_factor(
+    gram: Array, matrix: Callable[[], Array], damping: Array, free: Array, finite: Array
+) -> Triangular:
+    """The same factor by Cholesky from matrixᵀ·matrix, unless its pivots sink to rounding level."""
+    block = jnp.where(free[:, None] & free[None], gram, 0)
+    factor = Triangular.by_cholesky(block + diagonal_matrix(jnp.where(free, damping, 1)))
+    return rarely(
+        finite & ~are_safe(factor.pivots), lambda: _damped_qr(matrix(), damping, free), factor
+    )
+
+
+def are_safe(pivots: Array) -> Array:
+    return jnp.all(pivots > _SAFE_PIVOT * jnp.finfo(pivots.dtype).eps)
 
 
 class _Direct(Solver):
@@ -87,15 +98,10 @@ class CholeskySolver(_Direct):
         return point.curvature @ vector
 
     def factor(self, residual: Residual, point: Point, damping: Array, free: Array) -> Triangular:
-        block = jnp.where(free[:, None] & free[None], point.curvature, 0)
-        factor = Triangular.by_cholesky(block + _diagonal_matrix(jnp.where(free, damping, 1)))
-        safe = jnp.all(factor.pivots > _SAFE_PIVOT * jnp.finfo(damping.dtype).eps)
+        def unit_jacobian() -> Array:
+            return over(residual.jacobian(point.x).T, point.columns[None])
 
-        def by_qr() -> Triangular:
-            jacobian = residual.jacobian(point.x).T
-            return _damped_qr(over(jacobian, point.columns[None]), damping, free)
-
-        return rarely(~safe & point.finite, by_qr, factor)
+        return damped_factor(point.curvature, unit_jacobian, damping, free, point.finite)
 
 
 @dataclass(frozen=True)

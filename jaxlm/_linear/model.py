@@ -68,6 +68,7 @@ class Solver(ABC):
 
     matrix_free = False  # whether nothing dense may be formed
     iterative = False  # whether, besides, no entry of J is known
+    favours_newton = False  # whether an undamped step costs less than a damped one
 
     def blank_curvature(self, x: Any) -> Any:
         """The shapes of a point's `curvature`."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import jax
@@ -28,6 +29,10 @@ class WeightedResidual(Residual):
 
     def _rows(self, x: Array) -> Array:
         return self.plain.mended_rows(x) * self.weights[None]
+
+    @cached_property
+    def mended_rows(self) -> VectorMap:
+        return self.rows
 
     def jacobian(self, x: Array) -> Array:
         return self.plain.jacobian(x) * self.weights[None]

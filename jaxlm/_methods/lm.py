@@ -37,6 +37,7 @@ class _Memory(NamedTuple):
     columns: Array  # the largest norms of the columns, fading
     margin: Array  # the part of the way to a bound that a step must leave
     probed: Array  # whether an undamped step has been tried since the cost last fell
+    is_newton: Array  # whether every step so far could have gone undamped
     bundle: Bundle
 
 
@@ -70,6 +71,7 @@ class DefaultSteps(Algorithm):
             columns=start.columns,
             margin=_FIRST_MARGIN * one,
             probed=jnp.bool_(False),
+            is_newton=jnp.bool_(True),
             bundle=Bundle.empty(start.x),
         )
 
@@ -77,7 +79,8 @@ class DefaultSteps(Algorithm):
         self, problem: Problem, memory: _Memory, point: Point, moved: Array
     ) -> tuple[Proposal, _Memory]:
         scaling = _scaling(problem, memory, point, self.is_screening)
-        damping = jnp.maximum(memory.damping, problem.least_damping(point) / jnp.max(scaling))
+        damping = jnp.where(_is_newton(problem, memory), 0, memory.damping)
+        damping = jnp.maximum(damping, problem.least_damping(point) / jnp.max(scaling))
         bounds = _inner_box(problem, point, memory.margin)
         step = problem.step(point, damping * scaling, bounds)
         x, predicted, undamped = step.x, step.predicted, step.undamped
@@ -118,7 +121,7 @@ class DefaultSteps(Algorithm):
         accepted |= point.is_flat & (actual > 0)
 
         success = _after_success(memory, proposal, trial, gain, self.column_memory)
-        new = select(accepted, success, _after_failure(memory))
+        new = select(accepted, success, _after_failure(problem, memory))
         new = new._replace(probed=memory.probed & ~(accepted & measurable))
         if not (self.is_screening or problem.needs_root):
             new = _with_kinks(problem, memory, new, point, trial, accepted)
@@ -198,8 +201,16 @@ def _after_success(
     )
 
 
-def _after_failure(memory: _Memory) -> _Memory:
-    return memory._replace(damping=memory.damping * memory.rise, rise=2 * memory.rise)
+def _after_failure(problem: Problem, memory: _Memory) -> _Memory:
+    damping = jnp.where(_is_newton(problem, memory), _FIRST_DAMPING, memory.damping * memory.rise)
+    return memory._replace(damping=damping, rise=2 * memory.rise, is_newton=jnp.bool_(False))
+
+
+def _is_newton(problem: Problem, memory: _Memory) -> Array:
+    """Where they are cheaper, the first attempt takes Newton's steps until one fails."""
+    if not problem.solver.favours_newton:
+        return jnp.bool_(False)
+    return memory.is_newton & jnp.logical_not(problem.is_second_attempt)
 
 
 def _with_kinks(

@@ -19,6 +19,7 @@ from .._linear.direct import QR, CholeskySolver, QRSolver
 from .._linear.model import LinearSolver, Solver
 from .._linear.residual import Modes
 from .._linear.sparse import Sparse, SparseSolver
+from .._linear.square import SquareSolver
 from .._methods.base import Method
 from .._methods.choice import algorithm_of
 from .._methods.escaping import EscapingSteps
@@ -39,6 +40,8 @@ _LOOSEST_FTOL = 1e-9
 _WIDE_UNKNOWNS, _WIDE_RATIO = 2000, 10
 # The Jacobian, its scaled copy and a factorisation's workspace are alive together.
 _COPIES = 3
+# Up to this many, the normal equations of a batch are cheaper than pivoting.
+_FEW_EQUATIONS = 32
 # Up to this many, the native kernel drops the zeros of the identity by itself, and sooner.
 _FEW_DIRECTIONS = 16
 
@@ -141,6 +144,9 @@ class Options:
         solving = others if callable(self.jac) else [fn, *others]
         modes = _modes(solving, unknowns.size, size, self.jac)
         solver = self._solver(modes, unknowns.size, size, unknowns.real_dtypes[-1].itemsize)
+        is_square = needs_root and size == unknowns.size > _FEW_EQUATIONS
+        if is_square and self.linear_solver is None and method == DefaultSteps():
+            solver = SquareSolver()
         # The published methods are unscaled, and a preconditioner is made for the user's weights.
         weighs_rows = needs_root and size > 1 and isinstance(method, DefaultSteps | EscapingSteps)
         weighs_rows &= getattr(self.linear_solver, "preconditioner", None) is None

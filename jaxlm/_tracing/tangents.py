@@ -95,7 +95,7 @@ def _push(size: int, eqn: Equation, inputs: list[Any]) -> Sequence[Any]:
         return replay(eqn.params["jaxpr"], inputs, partial(_push, size))
     if all(jnp.issubdtype(aval.dtype, jnp.inexact) and aval.size for aval in types):
         if name in ("add", "add_any", "sub") and len(moving) == 2:
-            return [_sum(*inputs, name == "sub", types[0].shape)]
+            return [_sum(inputs[0], inputs[1], name == "sub", types[0].shape)]
         for i in moving:
             inputs[i] = _few(inputs[i], input_types(eqn)[i])
         if name in _OF_ANY_INPUT and len(moving) == 1 or name in _OF_FIRST_INPUT and moving == [0]:
@@ -195,7 +195,7 @@ def _side_by_side(eqn: Equation, inputs: list[Any], moving: list[int]) -> _Tange
         ]
         term = next(iter(group.values()))
         places = [axis + (name == "stack" and axis >= params["axis"]) for axis in term.packed]
-        result.append(term.moved(*_mapped(eqn, operands, list(group)), places))
+        result.append(term.moved(_mapped(eqn, operands, list(group))[0], places))
     return result
 
 
@@ -214,12 +214,12 @@ def _of_one_term(eqn: Equation, inputs: list[Any], place: int, term: _Term) -> l
         return [term._replace(array=applied(term)[0])]
     if name == "broadcast_in_dim":
         return [
-            term.moved(*applied(term), [params["broadcast_dimensions"][a] for a in term.packed])
+            term.moved(applied(term)[0], [params["broadcast_dimensions"][a] for a in term.packed])
         ]
     if name == "transpose":
-        return [term.moved(*applied(term), [params["permutation"].index(a) for a in term.packed])]
+        return [term.moved(applied(term)[0], [params["permutation"].index(a) for a in term.packed])]
     if name == "squeeze":
-        return [term.moved(*applied(term), without(params["dimensions"]))]
+        return [term.moved(applied(term)[0], without(params["dimensions"]))]
     if name == "reshape" and params["dimensions"] is None:
         return [_reshaped(term, params["new_sizes"])]
     if name == "reduce_sum":

@@ -1,0 +1,72 @@
+"""Steps for a large square system. While they are undamped, they need no normal equations."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._tracing.control import rarely
+from .arithmetic import diagonal
+from .direct import are_safe, damped_factor
+from .model import Point, Solver, split
+from .residual import Residual
+
+
+class Eliminated(NamedTuple):
+    """A positive definite matrix, as (LU)ᵀ·LU. The order of the rows of LU cancels in that."""
+
+    transposed: Array  # Uᵀ, and above it Lᵀ without its diagonal of ones
+
+    @classmethod
+    def of(cls, transposed: Array) -> "Eliminated":
+        """The factors of AᵀA, from Aᵀ."""
+        return cls(lax.linalg.lu(transposed.T)[0].T)
+
+    @property
+    def pivots(self) -> Array:
+        return jnp.square(diagonal(self.transposed))
+
+    def solve(self, vector: Array) -> Array:
+        divide = partial(lax.linalg.triangular_solve, self.transposed, left_side=True)
+        column = divide(divide(vector[:, None], lower=True), unit_diagonal=True)
+        column = divide(column, unit_diagonal=True, transpose_a=True)
+        return divide(column, lower=True, transpose_a=True)[:, 0]
+
+
+@dataclass(frozen=True)
+class SquareSolver(Solver):
+    """A point's `curvature` is Ĵᵀ."""
+
+    favours_newton = True
+
+    def linearize(self, residual: Residual, x: Array) -> Point:
+        norms, rows = residual.unit_rows(x)
+        return split(x, norms, rows[:-1] @ rows[-1], rows[:-1])
+
+    def pull(self, residual: Residual, point: Point, vector: Array) -> Array:
+        return point.curvature @ vector
+
+    def multiply(self, residual: Residual, point: Point, vector: Array) -> Array:
+        return point.curvature @ (vector @ point.curvature)
+
+    def factor(self, residual: Residual, point: Point, damping: Array, free: Array) -> Eliminated:
+        rows, is_undamped = point.curvature, jnp.all(free) & ~are_safe(jnp.max(damping))
+
+        def damped() -> Eliminated:
+            factor = damped_factor(
+                jnp.inner(rows, rows), lambda: rows.T, damping, free, point.finite
+            )
+            return Eliminated(factor.upper.T)
+
+        factor = lax.cond(
+            is_undamped, lambda: Eliminated.of(rows), lambda: self.blank_factor(point.x)
+        )
+        return rarely(~are_safe(factor.pivots), damped, factor)
+
+    def blank_factor(self, x: Array) -> Eliminated:
+        return Eliminated(jnp.zeros((len(x), len(x)), x.dtype))
+
+    def solve(self, residual: Residual, point: Point, factor: Eliminated, vector: Array) -> Array:
+        return factor.solve(vector)
