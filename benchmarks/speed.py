@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 
-from . import breadth, kernel, scaling, sparse, sweep, throughput
+from . import breadth, kernel, models, scaling, sparse, sweep, throughput
 
 
 def main():
@@ -19,6 +19,7 @@ def main():
         "gradients": throughput.gradients,
         "constraints": throughput.constraints,
         "fitting": throughput.fitting,
+        "models": models.inside_models,
         "single": throughput.single,
         "sweep": lambda: sweep.sweep(right),
     }
