@@ -84,7 +84,12 @@ def step(problem: Problem, settings: Settings, state: State, turn: Turn) -> Outc
         status = progress.status(progress.is_minimum())
     else:
         misfits = select(accepted, Misfits.at(problem, settings, rows, trial), misfits)
-        progress = replace(progress, norm=misfits.norm, grad_norm=misfits.grad_norm)
+        progress = replace(
+            progress,
+            norm=misfits.norm,
+            grad_norm=misfits.grad_norm,
+            at_rounding=misfits.at_rounding,
+        )
         approach = approach.after(progress, begins, restarts)
         status, weights = roots.verdict(progress, misfits, approach, weights)
 

@@ -25,6 +25,7 @@ class Misfits(NamedTuple):
     norm: Array  # unweighted, like the next
     grad_norm: Array  # of the projected gradient
     hold: Array  # whether each is within the tolerance of its terms
+    at_rounding: Array  # whether each is within the rounding of its terms, so no step can help
     roughly_hold: Array  # whether each may be rounding error
     outweighed: Array  # whether one that doesn't hold weighs too little
 
@@ -48,7 +49,10 @@ class Misfits(NamedTuple):
         weight = (terms + misfit) * problem.row_weights
         outweighed = jnp.any(~holds & (_OUTWEIGHED * weight < jnp.max(weight)))
         gradient = jnp.where(problem.held(point) == 0, rows.pull(over(rows.value, size)), 0)
-        return cls(size, size * norm(gradient), jnp.all(holds), jnp.all(roughly), outweighed)
+        at_rounding = jnp.all(misfit <= eps * terms) & (not problem.solver.iterative)
+        return cls(
+            size, size * norm(gradient), jnp.all(holds), at_rounding, jnp.all(roughly), outweighed
+        )
 
 
 class Approach(NamedTuple):

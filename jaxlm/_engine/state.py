@@ -71,7 +71,9 @@ def blank_state(settings: Settings) -> State:
         weights=record(Weights, "renew at_rest", values=rows, retries=count)
         if settings.weighs_rows
         else None,
-        misfits=record(Misfits, "hold roughly_hold outweighed") if settings.needs_root else None,
+        misfits=record(Misfits, "hold at_rounding roughly_hold outweighed")
+        if settings.needs_root
+        else None,
         approach=record(Approach, "converging arrived") if settings.needs_root else None,
         result=record(Result, "success", x=x, side=x, status=count, steps=count, nfev=count),
         row=record(History, "accepted", x=x),

@@ -40,6 +40,7 @@ class Progress:
     norm: Array  # ‖F‖ in the user's units, like the next
     grad_norm: Array  # of the projected gradient
     remaining: Array  # the part of ‖F‖ that the last step left
+    at_rounding: Any = False  # whether every equation holds to the rounding of its own terms
 
     @property
     def limits(self) -> Limits:
@@ -125,6 +126,7 @@ class Progress:
             in_values = jnp.square(problem.eps * point.magnitude)
             in_slopes = 2 * problem.eps * jnp.sum(jnp.abs(point.scaled(proposal.move)))
             met |= (self.remaining >= 0.7) & (predicted <= in_values + in_slopes)
+            met |= self.at_rounding
         return met
 
     @cached_property
