@@ -22,9 +22,8 @@ QUICK = {
 }
 
 
-@pytest.fixture(params=["auto", "xla"])
+@pytest.fixture(params=["native", "xla"])
 def backend(request, monkeypatch):
-    """`auto` is the kernel, unless the model has a callback for its errors."""
     monkeypatch.setenv("JAXLM_BACKEND", request.param)
 
 

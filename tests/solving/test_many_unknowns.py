@@ -1,0 +1,112 @@
+"""Dense problems too large for a member in each lane, on both back ends."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+
+import jaxlm
+from jaxlm._tracing.jaxprs import equations, output_types
+
+from ..common import close, slow_unless, solved
+from ..problems import models
+
+
+@pytest.fixture(params=["native", "xla"])
+def backend(request, monkeypatch):
+    monkeypatch.setenv("JAXLM_BACKEND", request.param)
+
+
+def fixed_points(weights, inputs):
+    z = np.zeros_like(inputs, float)
+    for _ in range(500):
+        z = np.tanh(z @ weights.T + inputs)
+    return z
+
+
+@pytest.mark.parametrize(
+    ("size", "dtype"), [(40, "f"), slow_unless(False, 70, "d"), slow_unless(False, 200, "f")]
+)
+def test_a_layer_and_its_gradient_in_shared_weights(size, dtype, backend):
+    weights, inputs = models.layer_inputs(size, 6, dtype)
+    inputs = inputs * np.array([0.01, 0.3, 1, 3, 10, np.nan], dtype)[:, None]
+
+    def loss(weights):
+        solve = lambda u: jaxlm.root(models.layer, jnp.zeros_like(u), (weights, u))
+        sol = jax.vmap(solve)(inputs)
+        return sol.x.sum(), sol
+
+    gradient, sol = jax.jit(jax.grad(loss, has_aux=True))(weights)
+    z, tol = fixed_points(weights, inputs[:5]), 1e3 * np.finfo(dtype).eps
+    assert list(sol.success) == [True] * 5 + [False]
+    close(sol.x[:5], z, tol)
+    slopes = 1 - z**2
+    adjoints = [np.linalg.solve(np.eye(size) - weights.T * s, np.ones(size)) for s in slopes]
+    close(gradient, (slopes * adjoints).T @ z, 10 * tol)
+
+
+def test_the_gradient_of_a_shared_matrix_has_no_copy_for_each_member():
+    weights, inputs = models.layer_inputs(12, 7)
+
+    def solve(weights, u):
+        return jaxlm.root(lambda z: models.layer(z, weights, u) + weights.T @ z / 9, u).x.sum()
+
+    total = lambda weights: jax.vmap(jax.vmap(solve, (None, 0)), (0, None))(weights, inputs).sum()
+    pair = np.stack([weights, weights.T])
+    each = jax.vmap(jax.vmap(jax.grad(solve), (None, 0)), (0, None))(pair, inputs)
+    close(jax.jit(jax.grad(total))(pair), each.sum(1), 1e-11)
+    _, pull = jax.vjp(total, pair)
+    calls = [e for e in equations(jax.make_jaxpr(pull)(1.0)) if e.primitive.name == "jaxlm"]
+    (transposed,) = (e for e in calls if e.params["program"].name == "transposed derivative")
+    assert {aval.shape for aval in output_types(transposed)} == {(2, 7, 12)}
+
+
+def test_a_square_system_goes_on_where_newtons_step_fails(backend):
+    mixing = np.eye(40) + np.random.default_rng(0).normal(0, 0.05, (40, 40))
+    solve = lambda x0: jaxlm.root(lambda x: jnp.arctan(mixing @ (x - 1)), x0)
+    solved(jax.vmap(solve)(np.outer([1.1, 4, -30], np.ones(40))), 1)
+
+
+def test_a_singular_square_system_has_the_derivative_of_least_norm(backend):
+    matrix = np.random.default_rng(1).normal(size=(36, 30)) @ np.eye(30, 36)
+    matrix[:, 30:] = matrix[:, :6]
+    solve = lambda c: jaxlm.root(lambda x: matrix @ (x - c), jnp.zeros(36))
+    target = np.linspace(1, 2, 36)
+    assert solve(target).success
+    close(jax.jacfwd(lambda c: solve(c).x)(target), np.linalg.pinv(matrix) @ matrix)
+
+
+@pytest.mark.slow
+def test_a_square_system_with_a_root_on_its_bounds(backend):
+    weights, inputs = models.layer_inputs(50, 3)
+    z = fixed_points(weights, inputs)
+    solve = lambda u, z: jaxlm.root(models.layer, 0 * u, (weights, u), bounds=(z.min(), z.max()))
+    solved(jax.vmap(solve)(inputs, z), z)
+
+
+@pytest.mark.parametrize("solver", [None, slow_unless(False, jaxlm.QR())])
+def test_a_spectrum_its_errors_and_its_gradient(solver, backend):
+    fn, x0, y = models.spectrum(peaks=12, points=300)
+    model, slopes = jax.jit(lambda _, *p: fn(jnp.array(p), 0)), jax.jit(jax.jacfwd(fn))
+    tight = {"xtol": 1e-14, "ftol": 1e-14, "jac": lambda _, *p: slopes(np.array(p), y)}
+    best, covariance = scipy.optimize.curve_fit(model, np.arange(300), y, x0, **tight)
+
+    def first_height(y):
+        fit = jaxlm.curve_fit(model, np.arange(300), y, x0, linear_solver=solver)
+        return fit.params[0], fit
+
+    gradient, fit = jax.jit(jax.grad(first_height, has_aux=True))(y)
+    close(fit.params, best, 1e-6)
+    close(fit.stderr, np.sqrt(np.diag(covariance)), 1e-6)
+    hessian = jax.jit(jax.hessian(lambda p: jnp.sum(fn(p, y) ** 2) / 2))(best)
+    close(gradient, slopes(best, y) @ np.linalg.inv(hessian)[0], 1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", "fd")
+def test_a_network_fits_down_to_the_noise(dtype, backend):
+    with jax.enable_x64(dtype == "d"):
+        fn, x0, y = models.network(width=8, points=200)
+        sol = jaxlm.least_squares(fn, x0.astype(dtype), (y.astype(dtype),), max_steps=200)
+    assert sol.cost < 200 * 0.02**2 / 2
