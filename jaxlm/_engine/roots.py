@@ -49,7 +49,7 @@ class Misfits(NamedTuple):
         weight = (terms + misfit) * problem.row_weights
         outweighed = jnp.any(~holds & (_OUTWEIGHED * weight < jnp.max(weight)))
         gradient = jnp.where(problem.held(point) == 0, rows.pull(over(rows.value, size)), 0)
-        at_rounding = jnp.all(misfit <= eps * terms) & (not problem.solver.iterative)
+        at_rounding = jnp.all(misfit <= 2 * eps * terms) & (not problem.solver.iterative)
         return cls(
             size, size * norm(gradient), jnp.all(holds), at_rounding, jnp.all(roughly), outweighed
         )
