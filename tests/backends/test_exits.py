@@ -81,12 +81,14 @@ def test_each_error_has_its_own_message_even_from_inside_a_loop(count):
             jax.block_until_ready(batch(np.append(np.full(count - 1, 12.0), last)))
 
 
-def test_an_error_in_shared_data_is_raised_too():
-    solve = lambda c, scale: jaxlm.root(
-        lambda x: x - c * eqx.error_if(scale, scale < 0, "below"), 0.0
-    )
+def test_an_error_in_shared_data_is_raised_before_the_loop_that_it_guards():
+    def doubled(scale):
+        scale = eqx.error_if(scale, scale < 0, "below")
+        return lax.while_loop(lambda y: y < 2, lambda y: 2 * y, scale)
+
+    solve = lambda c, scale: jaxlm.root(lambda x: x - c * doubled(scale), 0.0)
     batch = jax.jit(jax.vmap(lambda *args: solve(*args).x, (0, None)))
-    close(batch(CUBES, 2.0), 2 * CUBES)
+    close(batch(CUBES, 0.5), 2 * CUBES)
     with pytest.raises(Exception, match="Error: below"):
         jax.block_until_ready(batch(CUBES, -2.0))
 

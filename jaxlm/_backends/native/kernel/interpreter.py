@@ -43,8 +43,12 @@ def hoisted(
     """Run what depends only on the `fixed` inputs. Returns the rest, and its new first inputs."""
     changing = {node for node in graph.inputs if node not in fixed}
     early, rest = [], graph._replace(ops=[])
+    may_have_left = False  # A loop after an exit may end only because of the test for it.
     for op in graph.ops:
-        is_early = changing.isdisjoint(op.inputs) and not has_exit(op)
+        may_have_left |= has_exit(op)
+        is_early = changing.isdisjoint(op.inputs) and not (
+            may_have_left and (op.bodies or op.name == EXIT)
+        )
         (early if is_early else rest.ops).append(op)
         changing.update(() if is_early else op.outputs)
     read = rest.read()
