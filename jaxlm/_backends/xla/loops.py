@@ -25,7 +25,8 @@ WIDE_LANES, _WIDE_BLOCK_BYTES = 2**16, 2**27
 _SMALL_MATRIX = {"cpu": 8}
 _SMALL_ON_ACCELERATORS = 32
 # With no array larger than this, and no library call, vectorising across lanes wins.
-_LANES_LAST = 9 * 257
+_NARROW_PRODUCT = 9
+_LANES_LAST = _NARROW_PRODUCT * 257
 # Quick steps go on until one in this many of the live lanes is waiting for a rare branch.
 _MOST_WAITING = 8
 
@@ -87,10 +88,12 @@ def _lanes_for(loop: Loop, batch: Batch, platform: Any) -> Lanes:
         (CPU_LANES, _CPU_BLOCK_BYTES) if platform == "cpu" else (WIDE_LANES, _WIDE_BLOCK_BYTES)
     )
     count = jax.core.min_dim(batch.count, max(1, min(most, budget // largest)))
-    libraries = ("cholesky", "triangular_solve", "lu")
-    small = max(math.prod(node.shape) for node in nodes) <= _LANES_LAST and not any(
-        op.name in libraries for op in loop.graph.walk()
-    )
+    ops = list(loop.graph.walk())
+    small = max(math.prod(node.shape) for node in nodes) <= _LANES_LAST
+    if platform != "cpu":  # No cache has to hold the block, so only large products need a library.
+        products = (op.outputs[0] for op in ops if op.name == "dot_general")
+        small |= all(sorted((1, 1, *node.shape))[-2] <= _NARROW_PRODUCT for node in products)
+    small &= not any(op.name in ("cholesky", "triangular_solve", "lu") for op in ops)
     return Lanes(count, -1 if small else 0, platform == "cpu")
 
 
@@ -160,6 +163,10 @@ def _refilling(
         def store(rows: Array, new: Array, length: tuple[int, ...]) -> Array:
             index = (members, numbers) if length else jnp.where(done, members, total)
             new = jnp.moveaxis(new, lanes.axis, 0)
+            if rows.ndim < new.ndim:
+                new, place = new.reshape(len(new), -1), jnp.where(done, members, total)
+                windows = lax.ScatterDimensionNumbers((1,), (), (0,))
+                return lax.scatter(rows, place[:, None] * new.shape[1], new, windows, mode="drop")
             return rows.at[index].set(new, mode="drop", wrap_negative_indices=False)
 
         outputs = list(map(store, outputs, new[len(state) :], loop.lengths))
@@ -181,10 +188,18 @@ def _refilling(
 
     members, none = member_at(jnp.arange(lanes.count, dtype=jnp.int32)), jnp.int32(0)
     state = [jnp.zeros(lanes.shape(node.shape), node.dtype) for node in loop.state]
-    outputs = _blank_outputs(loop, total)
+    blanks = _blank_outputs(loop, total)
+    outputs = list(map(_flat_if_possible, blanks, loop.lengths))
     start = _Block(jnp.int32(lanes.count), members, 0 * members, state, outputs, none)
     step = quick_steps_then_a_whole_one if quick else advance
-    return lax.while_loop(unfinished, step, start).outputs
+    outputs = lax.while_loop(unfinished, step, start).outputs
+    return [rows.reshape(blank.shape) for rows, blank in zip(outputs, blanks, strict=True)]
+
+
+def _flat_if_possible(rows: Array, length: tuple[int, ...]) -> Array:
+    """XLA may choose another layout for a matrix, and then transposes all of it at every step."""
+    fits = isinstance(rows.size, int) and 0 < rows.size < 2**30
+    return rows.ravel() if fits and not length else rows
 
 
 def _in_blocks(loop: Loop, batch: Batch, operands: Sequence[Array], lanes: Lanes) -> list[Array]:
