@@ -44,3 +44,6 @@ def test_a_kernel_compiles_for_other_processors_and_calls_no_library(
     calls = [line for line in assembly.splitlines() if line.split()[:1] in (["bl"], ["callq"])]
     assert instruction in assembly
     assert not [line for line in calls if "routine" not in line and "__chkstk" not in line]
+
+    jax.jit(lambda c: jaxlm.root(lambda x: jnp.cumsum(x**3) - c, np.ones(40)).x).lower(1.0)
+    assert instruction in processor.machine().emit_assembly(llvm.parse_assembly(texts[-1]))

@@ -39,9 +39,10 @@ class _Job(NamedTuple):
 
 
 class Emitter(Code):
-    def __init__(self, target: Target, width: int, alone: bool) -> None:
+    def __init__(self, target: Target, width: int, alone: bool, is_dense: bool) -> None:
         super().__init__(target, width)
         self.alone = alone  # whether the lanes run along one member's arrays, not across members
+        self.is_dense = is_dense  # whether most of its time goes to products of large matrices
         self.cold = False  # whether this code seldom runs, and should be short rather than fast
         self.exit: Buffer | None = None  # where each lane has left the kernel, if one may
         self.probing = False

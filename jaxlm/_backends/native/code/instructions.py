@@ -4,6 +4,7 @@ An instruction is emitted once, and outside every loop that it doesn't depend on
 """
 
 import math
+import re
 import struct
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -40,6 +41,7 @@ class Code:
     def __init__(self, target: Target, width: int) -> None:
         self.target, self.width, self.fuses = target, width, target.has_fma
         self.declarations: dict[str, str] = {}
+        self.typed: dict[str, str] = {}  # each name, with its type
         self._scopes, self._count = [_Scope("entry", 0)], 0
         self._memo: dict[Any, Any] = {}
         self._constants: dict[Any, Value] = {}
@@ -95,6 +97,23 @@ class Code:
                 self._subroutines[key] = name, _ = self.fresh("@routine"), None
                 self._define(f"void {name}", names, "ret void")
         return self._subroutines[key][0]
+
+    @contextmanager
+    def unoptimised(self) -> Iterator[None]:
+        """The whole body of a branch, as a function that LLVM compiles in a third of the time."""
+        scope, entry = self._scopes[-1], self._scopes[-1].label
+        assert not scope.lines and scope.floor == self.depth
+        yield
+        body = "\n".join(scope.lines)
+        used, made = (set(re.findall(rf"(%(?!b\d)\w+){end}", body)) for end in ("", " = "))
+        arguments = ", ".join(self.typed.get(name, f"ptr {name}") for name in sorted(used - made))
+        call = f"void {self.fresh('@routine')}({arguments})"
+        with self._apart():
+            self._scopes[0].lines = [f"br label %{entry}", f"{entry}:", body]
+            self.declarations[call] = self._function(
+                f"internal {call} noinline optnone", "ret void"
+            )
+        scope.label, scope.lines = entry, [f"call {call}"]
 
     @contextmanager
     def _apart(self) -> Iterator[None]:

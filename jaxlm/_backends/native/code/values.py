@@ -44,7 +44,7 @@ class Value:
         self, code: Any, dtype: Any, text: str, varying: bool, depth: int, known: Any = None
     ) -> None:
         self.code, self.dtype, self.text, self.varying = code, dtype, text, varying
-        self.typed = f"{code.type_of(dtype, varying)} {text}"
+        self.typed = code.typed[text] = f"{code.type_of(dtype, varying)} {text}"
         self.depth = depth  # of the scope that defines it
         self.known = known  # its value, if it is a constant
         # A zero from a basis of tangents stands for no term at all. Unlike any other zero, it

@@ -47,8 +47,9 @@ def write_kernel(loop: Loop, batch: Batch, target: Target) -> Source:
     across = (long + short) / width * (1 + 1.5 * width / batch.count)
     largest = max((math.prod(node.shape) for node in nodes), default=0)
     across *= 1.5 if largest * target.vector_bytes > _CACHE_BYTES else 1
-    alone = batch.count == 1 or long / width + short < across or has_large_matrices(loop.graph)
-    emitter = Emitter(target, width, alone)
+    is_dense = has_large_matrices(loop.graph)
+    alone = is_dense or batch.count == 1 or long / width + short < across
+    emitter = Emitter(target, width, alone, is_dense)
     driver = _Driver(emitter, loop, batch)
     (driver.one_at_a_time if emitter.alone else driver.across_lanes)()
     text = emitter.module(

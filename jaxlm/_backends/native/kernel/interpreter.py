@@ -6,7 +6,7 @@ start a branch or keep a loop going.
 
 import math
 from collections.abc import Iterable, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 from ...graph import Graph, Node, Op, varying_inputs
@@ -195,7 +195,9 @@ class _Run:
     def _inside(self, cold: bool = False) -> Any:
         emitter, before = self.emitter, self.emitter.cold
         emitter.cold |= cold
-        with emitter.temporaries():
+        # The products in a rare branch are calls of optimised code, so the rest needn't be.
+        is_quick = cold and not before and emitter.is_dense
+        with emitter.unoptimised() if is_quick else nullcontext(), emitter.temporaries():
             yield
         emitter.cold = before
 
