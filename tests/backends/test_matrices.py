@@ -13,7 +13,7 @@ from .compare import agree, matches_xla, on_backend
 
 CASES = [
     slow_unless(quick, size, dtype)
-    for size, quick_dtype in [(33, "f"), (64, ""), (131, "d"), (300, "")]
+    for size, quick_dtype in [(49, "f"), (64, ""), (131, "d"), (300, "")]
     for dtype, quick in [(dtype, dtype == quick_dtype) for dtype in "fd"]
 ]
 sizes = pytest.mark.parametrize(("size", "dtype"), CASES)
@@ -100,7 +100,7 @@ def test_qr_and_spectra(size, dtype):
 
 
 def test_a_matrix_that_isnt_finite_has_no_spectrum_and_costs_no_other():
-    a = normal(3, 40, 40)
+    a = normal(3, 50, 50)
     a[0, 3, 2], a[2, 9, 1] = np.inf, np.nan
     found = jax.jit(
         jax.vmap(on_backend(lambda a: (jnp.linalg.svdvals(a), jnp.linalg.eigvalsh(a))))

@@ -87,7 +87,7 @@ def test_a_square_system_with_a_root_on_its_bounds(backend):
 
 @pytest.mark.parametrize("solver", [None, slow_unless(False, jaxlm.QR())])
 def test_a_spectrum_its_errors_and_its_gradient(solver, backend):
-    fn, x0, y = models.spectrum(peaks=12, points=300)
+    fn, x0, y = models.spectrum(peaks=17, points=300)
     model, slopes = jax.jit(lambda _, *p: fn(jnp.array(p), 0)), jax.jit(jax.jacfwd(fn))
     tight = {"xtol": 1e-14, "ftol": 1e-14, "jac": lambda _, *p: slopes(np.array(p), y)}
     best, covariance = scipy.optimize.curve_fit(model, np.arange(300), y, x0, **tight)

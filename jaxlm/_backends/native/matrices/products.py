@@ -16,7 +16,7 @@ from ..code.values import INDEX, POINTER, Value, minimum, where
 from .storage import Matrix, as_index, tile_shape
 
 # A panel of the right side stays in a first-level cache, and a block of the left in a second-level.
-_PANEL_BYTES, _BLOCK_ROWS, _BLOCK_COLUMNS = 2**14, 120, 96
+_PANEL_BYTES, _BLOCK_ROWS, _BLOCK_COLUMNS = 2**14, 120, 48
 # The multiplications that repay waking another thread.
 _WORTH_SHARING = 2**20
 

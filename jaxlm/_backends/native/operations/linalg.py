@@ -1,6 +1,7 @@
 """Which code a factorisation or a product gets, by its size."""
 
 import math
+import operator
 from collections.abc import Sequence
 
 from ...graph import Graph, Op
@@ -10,11 +11,16 @@ from . import layout, triangles
 
 FACTORISATIONS = frozenset("cholesky eigh lu qr svd triangular_solve".split())
 # Up to this many columns, a factorisation is faster with a member in each lane.
-LARGEST_ACROSS_LANES = 32
+_LARGEST_ACROSS_LANES, _LARGEST_LU_ACROSS_LANES = 48, 32
+_LONGEST_SIDE_ACROSS_LANES = 64  # of a product
 # One member's matrix is eliminated by vectors from this size on, which is at least one vector.
 _LEAST_BY_VECTORS = 16
-# A product is blocked if no side is shorter than the first, and it has as many terms as the second.
-_LEAST_SIDE, _LEAST_TERMS = 12, 2**14
+# A product repays the copying of its operands from this many rows, columns and terms on.
+_LEAST_SIDES = (32, 32, 12)
+
+
+def is_small(name: str, shape: Sequence[int]) -> bool:
+    return min(shape[-2:]) <= (_LARGEST_LU_ACROSS_LANES if name == "lu" else _LARGEST_ACROSS_LANES)
 
 
 def has_large_matrices(graph: Graph) -> bool:
@@ -22,8 +28,8 @@ def has_large_matrices(graph: Graph) -> bool:
 
     def is_large(op: Op) -> bool:
         if op.name in FACTORISATIONS:
-            return min(op.inputs[0].shape) > LARGEST_ACROSS_LANES
-        return op.name == "dot_general" and min(_sides(op)) > 2 * LARGEST_ACROSS_LANES
+            return not is_small(op.name, op.inputs[0].shape)
+        return op.name == "dot_general" and min(_sides(op)) > _LONGEST_SIDE_ACROSS_LANES
 
     return any(map(is_large, graph.walk()))
 
@@ -55,7 +61,7 @@ def is_blocked(op: Op, operands: Sequence[Array]) -> bool:
     """Whether a `dot_general` is for `blocked_product`."""
     dtype, sides = op.outputs[0].dtype, _sides(op)
     is_plain = dtype.kind == "f" and all(operand.dtype == dtype for operand in operands)
-    is_large = min(sides) >= _LEAST_SIDE and math.prod(sides) >= _LEAST_TERMS
+    is_large = all(map(operator.ge, sides, _LEAST_SIDES))
     return operands[0].emitter.alone and is_plain and is_large
 
 

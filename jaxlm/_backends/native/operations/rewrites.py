@@ -15,7 +15,7 @@ from ...expansions import expansion
 from ...graph import as_loop
 from ...program import Batch, Program
 from ...xla.loops import run_alone
-from .linalg import FACTORISATIONS, LARGEST_ACROSS_LANES
+from .linalg import FACTORISATIONS, is_small
 
 # Where there is no blocked code, XLA with LAPACK overtakes array code above this many columns.
 _LARGEST_AS_ARRAYS = 64
@@ -32,7 +32,7 @@ def rewrite(eqn: Equation) -> Any:
         if types[0].ndim == 2:
             return None
         function = partial(_each_matrix, eqn)
-    if name in FACTORISATIONS and (function is None or _is_small(types[0])):
+    if name in FACTORISATIONS and (function is None or is_small(name, types[0].shape)):
         return expansion(eqn, _LARGEST_AS_ARRAYS)
     if function is None or not _fits(eqn):
         return None
@@ -46,11 +46,7 @@ def has_own_code(name: str, matrix: Any) -> bool:
     """Whether the kernel factorises matrices of this type without a rewrite."""
     if matrix.dtype.kind != "f" or (name == "lu" and matrix.shape[-1] != matrix.shape[-2]):
         return False
-    return name in ("cholesky", "triangular_solve") or not _is_small(matrix)
-
-
-def _is_small(matrix: Any) -> bool:
-    return min(matrix.shape[-2:]) <= LARGEST_ACROSS_LANES
+    return name in ("cholesky", "triangular_solve") or not is_small(name, matrix.shape)
 
 
 def _each_matrix(eqn: Equation, *stacks: Array, **_: Any) -> list[Array]:
