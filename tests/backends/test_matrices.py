@@ -99,6 +99,15 @@ def test_qr_and_spectra(size, dtype):
     matches_xla(parts, normal(2, size + 7, size, dtype=dtype), tol=tolerance(dtype))
 
 
+@pytest.mark.parametrize("dtype", "fd")
+def test_qr_of_zero_columns_and_of_entries_whose_squares_are_out_of_range(dtype):
+    a = normal(3, 90, 60, dtype=dtype)
+    a[0, :, 7], a[0, 1:, 0] = 0, 0
+    scales = np.array([1, np.finfo(dtype).tiny ** 0.7, np.finfo(dtype).max ** 0.7], dtype)
+    upper = on_backend(lambda a, scale: jnp.linalg.qr(a * scale, "r") / scale)
+    agree(jax.jit(jax.vmap(upper))(a, scales), np.linalg.qr(a, "r"), tolerance(dtype))
+
+
 def test_a_matrix_that_isnt_finite_has_no_spectrum_and_costs_no_other():
     a = normal(3, 50, 50)
     a[0, 3, 2], a[2, 9, 1] = np.inf, np.nan

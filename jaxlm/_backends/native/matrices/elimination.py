@@ -32,25 +32,16 @@ def _blocks(emitter: Emitter, size: Any) -> Iterator[tuple[Value, Value, Value]]
         yield start, minimum(start + _BLOCK, size), (count & -count) * _BLOCK
 
 
-def _subtract(work: Matrix, i: Value, j: Value, factor: Value, start: Any, stop: int) -> None:
-    """Take a multiple of row j from row i."""
-    work.change_row(i, start, stop, lambda at: work[i, at] - factor * work[j, at])
-
-
-def _scale(work: Matrix, j: Value, factor: Value, start: Any, stop: int) -> None:
-    work.change_row(j, start, stop, lambda at: work[j, at] * factor)
-
-
 def cholesky(matrix: Array) -> Array:
     emitter, size = matrix.emitter, matrix.shape[0]
     upper = Matrix.copy_of(transpose(matrix))
     for start, stop, span in _blocks(emitter, size):
         for j in emitter.each(start, stop):
             root = where(upper[j, j] > 0, sqrt(upper[j, j]), math.nan)
-            _scale(upper, j, 1 / root, j, size)
+            upper.scale_row(j, 1 / root, j, size)
             upper[j, j] = root
             for i in emitter.each(j + 1, stop):
-                _subtract(upper, i, j, upper[j, i], i, size)
+                upper.subtract_row(i, j, upper[j, i], i, size)
         done, left = stop - span, size - stop
         parts = (upper, stop, stop), (upper.transposed, stop, done), (upper, done, stop)
         multiply(*parts, (minimum(span, left), left, span), subtracts=True, upper=True)
@@ -77,9 +68,9 @@ def lu(matrix: Array) -> list[Array]:
             for rows, count in ((order, 1), (work, size)):
                 for i in emitter.each(0, where(pivot.eq(j), 0, j.like(count))):
                     rows[i, j], rows[i, pivot] = rows[i, pivot], rows[i, j]
-            _scale(work, j, 1 / where(work[j, j].eq(0), 1, work[j, j]), j + 1, size)
+            work.scale_row(j, 1 / where(work[j, j].eq(0), 1, work[j, j]), j + 1, size)
             for i in emitter.each(j + 1, stop):
-                _subtract(work, i, j, work[i, j], j + 1, size)
+                work.subtract_row(i, j, work[i, j], j + 1, size)
         _update_next_rows(work, stop, where(stop < size, span, 0), size)
     lists = (from_buffer(emitter, indices.buffer, (size,)) for indices in (pivots, order))
     return [transpose(work.as_array(emitter, matrix.shape)), *lists]
@@ -150,9 +141,9 @@ def _for_all_columns(matrix: Array, right: Array, lower: bool, unit_diagonal: bo
     for start, stop, span in _blocks(emitter, size):
         for j in emitter.each(start, stop):
             if not unit_diagonal:
-                _scale(work, j, 1 / factors[j, j], 0, count)
+                work.scale_row(j, 1 / factors[j, j], 0, count)
             for i in emitter.each(j + 1, stop):
-                _subtract(work, i, j, factors[i, j], 0, count)
+                work.subtract_row(i, j, factors[i, j], 0, count)
         parts = (work, stop, 0), (factors, stop, stop - span), (work, stop - span, 0)
         multiply(*parts, (minimum(span, size - stop), count, span), subtracts=True)
     return solution

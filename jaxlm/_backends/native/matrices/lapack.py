@@ -1,6 +1,7 @@
-"""QR, the SVD and symmetric eigenproblems of large matrices, by SciPy's LAPACK.
+"""The SVD, the symmetric eigenproblem and the Q of large matrices, by SciPy's LAPACK.
 
-A solve needs them only where it is nearly singular, so the library's own threads seldom run.
+Only derivatives and error bars at a nearly singular point need them, so the library's own threads
+seldom run.
 """
 
 import math
@@ -8,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from ..code.arrays import LOOPED, Array, from_buffer
+from ..code.arrays import Array, from_buffer
 from ..code.emitter import Emitter, Term
-from ..code.memory import Buffer, as_value
+from ..code.memory import Buffer
 from ..code.values import POINTER, Value, where
 from ..functions.floats import is_finite
 from .storage import Matrix, transpose
@@ -20,30 +21,15 @@ _INT32 = np.dtype(np.int32)
 _BLOCK = 64  # Workspace for blocks of this many columns lets LAPACK use its fast routines.
 
 
-def qr(matrix: Array, full_matrices: bool, wants_unitary: bool) -> list[Array]:
-    emitter, (height, width), dtype = matrix.emitter, matrix.shape, matrix.dtype
-    count = min(height, width)
-    kept = height if full_matrices else count
-    work = Matrix.copy_of(transpose(matrix))
-    weights, space = (
-        emitter.allocate(count, dtype, False),
-        _space(matrix, _BLOCK * max(width, kept)),
-    )
-    _call(matrix, "geqrf", height, width, work, weights, *space)
-    factors = transpose(work.as_array(emitter, (width, height)))
-
-    def entry(index: Any) -> Value:
-        i, j = (as_value(emitter, place) for place in index)
-        return where(i <= j, factors[index], 0)
-
-    upper = Array(emitter, (kept, width), dtype, [LOOPED] * 2, entry, [factors], 1)
-    if not wants_unitary:
-        return [upper, upper]
-    unitary = Matrix.padded(emitter, (kept, height), dtype)
-    work.as_array(emitter, (count, height)).write(unitary.buffer, unitary.place)
+def unitary(reflections: Array, weights: Buffer, columns: int) -> Array:
+    """The Q of a QR, from a row for each reflection."""
+    emitter, (count, height) = reflections.emitter, reflections.shape
+    work = Matrix.padded(emitter, (columns, height), reflections.dtype)
+    reflections.write(work.buffer, work.place)
     emitter.flush()
-    _call(matrix, "orgqr", height, kept, count, unitary, weights, *space)
-    return [transpose(unitary.as_array(emitter, (kept, height))), upper]
+    space = _space(reflections, _BLOCK * columns)
+    _call(reflections, "orgqr", height, columns, count, work, weights, *space)
+    return transpose(work.as_array(emitter, (columns, height)))
 
 
 def svd(matrix: Array, full_matrices: bool, compute_uv: bool) -> list[Array]:

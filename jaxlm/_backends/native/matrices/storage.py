@@ -76,10 +76,17 @@ class Matrix:
         whole = from_buffer(emitter, self.buffer, (shape[0], self.strides[0]))
         return view(whole, shape, [LOOPED] * 2, lambda index: index)
 
-    def change_row(self, i: Any, start: Any, stop: int, change: Callable[[Any], Value]) -> None:
+    def change_row(self, i: Any, start: Any, stop: Any, change: Callable[[Any], Value]) -> None:
         """Set the entries from `start` on to `change(columns)`."""
         for _, columns, wanted in vectors(self.buffer.base.code, start, stop):
             self.buffer.store(self.place((i, columns)), change(columns), wanted)
+
+    def scale_row(self, i: Value, factor: Value, start: Any, stop: Any) -> None:
+        self.change_row(i, start, stop, lambda at: self[i, at] * factor)
+
+    def subtract_row(self, i: Value, j: Value, factor: Value, start: Any, stop: Any) -> None:
+        """Take a multiple of row j from row i."""
+        self.change_row(i, start, stop, lambda at: self[i, at] - factor * self[j, at])
 
 
 def vectors(emitter: Emitter, start: Any, stop: Any, size: int | None = None) -> Iterator[Any]:

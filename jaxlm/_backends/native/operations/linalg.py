@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from ...graph import Graph, Op
 from ..code.arrays import Array
-from ..matrices import elimination, lapack, products
+from ..matrices import elimination, lapack, products, reflection
 from . import layout, triangles
 
 FACTORISATIONS = frozenset("cholesky eigh lu qr svd triangular_solve".split())
@@ -43,7 +43,7 @@ def factorise(op: Op, inputs: Sequence[Array], wanted: Sequence[bool]) -> list[A
     if op.name == "lu":
         return elimination.lu(matrix)
     if op.name == "qr":
-        return lapack.qr(matrix, params["full_matrices"], wanted[0])
+        return reflection.qr(matrix, params["full_matrices"], wanted[0])
     if op.name == "svd":
         return lapack.svd(matrix, params["full_matrices"], params["compute_uv"])
     if op.name == "eigh":
