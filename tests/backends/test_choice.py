@@ -49,6 +49,15 @@ def test_one_huge_problem_goes_to_xlas_threads(log):
     assert "The solve runs on XLA: XLA's threads are faster" in log.text
 
 
+def test_a_dense_problem_stays_on_the_kernel_until_memory_matters(log):
+    def lowered(size):
+        solve = lambda c: jaxlm.root(lambda x: x**3 + x.sum() - c, c).x
+        return jax.jit(solve).lower(jax.ShapeDtypeStruct((size,), float)).as_text()
+
+    assert registry.TARGET in lowered(3000) and registry.TARGET not in lowered(8000)
+    assert "The solve runs on XLA: XLA needs less memory" in log.text
+
+
 def test_native_raises_where_auto_would_fall_back():
     with pytest.raises(NotImplementedError, match="JAXLM_BACKEND is native.*`fft`"):
         cube_roots(with_fft)(CUBES)

@@ -29,6 +29,8 @@ from . import processor, registry
 # A member has one thread. With a state beyond this many numbers, XLA gains by sharing its arrays
 # among all of them.
 _LARGEST_LONE_STATE = 2**19
+# The kernel keeps about twice as many copies of a matrix as XLA does.
+_MOST_DENSE_SCRATCH = 2**32
 
 
 def run(
@@ -121,7 +123,10 @@ def source_of(loop: Loop, batch: Batch, target: Target) -> Source:
         raise Unsupported("XLA's threads are faster on one problem of this size")
     if found := _unknown_type(nodes):
         raise found
-    return write_kernel(loop, batch, target)
+    source = write_kernel(loop, batch, target)
+    if source.scratch_bytes > _MOST_DENSE_SCRATCH and has_large_matrices(loop.graph):
+        raise Unsupported("XLA needs less memory for matrices of this size")
+    return source
 
 
 def _types(op: Op) -> str:
