@@ -85,7 +85,8 @@ def test_a_square_system_with_a_root_on_its_bounds(backend):
     solved(jax.vmap(solve)(inputs, z), z)
 
 
-@pytest.mark.parametrize("solver", [None, slow_unless(False, jaxlm.QR())])
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", [None, jaxlm.QR()])
 def test_a_spectrum_its_errors_and_its_gradient(solver, backend):
     fn, x0, y = models.spectrum(peaks=17, points=300)
     model, slopes = jax.jit(lambda _, *p: fn(jnp.array(p), 0)), jax.jit(jax.jacfwd(fn))
