@@ -7,6 +7,7 @@ import pytest
 from .problems.data import MissingData
 
 os.environ.setdefault("MPLBACKEND", "agg")
+os.environ["JAXLM_CACHE_DIR"] = "off"  # outside a test
 jax.config.update("jax_enable_x64", True)
 # Compiling is nearly all of the suite's time, and LLVM's optimiser is half of that.
 jax.config.update("jax_disable_most_optimizations", True)
@@ -38,6 +39,13 @@ def pytest_runtest_call():
         return (yield)
     except MissingData as missing:
         pytest.skip(str(missing))
+
+
+@pytest.fixture(autouse=True)
+def kernel_cache(tmp_path, monkeypatch):
+    """Each test has its own, as some change jaxlm in ways that no key can see."""
+    monkeypatch.setenv("JAXLM_CACHE_DIR", str(tmp_path / "kernels"))
+    return tmp_path / "kernels"
 
 
 @pytest.fixture(autouse=True, scope="module")
