@@ -21,6 +21,11 @@ from .sharding import mesh_of, on_each_shard
 from .unsupported import NewerJax, Unsupported
 from .xla import loops
 
+try:  # Not on demand: the cache's keys describe the source as it was on import.
+    from .native import call
+except (ImportError, OSError) as error:
+    call, _why_not = None, str(error)
+
 T = TypeVar("T")
 _CHOICES = ("auto", "native", "xla")
 _log = logging.getLogger("jaxlm")
@@ -44,7 +49,7 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
     def jitted(backend: str, structure: Any) -> Callable[..., T]:
         return jax.jit(wraps(function)(partial(function)))
 
-    def call(*args: Any) -> T:
+    def dispatch(*args: Any) -> T:
         leaves, structure = jax.tree.flatten(args)
         run = jitted(chosen_backend(), structure)
         if getattr(jax.config, "jax_transfer_guard_host_to_device", None) not in (None, "allow"):
@@ -57,7 +62,7 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
         with jax.sharding.use_abstract_mesh(mesh):
             return run(*args)
 
-    return call
+    return dispatch
 
 
 def lower(ctx: Any, *operands: Any, program: Program, batch: Batch, platform: str | None) -> Any:
@@ -126,10 +131,8 @@ def _natively(program: Program, batch: Batch, operands: Any, keep: Callable[[Any
     mesh = mesh_of(operands)
     if mesh is not None and mesh.size > 1:
         raise Unsupported("one problem is spread over several devices")
-    try:
-        from .native import call
-    except (ImportError, OSError) as error:
-        raise Unsupported(f"llvmlite can't be imported ({error})") from None
+    if call is None:
+        raise Unsupported(f"llvmlite can't be imported ({_why_not})")
     outputs, left = call.run(program, batch, operands, keep)
     if left is None:
         return outputs

@@ -14,7 +14,7 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir, partial_eval
 
-from .._tracing.jaxprs import named_axes, output_types
+from .._tracing.jaxprs import named_axes
 from .._tracing.manual import axes_of, varied
 from .cotangents import in_factors, summed_over_batch
 from .lowering import lower
@@ -40,7 +40,7 @@ def iterate(
     """
     leaves, structure = jax.tree.flatten(data)
     leaves = varied(list(map(jnp.asarray, leaves)), axes_of(leaves))
-    program, shapes = Program.trace(
+    program, returned = Program.trace(
         name,
         lambda leaves, *rest: step(structure.unflatten(leaves), *rest),
         [member_type(jax.typeof(leaf), 0) for leaf in leaves],
@@ -49,7 +49,7 @@ def iterate(
     )
     program = replace(program, retries=retries)
     outputs = _run.bind(*leaves, program=program, batch=Batch((), ((),) * len(leaves)))
-    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+    return returned.unflatten(outputs)
 
 
 def apply(name: str, function: Callable[..., Any], *args: Any, retries: bool = False) -> Any:
@@ -74,12 +74,12 @@ def _apply_to_batch(
         member_type(jax.typeof(operand), sum(levels))
         for operand, levels in zip(operands, batch.mapped, strict=True)
     ]
-    program, (shapes, _) = Program.trace(
+    program, returned = Program.trace(
         name, lambda data, *_: Outcome(True, None, function(*data)), types, None, 1
     )
     program = replace(program, retries=True)
     outputs = _run.bind(*varied(list(operands), axes_of(operands)), program=program, batch=batch)
-    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+    return returned.unflatten(outputs)[0]
 
 
 @_run.def_impl
@@ -90,12 +90,12 @@ def _(*operands: Any, **params: Any) -> Any:
 
 @_run.def_effectful_abstract_eval
 def _(*operands: Any, program: Program, batch: Batch) -> Any:
-    pairs = zip(program.wanted(output_types(program.jaxpr)), program.lengths, strict=True)
-    return [batch_type(*pair, operands, batch) for pair in pairs], program.jaxpr.effects
+    pairs = zip(program.types, program.lengths, strict=True)
+    return [batch_type(*pair, operands, batch) for pair in pairs], program.step.effects
 
 
 def _add_level(axis: Any, operands: Any, dims: Any, *, program: Program, batch: Batch) -> Any:
-    if axis.name in named_axes(program.jaxpr.effects):
+    if axis.name in named_axes(program.step.effects):
         raise NotImplementedError(
             f"`fn` uses the axis {axis.name!r} of `vmap` on a value that depends on the unknowns, "
             "but each member is solved alone. Solve members that are coupled as one problem, or "
@@ -159,7 +159,7 @@ def _transpose(cotangents: Any, *operands: Any, program: Program, batch: Batch) 
     ]
 
     def pull(*inputs: Array) -> Any:
-        known = _merge(fixed, inputs, operands)
+        known = _merge(fixed, inputs, [None] * len(fixed))
 
         def outputs(*unknown: Array) -> Any:
             return _where(given, program(*_merge(linear, unknown, known)))

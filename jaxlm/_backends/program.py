@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from .._tracing.jaxprs import replay
+from .traces import Trace
 
 
 class Turn(NamedTuple):
@@ -33,7 +34,7 @@ class Program:
     """A loop for one member. A plain function is one that has no state, and finishes at once."""
 
     name: str
-    jaxpr: Any  # (*data, *state, *turn) -> (finished, *state, *outputs)
+    step: Trace  # (*data, *state, *turn) -> (finished, *state, *outputs)
     state_count: int
     is_row: tuple[bool, ...]  # for each output
     most_steps: int  # the length of a record of rows. Those never reached are NaN or 0.
@@ -44,14 +45,23 @@ class Program:
     def trace(
         cls, name: str, step: Callable[..., Outcome], data: Sequence[Any], state: Any, most: int
     ) -> tuple["Program", Any]:
-        """Trace `step(data, state, turn)` on types. Also returns the shapes of its outputs."""
+        """Trace `step(data, state, turn)` on types. Also returns the structure of its outputs."""
         turn = Turn(*[jax.ShapeDtypeStruct((), np.int32)] * 2)  # pyright: ignore
-        # Accelerators round matrix products to three digits by default, which no solve survives.
-        with jax.default_matmul_precision("highest"):
-            jaxpr, shapes = jax.make_jaxpr(step, return_shape=True)(list(data), state, turn)
-        states, results, rows = (len(jax.tree.leaves(part)) for part in shapes[1:])
+        trace = Trace(step, list(data), state, turn)
+        parts = trace.structure.children()
+        states, results, rows = (part.num_leaves for part in parts[1:])
         is_row = (False,) * results + (True,) * rows
-        return cls(name, jaxpr, states, is_row, most, tuple(range(len(is_row)))), shapes[2:]
+        program = cls(name, trace, states, is_row, most, tuple(range(len(is_row))))
+        return program, jax.tree_util.treedef_tuple(parts[2:])
+
+    @property
+    def jaxpr(self) -> Any:
+        return self.step.jaxpr
+
+    @property
+    def types(self) -> list[Any]:
+        """Of one member's outputs, or of one row of them."""
+        return self.wanted(self.step.outputs)
 
     @property
     def lengths(self) -> list[tuple[int, ...]]:

@@ -16,6 +16,7 @@ import jax.core
 import numpy as np
 
 from .closures import with_derivatives
+from .digests import digest
 from .fingerprints import RuleClosesOverTracer, fingerprint
 from .jaxprs import Rule, collectives_first, differentiated_primitives, opened, replay, retraced
 from .manual import axes_of, on_plain_types, varied
@@ -33,6 +34,11 @@ class Code:
     jaxpr: Any  # of the data, then the leaves of x
     input: Layout
     output: Any  # a pytree of shapes and dtypes
+    key: Hashable  # equal for equal code
+
+    @cached_property
+    def digest(self) -> str | None:
+        return digest(self.key)
 
     @cached_property
     def primitives(self) -> frozenset[str]:
@@ -45,7 +51,7 @@ class Code:
     def rewritten(self, rule: Rule) -> tuple["Code", list[Any]]:
         """The code with `rule` in place of each equation, and the data that this adds in front."""
         jaxpr, constants = opened(retraced(self.jaxpr, rule))
-        return replace(self, jaxpr=jaxpr), constants
+        return replace(self, jaxpr=jaxpr, key=(self.key, rule)), constants
 
 
 @jax.tree_util.register_dataclass
@@ -124,8 +130,9 @@ def _trace(name: str, fn: Any, x: Any, args: Any, lifts: bool, differentiated: b
         ruled, key = with_derivatives(call, arguments, x, forward)
         jaxpr, constants = opened(jax.make_jaxpr(ruled)(arguments, x))
         data, numbers = [*constants, *arguments], None
-    code = Code(jaxpr, Layout.of(x), output)
-    key = (key, code.input, jax.tree.structure(output), jax.config.read("jax_enable_x64"))
+    layout = Layout.of(x)
+    key = (key, layout, jax.tree.structure(output), jax.config.read("jax_enable_x64"))
+    code = Code(jaxpr, layout, output, key)
     code, added = _shared(_Trace(key, code, numbers, bool(axes_of((data, x)))))
     return Function([*added, *(numbers.vectors if numbers else ()), *data], code)
 

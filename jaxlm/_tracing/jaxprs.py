@@ -44,6 +44,10 @@ def is_jaxpr(value: Any) -> bool:
     return isinstance(value, core.Jaxpr | core.ClosedJaxpr)
 
 
+def is_primitive(value: Any) -> bool:
+    return isinstance(value, core.Primitive)
+
+
 def is_jaxs(primitive: Any) -> bool:
     """Rules go by name, and any library may give its own primitive the name of one of JAX's."""
     return primitive in _PUBLIC_PRIMITIVES or primitive.name in _PRIVATE_PRIMITIVES

@@ -10,8 +10,7 @@ import pytest
 
 import jaxlm
 from jaxlm._backends import lowering
-from jaxlm._backends.native import call
-from jaxlm._backends.native.runtime import registry
+from jaxlm._backends.native.runtime import plans, registry
 
 from ..common import close, output_of, start_python
 
@@ -88,7 +87,7 @@ def test_a_jax_that_is_too_new_costs_one_warning(log, monkeypatch):
 
 
 def test_a_fault_in_the_emitter_costs_a_warning_and_not_the_answer(log, monkeypatch):
-    monkeypatch.setattr(call, "write_kernel", lambda *_: 1 / 0)
+    monkeypatch.setattr(plans, "write_kernel", lambda *_: 1 / 0)
     with pytest.warns(UserWarning, match="using XLA.*ZeroDivisionError"):
         close(cube_roots()(CUBES), [1, 2, 3])
 

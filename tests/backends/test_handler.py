@@ -10,7 +10,7 @@ import pytest
 
 from jaxlm._backends.native.runtime import processor, registry, structures
 from jaxlm._backends.native.runtime.handler import handler_source
-from jaxlm._backends.native.runtime.library import Library
+from jaxlm._backends.native.runtime.library import Library, object_file
 
 FUNCTION = ctypes.CFUNCTYPE(c_void_p, c_void_p)
 KERNEL = ctypes.CFUNCTYPE(None, c_void_p, c_void_p, c_void_p)
@@ -24,7 +24,9 @@ class MockXla:
     def __init__(self, refuses=None):
         self.refuses, self.calls, self.tasks, self.runs, self.held = refuses, [], [], 0, []
         host = processor.host()
-        self.library = Library(handler_source(host, registry.interface_version()), host, level=0)
+        self.library = Library(
+            object_file(handler_source(host, registry.interface_version()), host, 0), host
+        )
         entry = self.address_of(KERNEL(self.kernel))
         self.record = structures.Record(entry=entry, digest=DIGEST, workers=2)
         self.call("link", self.record)

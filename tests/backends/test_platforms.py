@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import jaxlm
-from jaxlm._backends.native import call, target
+from jaxlm._backends.native import target
+from jaxlm._backends.native.runtime import plans
 
 LINUX, WINDOWS = "x86_64-unknown-linux-gnu", "x86_64-pc-windows-msvc"
 
@@ -29,13 +30,13 @@ def test_a_kernel_compiles_for_other_processors_and_calls_no_library(
         waves = jnp.sin(p[0] * y) + jnp.arctan(p[1]) + jnp.floor(y) + y % p[1]
         return waves * jax.scipy.special.erf(p[0]) ** jnp.log(y) - jnp.polyval(p[2:], jnp.exp(y))
 
-    texts, source_of = [], call.source_of
+    texts, source_of = [], plans.source_of
 
     def also_for_processor(loop, batch, host):
         texts.append(source_of(loop, batch, processor).text)
         return source_of(loop, batch, host)
 
-    monkeypatch.setattr(call, "source_of", also_for_processor)
+    monkeypatch.setattr(plans, "source_of", also_for_processor)
     fit = lambda y: jaxlm.least_squares(fn, np.ones(4), (y,)).x
     jax.jit(jax.vmap(fit)).lower(np.ones((99, 20)))
     llvm.initialize_all_targets()

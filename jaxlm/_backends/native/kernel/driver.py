@@ -22,43 +22,79 @@ from .cells import Cell, assign
 from .exits import has_exit
 from .interpreter import hoisted, is_rare, run
 
-_INT32 = np.dtype(np.int32)
+_INT32, _UINT32 = np.dtype(np.int32), np.dtype(np.uint32)
 # Beyond this, the arrays of a vector of members no longer stay in a core's own cache.
 _CACHE_BYTES = 2**19
 # The entries computed that repay waking another thread, and the steps that a solve is taken for.
 _WORK_PER_THREAD, _USUAL_STEPS = 400_000, 8
 
 
+class Work(NamedTuple):
+    """What a member's step costs, which decides how a batch is run."""
+
+    long: int  # the entries computed in arrays long enough for vectors
+    short: int  # and in the others
+    steps: int
+    width: int  # of a vector
+    fits_cache: bool  # whether the arrays of a vector of members do
+    is_dense: bool
+
+    @classmethod
+    def of(cls, loop: Loop, target: Target) -> "Work":
+        nodes = [node for op in loop.graph.walk() for node in op.outputs]
+        single, double = (
+            sum(math.prod(n.shape) for n in nodes if n.dtype.char in chars)
+            for chars in ("fF", "dD")
+        )
+        width = target.vector_bytes // (4 if single > double else 8)
+        largest = max((math.prod(node.shape) for node in nodes), default=0)
+        return cls(
+            *_work(loop.graph, 2 * width),
+            steps=_USUAL_STEPS if loop.repeats else 1,
+            width=width,
+            fits_cache=largest * target.vector_bytes <= _CACHE_BYTES,
+            is_dense=has_large_matrices(loop.graph),
+        )
+
+    def runs_alone(self, count: int) -> bool:
+        """Whether the lanes should run along one member's arrays, and not across members."""
+        # Lanes idle at the end of a batch, and all but one do while a member works on scalars.
+        across = (self.long + self.short) / self.width * (1 + 1.5 * self.width / count)
+        across *= 1 if self.fits_cache else 1.5
+        return self.is_dense or count == 1 or self.long / self.width + self.short < across
+
+    def threads(self, count: int) -> int:
+        """How many the batch repays. None, if it isn't worth handing to another thread."""
+        return (self.long + self.short) * self.steps * count // _WORK_PER_THREAD
+
+    def most_workers(self, count: int) -> int:
+        return max(
+            1, min(count // (1 if self.runs_alone(count) else self.width), self.threads(count))
+        )
+
+    def schedule(self, batch: Batch) -> np.ndarray:
+        """The last input of a kernel: its outermost size, and the members in a claim."""
+        # A worker claims several members at once, so that its outputs lie together.
+        claim = max(1, min(64, batch.count // (64 * self.width)))
+        return np.array([*(batch.sizes or (1,))[:1], 1 << claim.bit_length() - 1], _UINT32)
+
+
 class Source(NamedTuple):
     text: str  # defines `kernel`, as `work` in the handler calls it
     scratch_bytes: int  # for each worker
-    most_workers: int
-    is_brief: bool  # whether it is one small problem, not worth handing to another thread
+    work: Work
 
 
 def write_kernel(loop: Loop, batch: Batch, target: Target) -> Source:
-    nodes = [node for op in loop.graph.walk() for node in op.outputs]
-    single, double = (
-        sum(math.prod(n.shape) for n in nodes if n.dtype.char in chars) for chars in ("fF", "dD")
-    )
-    width = target.vector_bytes // (4 if single > double else 8)
-    long, short = _work(loop.graph, 2 * width)
-    # Lanes idle at the end of a batch, and all but one do while a member alone works on scalars.
-    across = (long + short) / width * (1 + 1.5 * width / batch.count)
-    largest = max((math.prod(node.shape) for node in nodes), default=0)
-    across *= 1.5 if largest * target.vector_bytes > _CACHE_BYTES else 1
-    is_dense = has_large_matrices(loop.graph)
-    alone = is_dense or batch.count == 1 or long / width + short < across
-    emitter = Emitter(target, width, alone, is_dense)
+    """It serves any size of the outermost level for which `runs_alone` is the same."""
+    work = Work.of(loop, target)
+    emitter = Emitter(target, work.width, work.runs_alone(batch.count), work.is_dense)
     driver = _Driver(emitter, loop, batch)
     (driver.one_at_a_time if emitter.alone else driver.across_lanes)()
     text = emitter.module(
         "@kernel(ptr %buffers, ptr %scratch, ptr %counter, ptr %job, ptr %run_tasks)"
     )
-    work = (long + short) * batch.count * (_USUAL_STEPS if loop.repeats else 1)
-    workers = min(batch.count // (1 if emitter.alone else width), work // _WORK_PER_THREAD)
-    is_brief = batch.count == 1 and work < _WORK_PER_THREAD
-    return Source(text, emitter.scratch_bytes, max(1, workers), is_brief)
+    return Source(text, emitter.scratch_bytes, work)
 
 
 def _work(graph: Graph, least: int) -> tuple[int, int]:
@@ -83,6 +119,9 @@ class _Driver:
         self.destinations = list(map(table.load, range(len(loop.outputs))))
         first = len(loop.outputs) + 1  # after the scratch memory
         self.sources = {node: table.load(first + i) for i, node in enumerate(loop.data)}
+        schedule = Buffer(table.load(first + len(loop.data)), 0, _UINT32, False)
+        self.total = schedule.load(0).astype(INDEX) * math.prod(batch.sizes[1:])
+        self.chunk = schedule.load(1).astype(INDEX)  # a power of two
         self.always = emitter.constant(True, bool)
         self.mapped = [node for node, has in zip(loop.data, batch.mapped, strict=True) if any(has)]
         shared = {
@@ -91,8 +130,6 @@ class _Driver:
             if n not in self.mapped
         }
         self.graph, self.shared = hoisted(emitter, loop.graph, shared, self.always)
-        # A worker claims several members at once, so that its outputs lie together.
-        self.chunk = max(1, min(64, batch.count // (64 * emitter.width)))
         self.claimed = emitter.allocate(1, INDEX, False)
         self.claimed.store(0, emitter.constant(0, INDEX))
         self.exit = (
@@ -102,7 +139,7 @@ class _Driver:
         )
 
     def across_lanes(self) -> None:
-        emitter, loop, total = self.emitter, self.loop, self.batch.count
+        emitter, loop, total = self.emitter, self.loop, self.total
         data, state, results = (
             [Cell(emitter, node, True) for node in nodes]
             for nodes in (self.mapped, loop.state, loop.outputs)
@@ -154,7 +191,7 @@ class _Driver:
         state = [Cell(emitter, node, False) for node in loop.state]
         assign(state, [cell.zeros() for cell in state])
         with emitter.loop(hoists=False) as members:
-            members.leave_unless((member := self._claim()) < self.batch.count)
+            members.leave_unless((member := self._claim()) < self.total)
             own = Index.of(member)
             data = [
                 from_buffer(emitter, self._input(node, own), node.shape) for node in self.mapped
@@ -195,8 +232,10 @@ class _Driver:
         """The next member for this worker. Past the end of the batch, there is none."""
         emitter, following = self.emitter, self.claimed.load(0)
         (member,) = emitter.branch(
-            emitter.binary("urem", following, following.like(self.chunk)).eq(0),
-            lambda: [emitter.new(INDEX, f"atomicrmw add ptr %counter, i64 {self.chunk} monotonic")],
+            (following & (self.chunk - 1)).eq(0),
+            lambda: [
+                emitter.new(INDEX, f"atomicrmw add ptr %counter, {self.chunk.typed} monotonic")
+            ],
             [following],
         )
         self.claimed.store(0, member + 1)

@@ -1,6 +1,5 @@
 """A program as one call of a kernel."""
 
-import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -11,26 +10,12 @@ import numpy as np
 from jax import Array, lax
 
 from ...._tracing.jaxprs import bind
-from ...graph import Loop, Node, Op, as_loop
-from ...parameters import PARAMETERS
+from ...graph import Op
 from ...program import Batch, Program
 from ...sharding import core_count
-from ...unsupported import Unsupported
 from ..code.emitter import ALIGNMENT
-from ..code.instructions import supports
-from ..code.target import Target
-from ..kernel.driver import Source, write_kernel
-from ..kernel.exits import with_exits
-from ..kernel.interpreter import KNOWN
-from ..operations.linalg import FACTORISATIONS, has_large_matrices
-from ..operations.rewrites import has_own_code, rewrite
 from . import processor, registry
-
-# A member has one thread. With a state beyond this many numbers, XLA gains by sharing its arrays
-# among all of them.
-_LARGEST_LONE_STATE = 2**19
-# The kernel keeps about twice as many copies of a matrix as XLA does.
-_MOST_DENSE_SCRATCH = 2**32
+from .plans import plan_of
 
 
 def run(
@@ -42,19 +27,19 @@ def run(
     """
     host = processor.host()
     registry.check_interface()
-    loop, errors = with_exits(as_loop(program, "cpu", rewrite), _obstacle)
-    source = source_of(loop, batch.of(loop.operands), host)
-    workers = min(source.most_workers, core_count())
-    stride = source.scratch_bytes
-    kernel = registry.load(source.text, host, workers, stride)
+    code, read, errors, stride, work = plan_of(program, batch, host)
+    workers = min(work.most_workers(batch.count), core_count())
+    kernel = registry.load(code, host, workers, stride)
     keep(kernel)
     shapes = [
-        jax.ShapeDtypeStruct((batch.count, *length, *node.shape), node.dtype)
-        for node, length in zip(loop.outputs, loop.lengths, strict=True)
+        jax.ShapeDtypeStruct((batch.count, *length, *aval.shape), aval.dtype)
+        for aval, length in zip(program.types, program.lengths, strict=True)
     ]
+    shapes += [jax.ShapeDtypeStruct((batch.count, 2), np.int32)] if errors else []
     scratch = jax.ShapeDtypeStruct((workers * stride + ALIGNMENT,), np.uint8)
     call = jax.ffi.ffi_call(registry.TARGET, [*shapes, scratch])
-    inputs = [operands[i] for i in loop.operands] + ([] if source.is_brief else [_visible_work()])
+    inputs = [*(operands[i] for i in read), work.schedule(batch)]
+    inputs += [] if batch.count == 1 and not work.threads(1) else [_visible_work()]
     outputs = list(call(*inputs, kernel=kernel.digest))[:-1]
     if not errors:
         return outputs, None
@@ -90,44 +75,3 @@ def _visible_work() -> Array:
     the calling thread. That could be neither interrupted nor overlapped with Python.
     """
     return -lax.optimization_barrier(lax.iota(np.int32, 2048))
-
-
-def _obstacle(op: Op) -> Unsupported | None:
-    if op.eqn.effects and not op.bodies:
-        return Unsupported(f"it uses `{op.name}`, which has a side effect")
-    if op.name not in KNOWN and op.name not in PARAMETERS:
-        return Unsupported(f"it uses `{op.name}`")
-    if op.obstacle:
-        return op.obstacle
-    if op.name not in KNOWN or (
-        op.name in FACTORISATIONS and not has_own_code(op.name, op.inputs[0])
-    ):
-        return Unsupported(f"it uses `{op.name}` on {_types(op)}")
-    return _unknown_type([*op.inputs, *op.outputs])
-
-
-def _unknown_type(nodes: Sequence[Node]) -> Unsupported | None:
-    dtype = next((node.dtype for node in nodes if not supports(node.dtype)), None)
-    return None if dtype is None else Unsupported(f"it uses the type {dtype}")
-
-
-def source_of(loop: Loop, batch: Batch, target: Target) -> Source:
-    nodes = [*loop.graph.inputs, *loop.graph.outputs]
-    nodes += [node for op in loop.graph.walk() for node in (*op.inputs, *op.outputs)]
-    if not all(
-        isinstance(n, int) for n in (*batch.sizes, *(n for node in nodes for n in node.shape))
-    ):
-        raise Unsupported("it has a symbolic shape")
-    is_huge = sum(math.prod(node.shape) for node in loop.state) > _LARGEST_LONE_STATE
-    if batch.count == 1 and is_huge and not has_large_matrices(loop.graph):
-        raise Unsupported("XLA's threads are faster on one problem of this size")
-    if found := _unknown_type(nodes):
-        raise found
-    source = write_kernel(loop, batch, target)
-    if source.scratch_bytes > _MOST_DENSE_SCRATCH and has_large_matrices(loop.graph):
-        raise Unsupported("XLA needs less memory for matrices of this size")
-    return source
-
-
-def _types(op: Op) -> str:
-    return ", ".join(f"{node.dtype}{list(node.shape)}" for node in op.inputs)

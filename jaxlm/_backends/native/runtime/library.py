@@ -1,4 +1,4 @@
-"""Compiling with LLVM."""
+"""Compiling with LLVM, and loading the result."""
 
 import ctypes
 import importlib
@@ -6,32 +6,47 @@ import re
 import weakref
 from typing import Any
 
+import llvmlite
 import llvmlite.binding as llvm
 
 from ..code.target import Target
 from ..matrices.lapack import PREFIX
 
+COMPILER = llvmlite.__version__, llvm.llvm_version_info
 
-class Library:
-    """Machine code in memory, until `close` or until it is collected."""
 
-    def __init__(self, text: str, target: Target, level: int = 2) -> None:
-        # A context of its own, or the types and constants of every module would pile up.
-        context, machine = llvm.create_context(), target.machine(level)
-        if target.is_windows:
-            # The call of the stack probe needs a table, for which llvmlite reserves no memory
-            # unless the module has some variable.
-            text += "\n@reserved = global i64 0"
-        module = llvm.parse_assembly(text, context)
+def object_file(text: str, target: Target, level: int = 2) -> bytes:
+    if target.is_windows:
+        # The call of the stack probe needs a table, for which llvmlite reserves no memory unless
+        # the module has some variable.
+        text += "\n@reserved = global i64 0"
+    # A context of its own, or the types and constants of every module would pile up.
+    with (
+        llvm.create_context() as context,
+        llvm.parse_assembly(text, context) as module,
+        target.machine(level) as machine,
+    ):
+        module.triple, module.data_layout = machine.triple, str(machine.target_data)
         module.verify()  # LLVM may abort the process on a module that is malformed.
         # The emitter has already folded, merged and hoisted, so LLVM's optimiser would add only
         # time. Code generation removes what is dead.
+        return machine.emit_object(module)
+
+
+class Library:
+    """An object file in memory, until `close` or until it is collected."""
+
+    def __init__(self, code: bytes, target: Target) -> None:
+        context = llvm.create_context()
         # llvmlite's memory manager keeps code and constants within reach of short addresses.
-        self._engine = llvm.create_mcjit_compiler(module, machine, use_lmm=True)
+        self._engine = llvm.create_mcjit_compiler(
+            llvm.parse_assembly("", context), target.machine(0), use_lmm=True
+        )
         self.close = weakref.finalize(self, _close, self._engine, context)
         self.close.atexit = False  # XLA's threads may still be running it.
+        self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
         self._engine.finalize_object()
-        for name in set(re.findall(rf"@{PREFIX}(\w+)", text)):
+        for name in map(bytes.decode, re.findall(rf"{PREFIX}(\w+)".encode(), code)):
             ctypes.c_void_p.from_address(self.address(PREFIX + name)).value = _lapack_address(name)
 
     def address(self, name: str) -> int:

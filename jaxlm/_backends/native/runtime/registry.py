@@ -12,17 +12,19 @@ import weakref
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import cache, wraps
+from functools import cache, lru_cache, partial, wraps
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 
+from ...._tracing import digests
+from ... import cache as disk
 from ...unsupported import NewerJax, Unsupported
 from ..code.target import Target
 from . import processor
 from .handler import handler_source
-from .library import Library
+from .library import COMPILER, Library, object_file
 from .structures import KNOWN_VERSIONS, Record, TypeInfo
 
 T = TypeVar("T")
@@ -79,13 +81,29 @@ def _uninterrupted(function: Callable[..., T]) -> Callable[..., T]:
     return call
 
 
+@lru_cache(maxsize=8)  # for a function that is traced anew, but gives the same text
 @_uninterrupted
-def load(text: str, target: Target, workers: int, stride: int) -> Kernel:
-    digest = hashlib.sha256(f"{target} {workers} {stride} {text}".encode()).hexdigest()
+def machine_code(text: str, target: Target) -> bytes:
+    return object_file(text, target)
+
+
+def kept_machine_code(
+    text: str, target: Target, make: Callable[..., bytes] = machine_code
+) -> bytes:
+    """From the cache, if it has compiled this very text."""
+    key = str(digests.digest((text, target, COMPILER)))
+    if (code := disk.read(key)) is None:
+        disk.write(key, code := make(text, target))
+    return code
+
+
+@_uninterrupted
+def load(code: bytes, target: Target, workers: int, stride: int) -> Kernel:
+    digest = hashlib.sha256(f"{workers} {stride} ".encode() + code).hexdigest()
     loaded = _loaded.get(digest)
     kernel = (loaded and loaded.kernel()) or Kernel(digest)
     if loaded is None:
-        library = Library(text, target)
+        library = Library(code, target)
         entry = library.address("kernel")
         record = Record(entry=entry, digest=digest.encode(), workers=workers, stride=stride)
         _handler().link(ctypes.byref(record))
@@ -126,7 +144,8 @@ def check_interface() -> None:
 @cache
 def _handler() -> _Handler:
     host = processor.host()
-    library = Library(handler_source(host, interface_version()), host, level=0)
+    text = handler_source(host, interface_version())
+    library = Library(kept_machine_code(text, host, partial(object_file, level=0)), host)
     description = TypeInfo(ctypes.sizeof(TypeInfo), deleter=library.address("release"))
     for held in (library, description, _loaded):
         ctypes.pythonapi.Py_IncRef(ctypes.py_object(held))  # XLA may outlive this module.

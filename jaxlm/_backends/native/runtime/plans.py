@@ -1,0 +1,120 @@
+"""A program's kernel, and all that its caller must know. Once it is kept, nothing is traced."""
+
+import json
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
+
+from ...._tracing.digests import digest, environment
+from ... import cache
+from ...collection import collector_paused
+from ...graph import Loop, Node, Op, as_loop
+from ...parameters import PARAMETERS
+from ...program import Batch, Program
+from ...traces import Trace
+from ...unsupported import Unsupported
+from ..code.instructions import supports
+from ..code.target import Target
+from ..kernel.driver import Source, Work, write_kernel
+from ..kernel.exits import with_exits
+from ..kernel.interpreter import KNOWN
+from ..operations.linalg import FACTORISATIONS, has_large_matrices
+from ..operations.rewrites import has_own_code, rewrite
+from . import registry
+from .library import COMPILER
+
+# A member has one thread. With a state beyond this many numbers, XLA gains by sharing its arrays
+# among all of them.
+_LARGEST_LONE_STATE = 2**19
+# The kernel keeps about twice as many copies of a matrix as XLA does.
+_MOST_DENSE_SCRATCH = 2**32
+
+
+class Plan(NamedTuple):
+    code: bytes  # an object file
+    operands: list[int]  # those that the kernel reads
+    errors: list[Op | None]  # for each exit, any callback that raises its error
+    scratch_bytes: int
+    work: Work
+
+    def stored(self) -> bytes:
+        return json.dumps(self[1:]).encode() + b"\n" + self.code
+
+    @classmethod
+    def restored(cls, stored: bytes) -> "Plan":
+        head, _, code = stored.partition(b"\n")
+        operands, errors, scratch_bytes, work = json.loads(head)
+        return cls(code, operands, errors, scratch_bytes, Work(*work))
+
+
+_plans: WeakKeyDictionary[Trace, dict[Any, Plan]] = WeakKeyDictionary()
+
+
+def plan_of(program: Program, batch: Batch, target: Target) -> Plan:
+    """A program has at most one kernel for small batches, and one for large ones."""
+    if not all(isinstance(size, int) for size in batch.sizes):
+        raise Unsupported("it has a symbolic shape")
+    known = _plans.setdefault(program.step, {})
+    use = (program.kept, program.retries, program.most_steps, target)
+    use += (batch.count == 1, len(batch.sizes), batch.sizes[1:], batch.mapped)
+
+    def key(alone: bool) -> str | None:
+        return program.step.digest and digest((program.step, use, alone, COMPILER, environment()))
+
+    for alone in (True,) if batch.count == 1 else (False, True):
+        if (use, alone) not in known and (stored := (name := key(alone)) and cache.read(name)):
+            known[use, alone] = Plan.restored(stored)
+        if (plan := known.get((use, alone))) and plan.work.runs_alone(batch.count) == alone:
+            return plan
+
+    with collector_paused():
+        loop, errors = with_exits(as_loop(program, "cpu", rewrite), _obstacle)
+        text, scratch_bytes, work = source_of(loop, batch.of(loop.operands), target)
+    alone = work.runs_alone(batch.count)
+    # Without a name for the program, a later process is spared only LLVM.
+    name = None if any(errors) else key(alone)
+    code = (registry.machine_code if name else registry.kept_machine_code)(text, target)
+    plan = known[use, alone] = Plan(code, loop.operands, errors, scratch_bytes, work)
+    if name:
+        cache.write(name, plan.stored())
+    return plan
+
+
+def _obstacle(op: Op) -> Unsupported | None:
+    if op.eqn.effects and not op.bodies:
+        return Unsupported(f"it uses `{op.name}`, which has a side effect")
+    if op.name not in KNOWN and op.name not in PARAMETERS:
+        return Unsupported(f"it uses `{op.name}`")
+    if op.obstacle:
+        return op.obstacle
+    if op.name not in KNOWN or (
+        op.name in FACTORISATIONS and not has_own_code(op.name, op.inputs[0])
+    ):
+        return Unsupported(f"it uses `{op.name}` on {_types(op)}")
+    return _unknown_type([*op.inputs, *op.outputs])
+
+
+def _unknown_type(nodes: Sequence[Node]) -> Unsupported | None:
+    dtype = next((node.dtype for node in nodes if not supports(node.dtype)), None)
+    return None if dtype is None else Unsupported(f"it uses the type {dtype}")
+
+
+def source_of(loop: Loop, batch: Batch, target: Target) -> Source:
+    nodes = [*loop.graph.inputs, *loop.graph.outputs]
+    nodes += [node for op in loop.graph.walk() for node in (*op.inputs, *op.outputs)]
+    if not all(isinstance(n, int) for node in nodes for n in node.shape):
+        raise Unsupported("it has a symbolic shape")
+    is_huge = sum(math.prod(node.shape) for node in loop.state) > _LARGEST_LONE_STATE
+    if batch.count == 1 and is_huge and not has_large_matrices(loop.graph):
+        raise Unsupported("XLA's threads are faster on one problem of this size")
+    if found := _unknown_type(nodes):
+        raise found
+    source = write_kernel(loop, batch, target)
+    if source.scratch_bytes > _MOST_DENSE_SCRATCH and source.work.is_dense:
+        raise Unsupported("XLA needs less memory for matrices of this size")
+    return source
+
+
+def _types(op: Op) -> str:
+    return ", ".join(f"{node.dtype}{list(node.shape)}" for node in op.inputs)

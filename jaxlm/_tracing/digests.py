@@ -1,0 +1,132 @@
+"""A name for a value that means the same in every process.
+
+Only what is known to be described in full gets one. The code of jaxlm and of JAX is described by
+`environment`. Any other code could change under its name, so a value that holds some gets none.
+"""
+
+import dataclasses
+import enum
+import hashlib
+import sys
+from collections.abc import Mapping
+from functools import partial
+from pathlib import Path
+from types import FunctionType
+from typing import Any
+
+import jax
+import jax.core
+import jax.numpy as jnp
+import jaxlib.version
+import numpy as np
+import scipy
+
+from .jaxprs import is_jaxs, is_primitive
+
+PACKAGE = __name__.partition(".")[0]
+_KNOWN_MODULES = {PACKAGE, "builtins", "jax", "jaxlib", "ml_dtypes", "numpy"}
+_PLAIN = (type(None), bool, int, float, complex, str, bytes, range)
+# JAX's classes whose `repr` is complete.
+_BY_REPR = frozenset(
+    "AbstractMesh JaxprEqnContext Mesh NamedSharding P PartitionSpec UnspecifiedValue".split()
+)
+
+
+def _source() -> str:
+    root, total = Path(__file__).parent.parent, hashlib.sha256()
+    for path in sorted([*root.rglob("*.py"), *root.rglob("*.ll")]):
+        total.update(path.read_bytes() + b"\0")
+    return total.hexdigest()
+
+
+# Read on import, as the files may be edited while a process runs. A frozen program has none.
+_SOURCE = _source() if __file__.endswith(".py") and Path(__file__).is_file() else None
+
+
+class _Unknown(Exception):
+    pass
+
+
+def digest(value: Any) -> str | None:
+    try:
+        return hashlib.sha256(repr(_described(value)).encode()).hexdigest()
+    except (_Unknown, RecursionError):
+        return None
+
+
+def environment() -> Any:
+    """All else that a trace depends on. Every setting of JAX counts, as new ones may be added."""
+    versions = [module.__version__ for module in (jax, jaxlib.version, np, scipy)]
+    settings = sorted((name, repr(value)) for name, value in jax.config.values.items())
+    return _SOURCE or _Unknown(), sys.version, versions, repr(settings)
+
+
+def _described(value: Any) -> Any:
+    """Nested tuples of plain values."""
+    kind = type(value)
+    if kind in _PLAIN:
+        return value
+    if kind in (tuple, list):
+        return kind.__name__, *map(_described, value)
+    if isinstance(value, type):
+        return _name_of(value)
+    if isinstance(value, np.dtype):
+        return "dtype", str(value)
+    if isinstance(value, np.ndarray | np.generic) and value.dtype != object:
+        return str(value.dtype), value.shape, hashlib.sha256(value.tobytes()).digest()
+    if kind is partial:
+        return "partial", _described([value.func, value.args, value.keywords])
+    return _name_of(kind), _described(_parts(value))
+
+
+def _parts(value: Any) -> Any:
+    """Of an instance of a known class."""
+    if isinstance(value, FunctionType) and _is_ours(value):
+        code, cells = value.__code__, [cell.cell_contents for cell in value.__closure__ or ()]
+        place = next((p for p in code.co_positions() if p[3]), None)  # A line may have two.
+        names = _name_of(value), code.co_firstlineno, code.co_code, code.co_names
+        return names, place, value.__defaults__, value.__kwdefaults__, cells
+    if _is_ours(type(value)) and hasattr(value, "digest"):
+        return value.digest or _Unknown()
+    if isinstance(value, tuple):
+        return tuple(value)
+    if isinstance(value, Mapping):
+        return list(value.items())
+    if isinstance(value, frozenset):
+        return sorted(repr(_described(entry)) for entry in value)
+    if isinstance(value, enum.Enum):
+        return value.name
+    if isinstance(value, jax.core.ShapedArray) and value.sharding.mesh.empty:
+        is_plain = not jnp.issubdtype(value.dtype, jax.dtypes.extended)
+        return value.shape, value.dtype if is_plain else None, value.weak_type, repr(value)
+    if isinstance(value, jax.ShapeDtypeStruct) and value.sharding is None:
+        return value.shape, value.dtype, value.weak_type
+    if isinstance(value, jax.tree_util.PyTreeDef):
+        # JAX itself relies on a user's node giving back the leaves that it was built from.
+        node = value.node_data()
+        is_foreign = node and _package_of(node[0]) not in _KNOWN_MODULES
+        return "foreign" if is_foreign else node, value.children()
+    if is_primitive(value) and is_jaxs(value):
+        return value.name
+    if type(value).__name__ in _BY_REPR and " at 0x" not in repr(value):
+        return repr(value)
+    if dataclasses.is_dataclass(value):
+        return [getattr(value, field.name) for field in dataclasses.fields(value)]
+    raise _Unknown
+
+
+def _name_of(named: Any) -> str:
+    if _package_of(named) not in _KNOWN_MODULES:
+        raise _Unknown
+    return f"{named.__module__}.{named.__qualname__}"
+
+
+def _is_ours(named: Any) -> bool:
+    """A function goes by its globals, since `functools.wraps` copies another's name."""
+    if isinstance(named, FunctionType):
+        return named.__globals__.get("__name__", "").partition(".")[0] == PACKAGE
+    return _package_of(named) == PACKAGE
+
+
+def _package_of(named: Any) -> str:
+    return str(named.__module__).partition(".")[0]
