@@ -7,17 +7,11 @@ import jax
 import numpy as np
 from jax import lax
 
-from .._tracing.jaxprs import Equation, bind, output_types
+from .._tracing.jaxprs import ELEMENTWISE, Equation, bind, output_types
 from .dependence import MOST_ENTRIES, Entries, TooDense, labels, linked, merged, mixed, taken, union
 
 Rule = Callable[[Equation, list[Entries]], list[Any] | None]  # None if it knows no better than all
 
-_ELEMENTWISE = """abs acos acosh add add_any asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt
-ceil clamp complex conj convert_element_type copy copy_p cos cosh digamma div erf erf_inv erfc exp
-exp2 expm1 floor igamma igamma_grad_a igammac imag integer_pow lgamma log log1p log2 logistic max
-min mul name neg nextafter one_minus_square polygamma pow pvary real reduce_precision
-regularized_incomplete_beta rem reshard round rsqrt sharding_constraint sign sin sinh sqrt square
-stage stop_gradient sub tan tanh zeta""".split()
 _MOVES = """broadcast_in_dim concatenate device_put pad reshape rev slice split squeeze stack tile
 transpose unstack""".split()
 _REDUCTIONS = "reduce_max reduce_min reduce_prod reduce_sum".split()
@@ -179,7 +173,7 @@ def _convolution(eqn: Equation, inputs: list[Entries]) -> list[Any] | None:
 
 
 RULES: dict[str, Rule] = {
-    **dict.fromkeys(_ELEMENTWISE, _elementwise),
+    **dict.fromkeys(ELEMENTWISE, _elementwise),
     **dict.fromkeys(_MOVES, _move),
     **dict.fromkeys(_REDUCTIONS, _reduce),
     **dict.fromkeys(_ALONG_AN_AXIS, _along_an_axis),

@@ -11,6 +11,15 @@ import numpy as np
 Equation = core.JaxprEqn
 Rule = Callable[[Equation, list[Any]], Sequence[Any]]
 
+# Those with numbers for results.
+ELEMENTWISE = frozenset(
+    """abs acos acosh add add_any asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt
+ceil clamp complex conj convert_element_type copy copy_p cos cosh digamma div erf erf_inv erfc exp
+exp2 expm1 floor igamma igamma_grad_a igammac imag integer_pow lgamma log log1p log2 logistic max
+min mul name neg nextafter one_minus_square polygamma pow pvary real reduce_precision
+regularized_incomplete_beta rem reshard round rsqrt sharding_constraint sign sin sinh sqrt square
+stage stop_gradient sub tan tanh zeta""".split()
+)
 # Calls that only group equations.
 _CALLS = frozenset(
     "closed_call custom_jvp_call custom_vjp_call custom_vmap_call eval_jaxpr jit remat2".split()
@@ -42,6 +51,11 @@ def opened(jaxpr: Any) -> tuple[Any, list[Any]]:
 
 def is_jaxpr(value: Any) -> bool:
     return isinstance(value, core.Jaxpr | core.ClosedJaxpr)
+
+
+def is_eager() -> bool:
+    """Whether no transformation of JAX is under way."""
+    return type(core.find_top_trace(())).__name__ == "EvalTrace"
 
 
 def is_primitive(value: Any) -> bool:

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .jaxprs import Equation, bind, input_types, is_literal, output_types, replay, scan_counts
+from .bodies import bodies, rebuilt
+from .jaxprs import Equation, bind, input_types, is_literal, replay
 
 # These exponents stay in the program, since they need no logarithm.
 _PLAIN_POWERS = frozenset(np.arange(-4, 4.5, 0.5).tolist())
@@ -50,7 +51,7 @@ class Numbers:
         atoms = list(jaxpr.outvars)
         for eqn in jaxpr.eqns:
             atoms += eqn.invars[:1] if _is_plain_power(eqn) else eqn.invars
-            for body in _bodies(eqn):
+            for body in bodies(eqn):
                 self._collect(body)
         for atom in filter(is_literal, atoms):
             dtype = atom.aval.dtype
@@ -65,39 +66,9 @@ def _is_plain_power(eqn: Equation) -> bool:
     return is_number and np.asarray(exponent.val).item() in _PLAIN_POWERS
 
 
-def _bodies(eqn: Equation) -> Sequence[Any]:
-    """Those of a loop or a branch that `jax.lax` can make again."""
-    name, params = eqn.primitive.name, eqn.params
-    if name == "scan":
-        return [params["jaxpr"]]
-    if name == "while" and not output_types(params["cond_jaxpr"])[0].ndim:
-        return [params["cond_jaxpr"], params["body_jaxpr"]]
-    return params["branches"] if name == "cond" and "branches_platforms" not in params else []
-
-
 def _run(given: dict[int, Any], jaxpr: Any, inputs: Sequence[Any]) -> list[Any]:
     return replay(jaxpr, inputs, partial(_rebind, given), literals=given)
 
 
 def _rebind(given: dict[int, Any], eqn: Equation, inputs: list[Any]) -> list[Any]:
-    bodies, params = [partial(_run, given, body) for body in _bodies(eqn)], eqn.params
-    if not bodies:
-        return bind(eqn, inputs)
-    if eqn.primitive.name == "cond":
-        return lax.switch(inputs[0], bodies, inputs[1:])
-    if eqn.primitive.name == "while":
-        split, start = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
-        return lax.while_loop(
-            lambda carry: bodies[0]([*inputs[:split], *carry])[0],
-            lambda carry: bodies[1]([*inputs[split:start], *carry]),
-            inputs[start:],
-        )
-    start, count = scan_counts(eqn)
-
-    def advance(carry: list[Any], rows: list[Any]) -> tuple[list[Any], list[Any]]:
-        outputs = bodies[0]([*inputs[:start], *carry, *rows])
-        return outputs[:count], outputs[count:]
-
-    options = (params[name] for name in ("length", "reverse", "unroll"))
-    carry, rows = lax.scan(advance, inputs[start:][:count], inputs[start + count :], *options)
-    return [*carry, *rows]
+    return rebuilt(eqn, inputs, partial(_run, given)) if bodies(eqn) else bind(eqn, inputs)
