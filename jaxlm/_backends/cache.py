@@ -10,6 +10,7 @@ import re
 import stat
 import tempfile
 import warnings
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -76,6 +77,14 @@ def write(key: str, content: bytes) -> None:
         if _room[path] < 0:
             _room[path] = _SPARE * MOST_BYTES
             _prune(path, MOST_BYTES - _room[path])
+
+
+def kept(key: str | None, make: Callable[[], bytes]) -> bytes:
+    if key is None:
+        return make()
+    if (content := read(key)) is None:
+        write(key, content := make())
+    return content
 
 
 def _prune(path: Path, most: float) -> None:

@@ -16,7 +16,6 @@ from typing import Any
 
 import jax
 import jax.core
-import jax.numpy as jnp
 import jaxlib.version
 import numpy as np
 import scipy
@@ -28,23 +27,29 @@ _KNOWN_MODULES = {PACKAGE, "builtins", "jax", "jaxlib", "ml_dtypes", "numpy"}
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, range)
 # JAX's classes whose `repr` is complete.
 _BY_REPR = frozenset(
-    "AbstractMesh JaxprEqnContext Mesh NamedSharding P PartitionSpec UnspecifiedValue".split()
+    """AbstractMesh FTTuple JaxprEqnContext Mesh NamedSharding P PartitionSpec
+    UnspecifiedValue""".split()
 )
-
-
-def _source() -> str:
-    root, total = Path(__file__).parent.parent, hashlib.sha256()
-    for path in sorted([*root.rglob("*.py"), *root.rglob("*.ll")]):
-        total.update(path.read_bytes() + b"\0")
-    return total.hexdigest()
-
-
-# Read on import, as the files may be edited while a process runs. A frozen program has none.
-_SOURCE = _source() if __file__.endswith(".py") and Path(__file__).is_file() else None
 
 
 class _Unknown(Exception):
     pass
+
+
+def _source() -> str | _Unknown:
+    """A frozen program may have no files, and then nothing has a digest."""
+    root, total = Path(__file__).parent.parent, hashlib.sha256()
+    paths = sorted(path for path in root.rglob("*") if path.suffix in (".py", ".ll"))
+    try:
+        for path in paths:
+            total.update(path.read_bytes() + b"\0")
+    except OSError:
+        return _Unknown()
+    return total.hexdigest() if Path(__file__) in paths else _Unknown()
+
+
+# The source is read on import, as its files may be edited while a process runs.
+RELEASES = _source(), sys.version, *(m.__version__ for m in (jax, jaxlib.version, np, scipy))
 
 
 def digest(value: Any) -> str | None:
@@ -56,9 +61,7 @@ def digest(value: Any) -> str | None:
 
 def environment() -> Any:
     """All else that a trace depends on. Every setting of JAX counts, as new ones may be added."""
-    versions = [module.__version__ for module in (jax, jaxlib.version, np, scipy)]
-    settings = sorted((name, repr(value)) for name, value in jax.config.values.items())
-    return _SOURCE or _Unknown(), sys.version, versions, repr(settings)
+    return RELEASES, repr(sorted(jax.config.values.items()))
 
 
 def _described(value: Any) -> Any:
@@ -74,18 +77,15 @@ def _described(value: Any) -> Any:
         return "dtype", str(value)
     if isinstance(value, np.ndarray | np.generic) and value.dtype != object:
         return str(value.dtype), value.shape, hashlib.sha256(value.tobytes()).digest()
-    if kind is partial:
+    if isinstance(value, partial) and kind is partial:
         return "partial", _described([value.func, value.args, value.keywords])
     return _name_of(kind), _described(_parts(value))
 
 
 def _parts(value: Any) -> Any:
     """Of an instance of a known class."""
-    if isinstance(value, FunctionType) and _is_ours(value):
-        code, cells = value.__code__, [cell.cell_contents for cell in value.__closure__ or ()]
-        place = next((p for p in code.co_positions() if p[3]), None)  # A line may have two.
-        names = _name_of(value), code.co_firstlineno, code.co_code, code.co_names
-        return names, place, value.__defaults__, value.__kwdefaults__, cells
+    if isinstance(value, FunctionType):
+        return _of_function(value) if _is_ours(value) else _Unknown()
     if _is_ours(type(value)) and hasattr(value, "digest"):
         return value.digest or _Unknown()
     if isinstance(value, tuple):
@@ -96,23 +96,34 @@ def _parts(value: Any) -> Any:
         return sorted(repr(_described(entry)) for entry in value)
     if isinstance(value, enum.Enum):
         return value.name
-    if isinstance(value, jax.core.ShapedArray) and value.sharding.mesh.empty:
-        is_plain = not jnp.issubdtype(value.dtype, jax.dtypes.extended)
-        return value.shape, value.dtype if is_plain else None, value.weak_type, repr(value)
-    if isinstance(value, jax.ShapeDtypeStruct) and value.sharding is None:
-        return value.shape, value.dtype, value.weak_type
-    if isinstance(value, jax.tree_util.PyTreeDef):
-        # JAX itself relies on a user's node giving back the leaves that it was built from.
-        node = value.node_data()
-        is_foreign = node and _package_of(node[0]) not in _KNOWN_MODULES
-        return "foreign" if is_foreign else node, value.children()
-    if is_primitive(value) and is_jaxs(value):
-        return value.name
     if type(value).__name__ in _BY_REPR and " at 0x" not in repr(value):
         return repr(value)
     if dataclasses.is_dataclass(value):
         return [getattr(value, field.name) for field in dataclasses.fields(value)]
+    return _of_jaxs(value)
+
+
+def _of_jaxs(value: Any) -> Any:
+    kind = type(value)
+    if kind is jax.core.ShapedArray and value.sharding.mesh.empty:
+        return value.shape, str(value.dtype), value.weak_type, repr(value)
+    if kind is jax.ShapeDtypeStruct and value.sharding is None:
+        return value.shape, value.dtype, value.weak_type
+    if kind is jax.tree_util.PyTreeDef:
+        # JAX itself relies on a user's node giving back the leaves that it was built from.
+        node = value.node_data()
+        is_foreign = node and _package_of(node[0]) not in _KNOWN_MODULES
+        return "foreign" if is_foreign else node, value.children()
+    if is_primitive(value) and (is_jaxs(value) or value.name == "platform_index"):
+        return value.name
     raise _Unknown
+
+
+def _of_function(function: FunctionType) -> Any:
+    code, cells = function.__code__, [cell.cell_contents for cell in function.__closure__ or ()]
+    place = next((p for p in code.co_positions() if p[3]), None)  # A line may have two functions.
+    names = _name_of(function), code.co_firstlineno, code.co_code, code.co_names
+    return names, place, function.__defaults__, function.__kwdefaults__, cells
 
 
 def _name_of(named: Any) -> str:

@@ -1,6 +1,7 @@
 """A hashable form of a jaxpr. Two with the same one have the same values and derivatives."""
 
 import hashlib
+import re
 from collections.abc import Hashable
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -23,7 +24,7 @@ class RuleClosesOverTracer(Exception):
     """A custom derivative rule uses a traced value that isn't one of its arguments."""
 
 
-class _Itself:
+class Itself:
     """Equal only for the same object."""
 
     def __init__(self, value: Any) -> None:
@@ -33,7 +34,7 @@ class _Itself:
         return id(self.value)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Itself) and other.value is self.value
+        return isinstance(other, Itself) and other.value is self.value
 
 
 def fingerprint(jaxpr: Any, numbers: Numbers | None = None, rules: bool = True) -> Hashable:
@@ -77,19 +78,24 @@ def _of_settings(
         if within is None or primal in within or len(within) >= _DEEPEST_RULE:
             return primal
         return primal, _of_rule(eqn, (*within, primal), jitted)
-    if name == "call_hi_primitive":  # Its rules are out of sight.
-        return object()
+    if name == "call_hi_primitive":
+        kind = type(params["_prim"])
+        if not re.match(r"jax\.\w+\.numpy\.", kind.__module__):  # Its rules are out of sight.
+            return object()
+        params = {"kind": kind, **vars(params["_prim"])}
 
     def of(value: Any) -> Hashable:
         if isinstance(value, tuple | list):
             return tuple(map(of, value))
+        if isinstance(value, dict):
+            return of(list(value.items()))
         if isinstance(value, float | complex | np.ndarray | np.generic):
             return _of_array(value)
         if not is_jaxpr(value):
             try:
                 hash(value)
             except TypeError:
-                return _Itself(value)
+                return Itself(value)
             return value
         if name != "jit":
             return _of_jaxpr(value, numbers, within, jitted)
@@ -139,7 +145,7 @@ def _of_array(value: Any) -> Hashable:
         return jax.typeof(value)
     if isinstance(value, jax.Array):
         if value.size > 2**12 or jnp.issubdtype(value.dtype, jax.dtypes.extended):
-            return _Itself(value)
+            return Itself(value)
         value = jax.device_get(value)
     array = np.asarray(value)
     content = array.tobytes()

@@ -15,7 +15,7 @@ from ..matrices.lapack import PREFIX
 COMPILER = llvmlite.__version__, llvm.llvm_version_info
 
 
-def object_file(text: str, target: Target, level: int = 2) -> bytes:
+def object_file(text: str, target: Target, level: int) -> bytes:
     if target.is_windows:
         # The call of the stack probe needs a table, for which llvmlite reserves no memory unless
         # the module has some variable.

@@ -12,7 +12,7 @@ import weakref
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import cache, lru_cache, partial, wraps
+from functools import cache, lru_cache, wraps
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
@@ -83,18 +83,8 @@ def _uninterrupted(function: Callable[..., T]) -> Callable[..., T]:
 
 @lru_cache(maxsize=8)  # for a function that is traced anew, but gives the same text
 @_uninterrupted
-def machine_code(text: str, target: Target) -> bytes:
-    return object_file(text, target)
-
-
-def kept_machine_code(
-    text: str, target: Target, make: Callable[..., bytes] = machine_code
-) -> bytes:
-    """From the cache, if it has compiled this very text."""
-    key = str(digests.digest((text, target, COMPILER)))
-    if (code := disk.read(key)) is None:
-        disk.write(key, code := make(text, target))
-    return code
+def machine_code(text: str, target: Target, level: int) -> bytes:
+    return object_file(text, target, level)
 
 
 @_uninterrupted
@@ -144,8 +134,9 @@ def check_interface() -> None:
 @cache
 def _handler() -> _Handler:
     host = processor.host()
-    text = handler_source(host, interface_version())
-    library = Library(kept_machine_code(text, host, partial(object_file, level=0)), host)
+    key = digests.digest(("handler", host, COMPILER, digests.RELEASES))
+    code = disk.kept(key, lambda: object_file(handler_source(host, interface_version()), host, 0))
+    library = Library(code, host)
     description = TypeInfo(ctypes.sizeof(TypeInfo), deleter=library.address("release"))
     for held in (library, description, _loaded):
         ctypes.pythonapi.Py_IncRef(ctypes.py_object(held))  # XLA may outlive this module.
