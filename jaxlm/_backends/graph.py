@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._tracing import jaxprs
-from .._tracing.control import ABSORBING_ZEROS, BASIS, SATURATING, UNSATURATED
+from .._tracing.control import ABSORBING_ZEROS, BASIS, OMITTED, SATURATING, UNSATURATED
 from .._tracing.equinox import for_one_member
 from . import variants
 from .expansions import with_one_test
@@ -168,8 +168,8 @@ def flatten(
             name = variants.absorbing_name(eqn)
         if UNSATURATED in within and name in SATURATING and inputs[0].dtype.kind == "f":
             inputs = inline(variants.limiter(inputs[0].shape, inputs[0].dtype), inputs)
-        if name == "name" and params["name"] == BASIS:
-            name = BASIS
+        if name == "name" and params["name"] in (BASIS, OMITTED):
+            name = params["name"]
         if name in _IDENTITIES:
             return inputs
         if name == "convert_element_type" and inputs[0].dtype == outputs[0].dtype:

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.interpreters import mlir
 
+from .._tracing.control import is_abridged
 from .._tracing.functions import CACHE_SIZE
 from .._tracing.jaxprs import plain_type
 from .program import Batch, Program
@@ -39,6 +40,13 @@ def chosen_backend() -> str:
     return choice
 
 
+def has_kernel() -> bool:
+    """Whether a call outside any transformation would try the native kernel."""
+    device = getattr(jax.config, "jax_default_device", None) or jax.default_backend()
+    is_cpu = getattr(device, "platform", device) == "cpu"
+    return is_cpu and call is not None and chosen_backend() != "xla"
+
+
 def compiled(function: Callable[..., T]) -> Callable[..., T]:
     """`jax.jit`, for the back end that is chosen now, and keeping only the latest programs.
 
@@ -50,6 +58,8 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
         return jax.jit(wraps(function)(partial(function)))
 
     def dispatch(*args: Any) -> T:
+        if is_abridged():  # That trace is no use to any other caller.
+            return function(*args)
         leaves, structure = jax.tree.flatten(args)
         run = jitted(chosen_backend(), structure)
         if getattr(jax.config, "jax_transfer_guard_host_to_device", None) not in (None, "allow"):
@@ -84,7 +94,7 @@ def lower(ctx: Any, *operands: Any, program: Program, batch: Batch, platform: st
                 return outputs
             except Unsupported as error:
                 reason = str(error)
-                if choice == "native":
+                if choice == "native" and not program.is_abridged:
                     raise NotImplementedError(
                         f"JAXLM_BACKEND is native, but the {program.name} can't be compiled "
                         f"natively: {reason}. Set it to auto to let XLA run it."
@@ -96,6 +106,8 @@ def lower(ctx: Any, *operands: Any, program: Program, batch: Batch, platform: st
                     raise
                 reason = f"the native back end failed with {error!r}"
                 warnings.warn(f"jaxlm is using XLA, as {reason}. Please report it.", stacklevel=1)
+        if program.is_abridged:
+            return [jnp.ones((1, *aval.shape), aval.dtype) for aval in program.types]
         _log.info("The %s runs on XLA: %s.", program.name, reason)
         return loops.run(program, batch, operands, platform)
 

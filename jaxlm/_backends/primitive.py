@@ -10,10 +10,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir, partial_eval
 
+from .._tracing.control import abridged, is_abridged
 from .._tracing.jaxprs import named_axes
 from .._tracing.manual import axes_of, varied
 from .cotangents import in_factors, summed_over_batch
@@ -38,18 +40,9 @@ def iterate(
     `state` gives only shapes, and `step` may close over no tracer. Returns the last result, and
     a record of the rows with room for `most_steps`.
     """
-    leaves, structure = jax.tree.flatten(data)
-    leaves = varied(list(map(jnp.asarray, leaves)), axes_of(leaves))
-    program, returned = Program.trace(
-        name,
-        lambda leaves, *rest: step(structure.unflatten(leaves), *rest),
-        [member_type(jax.typeof(leaf), 0) for leaf in leaves],
-        state,
-        most_steps,
-    )
-    program = replace(program, retries=retries)
-    outputs = _run.bind(*leaves, program=program, batch=Batch((), ((),) * len(leaves)))
-    return returned.unflatten(outputs)
+    if is_abridged():
+        return _repeat(step, data, state), None
+    return _bind(name, step, data, state, most_steps, retries=retries)
 
 
 def apply(name: str, function: Callable[..., Any], *args: Any, retries: bool = False) -> Any:
@@ -61,7 +54,52 @@ def apply(name: str, function: Callable[..., Any], *args: Any, retries: bool = F
     def step(args: Any, *_: Any) -> Outcome:
         return Outcome(True, None, function(*args))
 
-    return iterate(name, step, args, None, 1, retries)[0]
+    return function(*args) if is_abridged() else iterate(name, step, args, None, 1, retries)[0]
+
+
+def apply_abridged(name: str, function: Callable[..., Any], *args: Any) -> tuple[Any, Array]:
+    """`function(*args)` as one program, without what is `rarely` needed. It may record no rows.
+
+    The result is void unless the array that follows it is zero.
+    """
+
+    def step(args: Any, *_: Any) -> Outcome:
+        with abridged():
+            return Outcome(True, None, (function(*args), np.zeros(2, np.int32)))
+
+    return _bind(name, step, args, None, 1, is_abridged=True)[0]
+
+
+def _bind(name: str, step: Any, data: Any, state: Any, most_steps: int, **flags: bool) -> Any:
+    leaves, structure = jax.tree.flatten(data)
+    leaves = varied(list(map(jnp.asarray, leaves)), axes_of(leaves))
+    program, returned = Program.trace(
+        name,
+        lambda leaves, *rest: step(structure.unflatten(leaves), *rest),
+        [member_type(jax.typeof(leaf), 0) for leaf in leaves],
+        state,
+        most_steps,
+    )
+    batch = Batch((), ((),) * len(leaves))
+    return returned.unflatten(_run.bind(*leaves, program=replace(program, **flags), batch=batch))
+
+
+def _repeat(step: Callable[..., Outcome], data: Any, state: Any) -> Any:
+    """`iterate`, as a loop inside a larger program."""
+
+    @jax.jit  # so that it is traced only once
+    def advance(number: Array, state: Any) -> Outcome:
+        with abridged():
+            return step(data, state, Turn(number, jnp.int32(-1)))._replace(row=None)
+
+    with jax.disable_jit(False):
+        shapes = jax.eval_shape(advance, np.int32(0), state)._replace(state=state)
+        blank = jax.tree.map(lambda shape: np.zeros(shape.shape, shape.dtype), shapes)
+        return jax.lax.while_loop(
+            lambda carry: ~carry[1].finished,
+            lambda carry: (carry[0] + 1, advance(carry[0], carry[1].state)),
+            (np.int32(0), blank),
+        )[1].result
 
 
 def _apply_to_batch(

@@ -40,6 +40,7 @@ class Program:
     most_steps: int  # the length of a record of rows. Those never reached are NaN or 0.
     kept: tuple[int, ...]  # the outputs that are wanted
     retries: bool = False  # whether outputs that aren't finite get a second try, where zeros absorb
+    is_abridged: bool = False  # If so, its last output is made nonzero where a back end gives up.
 
     @classmethod
     def trace(

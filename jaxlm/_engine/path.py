@@ -9,7 +9,7 @@ from .._linear.arithmetic import over
 from .._linear.model import Point
 from .._linear.problem import Problem
 from .._methods.base import Proposal, reduction, slopes_along
-from .._tracing.control import rarely
+from .._tracing.control import occasionally
 
 # A real gain is a fall of ‖F‖ by this part of itself, or of its whole fall if that is less.
 REAL_GAIN = 5e-3
@@ -78,7 +78,9 @@ class Path(NamedTuple):
             least_norm=jnp.minimum(self.least_norm, new.norm),
             earlier_sizes=self.earlier_sizes + share * (sizes - self.earlier_sizes),
             regular=jnp.where(proposal.undamped, proposal.regular, self.regular),
-            noise=rarely(~restarts & trial.finite & ~(new.norm < old.norm), measure_noise, noise),
+            noise=occasionally(
+                ~restarts & trial.finite & ~(new.norm < old.norm), measure_noise, noise
+            ),
         )
 
     def has_grown(self, factor: float) -> Array:

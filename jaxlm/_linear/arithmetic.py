@@ -1,12 +1,13 @@
 """Norms and scales that neither overflow nor underflow.
 
-A step calls some of them dozens of times, and `jit` traces those once.
+A step calls some of them dozens of times, and those are traced once.
 """
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from .._tracing.control import traced_once
 
 _SMALL = 16  # columns of a matrix
 
@@ -16,7 +17,7 @@ def positive(value: Array) -> Array:
     return jnp.where(value > 0, value, 1)
 
 
-@jax.jit
+@traced_once
 def over(numerator: Array, size: Array) -> Array:
     """`numerator / positive(size)`, for a size that many numerators share.
 
@@ -36,7 +37,7 @@ def rescaled(vector: Array) -> tuple[Array, Array]:
     return scale, vector * (1 / scale)[..., None]
 
 
-@jax.jit
+@traced_once
 def norm(vector: Array) -> Array:
     """The 2-norm along the last axis, where the squares may underflow or overflow."""
     scale, vector = rescaled(vector)

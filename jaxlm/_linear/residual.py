@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._tracing.control import absorbing_zeros, basis, rarely
+from .._tracing.control import absorbing_zeros, basis, rarely, traced_once
 from .._tracing.tangents import transposed_matrix
 from .arithmetic import diagonal, norm, over, positive, rescaled
 
@@ -36,7 +36,7 @@ class Residual:
     @cached_property
     def rows(self) -> VectorMap:
         """x -> [J F]ᵀ: a row for each unknown, then the residual. It is traced only once."""
-        return jax.jit(self._rows)
+        return traced_once(self._rows)
 
     def _rows(self, x: Array) -> Array:
         if self.modes.jacobian == "rev":
@@ -79,7 +79,7 @@ class Residual:
             broken = jnp.any(jnp.isnan(rows), axis=1)
             return rarely(jnp.any(broken), lambda: self._mend(x, rows, broken), rows)
 
-        return jax.jit(mended_rows)
+        return traced_once(mended_rows)
 
     def unit_rows(self, x: Array) -> tuple[Array, Array]:
         """The norms of the rows of [J F]ᵀ, and those rows scaled to unit length."""

@@ -1,6 +1,9 @@
 """The little that the mathematics needs beyond `jax.numpy` and `jax.lax`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import wraps
 from typing import Any, TypeVar
 
 import jax
@@ -11,12 +14,41 @@ from jax.ad_checkpoint import checkpoint_name
 
 T = TypeVar("T")
 BASIS, ABSORBING_ZEROS, UNSATURATED = "jaxlm.basis", "jaxlm_absorbing_zeros", "jaxlm_unsaturated"
+OMITTED = "jaxlm.omitted"
 SATURATING = frozenset("erf erfc exp exp2 expm1 logistic tanh".split())
+_abridged = ContextVar("abridged", default=False)
 
 
 def rarely(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` if it is needed. A batch skips it while none of its members needs it."""
+    if is_abridged():
+        return occasionally(needed, lambda: jax.tree.map(_omitted, otherwise), otherwise)
+    return occasionally(needed, compute, otherwise)
+
+
+def occasionally(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """`rarely`, for what an ordinary solve may well need. It is never left out."""
     return lax.cond(needed, compute, lambda: otherwise)
+
+
+@contextmanager
+def abridged() -> Iterator[None]:
+    """Inside, what is `rarely` needed isn't traced. A back end gives up where it is needed."""
+    token = _abridged.set(True)
+    try:
+        # Each function of `jax.numpy` is jitted, which nearly doubles the time of a first trace.
+        with jax.disable_jit():
+            yield
+    finally:
+        _abridged.reset(token)
+
+
+def is_abridged() -> bool:
+    return _abridged.get()
+
+
+def _omitted(value: Any) -> Array:
+    return checkpoint_name(jnp.asarray(value), OMITTED)
 
 
 def absorbing_zeros(function: Callable[..., T]) -> Callable[..., T]:
@@ -41,12 +73,20 @@ def _named(name: str, function: Callable[..., T]) -> Callable[..., T]:
     def call(*args: Any) -> T:
         return function(*args)
 
-    def run(*args: Any) -> T:
-        with jax.disable_jit(False):
-            return jax.jit(call)(*args)
-
     call.__name__ = call.__qualname__ = name
-    return run
+    return traced_once(call)
+
+
+def traced_once(function: Callable[..., T]) -> Callable[..., T]:
+    """`jax.jit`, also where that is disabled."""
+    jitted = jax.jit(function)
+
+    @wraps(function)
+    def call(*args: Any) -> T:
+        with jax.disable_jit(False):
+            return jitted(*args)
+
+    return call
 
 
 def basis(size: int, dtype: Any) -> Array:

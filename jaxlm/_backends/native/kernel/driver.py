@@ -63,20 +63,22 @@ class Work(NamedTuple):
         across *= 1 if self.fits_cache else 1.5
         return self.is_dense or count == 1 or self.long / self.width + self.short < across
 
-    def threads(self, count: int) -> int:
-        """How many the batch repays. None, if it isn't worth handing to another thread."""
-        return (self.long + self.short) * self.steps * count // _WORK_PER_THREAD
+    def is_brief(self, count: int) -> bool:
+        """Whether it is one small problem, which takes less time than a call from Python."""
+        return count == 1 and not self._threads(count)
 
     def most_workers(self, count: int) -> int:
-        return max(
-            1, min(count // (1 if self.runs_alone(count) else self.width), self.threads(count))
-        )
+        blocks = count // (1 if self.runs_alone(count) else self.width)
+        return max(1, min(blocks, self._threads(count)))
+
+    def _threads(self, count: int) -> int:
+        return (self.long + self.short) * self.steps * count // _WORK_PER_THREAD
 
     def schedule(self, batch: Batch) -> np.ndarray:
-        """The last input of a kernel: its outermost size, and the members in a claim."""
+        """The last input of a kernel: its outermost size, and the last place in a claim."""
         # A worker claims several members at once, so that its outputs lie together.
         claim = max(1, min(64, batch.count // (64 * self.width)))
-        return np.array([*(batch.sizes or (1,))[:1], 1 << claim.bit_length() - 1], _UINT32)
+        return np.array([*(batch.sizes or (1,))[:1], (1 << claim.bit_length() - 1) - 1], _UINT32)
 
 
 class Source(NamedTuple):
@@ -121,7 +123,7 @@ class _Driver:
         self.sources = {node: table.load(first + i) for i, node in enumerate(loop.data)}
         schedule = Buffer(table.load(first + len(loop.data)), 0, _UINT32, False)
         self.total = schedule.load(0).astype(INDEX) * math.prod(batch.sizes[1:])
-        self.chunk = schedule.load(1).astype(INDEX)  # a power of two
+        self.last = schedule.load(1).astype(INDEX)  # one less than a power of two
         self.always = emitter.constant(True, bool)
         self.mapped = [node for node, has in zip(loop.data, batch.mapped, strict=True) if any(has)]
         shared = {
@@ -231,11 +233,10 @@ class _Driver:
     def _claim(self) -> Value:
         """The next member for this worker. Past the end of the batch, there is none."""
         emitter, following = self.emitter, self.claimed.load(0)
+        size = self.last + 1
         (member,) = emitter.branch(
-            (following & (self.chunk - 1)).eq(0),
-            lambda: [
-                emitter.new(INDEX, f"atomicrmw add ptr %counter, {self.chunk.typed} monotonic")
-            ],
+            (following & self.last).eq(0),
+            lambda: [emitter.new(INDEX, f"atomicrmw add ptr %counter, {size.typed} monotonic")],
             [following],
         )
         self.claimed.store(0, member + 1)

@@ -39,11 +39,13 @@ def run(
     scratch = jax.ShapeDtypeStruct((workers * stride + ALIGNMENT,), np.uint8)
     call = jax.ffi.ffi_call(registry.TARGET, [*shapes, scratch])
     inputs = [*(operands[i] for i in read), work.schedule(batch)]
-    inputs += [] if batch.count == 1 and not work.threads(1) else [_visible_work()]
+    inputs += [] if work.is_brief(batch.count) else [_visible_work()]
     outputs = list(call(*inputs, kernel=kernel.digest))[:-1]
     if not errors:
         return outputs, None
     *outputs, codes = outputs
+    if program.is_abridged:
+        return [*outputs[:-1], codes], None
     return _after_errors(errors, codes, outputs), None if all(errors) else codes[:, 0] > 0
 
 
@@ -72,6 +74,7 @@ def _visible_work() -> Array:
     """An input that the kernel ignores, so that the caller needn't wait for the kernel.
 
     XLA counts no work in a custom call, and runs a program of less than a thousand operations on
-    the calling thread. That could be neither interrupted nor overlapped with Python.
+    the calling thread. That could be neither interrupted nor overlapped with Python. A Fourier
+    transform is work that XLA needn't compile.
     """
-    return -lax.optimization_barrier(lax.iota(np.int32, 2048))
+    return jnp.fft.rfft(lax.optimization_barrier(np.eye(1, 256, dtype=np.float32)))

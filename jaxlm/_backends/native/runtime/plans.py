@@ -72,9 +72,11 @@ def plan_of(program: Program, batch: Batch, target: Target) -> Plan:
         loop, errors = with_exits(as_loop(program, "cpu", rewrite), _obstacle)
         text, scratch_bytes, work = source_of(loop, batch.of(loop.operands), target)
     alone = work.runs_alone(batch.count)
-    # Without a name for the program, a later process is spared only LLVM.
     name = None if any(errors) else key(alone)
-    code = (registry.machine_code if name else registry.kept_machine_code)(text, target)
+    level = 0 if program.is_abridged and work.is_brief(1) else 2
+    # Without a name for the program, a later process is spared only LLVM.
+    by_text = None if name else digest((text, target, level, COMPILER))
+    code = cache.kept(by_text, lambda: registry.machine_code(text, target, level))
     plan = known[use, alone] = Plan(code, loop.operands, errors, scratch_bytes, work)
     if name:
         cache.write(name, plan.stored())
