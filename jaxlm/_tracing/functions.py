@@ -4,6 +4,7 @@ Equal traces share one `Code`, and so one compilation. The data are the argument
 function closes over, so `jit`, `vmap` and the derivative rule see those as ordinary inputs.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
 from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
@@ -18,7 +19,15 @@ import numpy as np
 from .closures import with_derivatives
 from .digests import digest
 from .fingerprints import RuleClosesOverTracer, fingerprint
-from .jaxprs import Rule, collectives_first, differentiated_primitives, opened, replay, retraced
+from .jaxprs import (
+    Rule,
+    collectives_first,
+    differentiated_primitives,
+    is_eager,
+    opened,
+    replay,
+    retraced,
+)
 from .manual import axes_of, on_plain_types, varied
 from .numbers import Numbers
 from .vectors import Layout
@@ -71,6 +80,14 @@ class Function:
         return self(self.code.input.unravel(vector))
 
 
+class Repeatable(ABC):
+    """A function of ours that may know itself to be the same as an earlier one."""
+
+    @abstractmethod
+    def state(self) -> Hashable | None:
+        """All that its trace depends on, besides the types of its arguments. None if unknown."""
+
+
 def is_data(leaf: Any) -> bool:
     """Arrays and numbers are traced. Python's booleans stay static, so that `if flag:` works."""
     if isinstance(leaf, np.ndarray | np.generic):
@@ -84,25 +101,32 @@ def is_traced(tree: Any) -> bool:
 
 def is_staged() -> bool:
     """Whether this is inside `jit`, or anything else that records a program."""
-    return is_traced(jax.device_put(np.int32(0)))
+    return not is_eager() and is_traced(jax.device_put(np.int32(0)))
 
 
 def trace(
-    name: str, fn: Any, x: Any, args: tuple[Any, ...] = (), differentiated: bool = True
+    name: str,
+    fn: Any,
+    x: Any,
+    args: tuple[Any, ...] = (),
+    differentiated: bool = True,
+    lifts: bool = True,
 ) -> Function:
-    """Trace `fn(x, *args)` as it is now."""
+    """Trace `fn(x, *args)` as it is now. If it `lifts` its numbers, they may become data."""
     if not callable(fn):
         raise TypeError(f"`{name}` must be a function, got {type(fn).__name__}.")
     mesh = jax.sharding.get_abstract_mesh()
     # Inside `shard_map`, a loop in `fn` may mix x with anything that it closes over.
     x = varied(x, frozenset(mesh.manual_axes))
     # Under `jit` the caller compiles anyway, and constants make a faster kernel.
-    lifts = mesh.empty and (_lifting_numbers.get() or not is_staged())
+    lifts = lifts and mesh.empty and (_lifting_numbers.get() or not is_staged())
     token = _lifting_numbers.set(lifts)
     # Accelerators round matrix products to three digits by default, which no solve survives.
     precision = getattr(jax.config, "jax_default_matmul_precision", None) or "highest"
     try:
         with jax.default_matmul_precision(precision):
+            if isinstance(fn, Repeatable) and lifts and is_eager():
+                return _repeated(name, fn, x, args)
             return _trace(name, fn, x, args, lifts, differentiated)
     finally:
         _lifting_numbers.reset(token)
@@ -116,6 +140,28 @@ class _Trace:
     code: Code = field(compare=False)
     numbers: Numbers | None = field(compare=False)
     varies: bool  # along the axes of a `shard_map`
+
+
+@lru_cache(maxsize=CACHE_SIZE)
+def _earlier(key: Hashable) -> list[Function]:
+    """A place for the trace with this key, without its arguments."""
+    return []
+
+
+def _repeated(name: str, fn: Repeatable, x: Any, args: Any) -> Function:
+    """Tracing even a short function takes longer than a small solve."""
+    arrays, structure = jax.tree.flatten(args)
+    if (state := fn.state()) is None or not all(type(a) is np.ndarray for a in arrays):
+        return _trace(name, fn, x, args, True, True)
+    types = Layout.of((x, arrays))
+    earlier = _earlier((state, structure, types, repr([*jax.config.values.values()])))
+    if not earlier:
+        function = _trace(name, fn, x, args, True, True)
+        own = function.data[: len(function.data) - len(arrays)]
+        # The user's arrays may change in place.
+        own = [a if isinstance(a, jax.Array) else np.array(a) for a in own]
+        earlier.append(Function(own, function.code))
+    return Function([*earlier[0].data, *arrays], earlier[0].code)
 
 
 def _trace(name: str, fn: Any, x: Any, args: Any, lifts: bool, differentiated: bool) -> Function:

@@ -5,6 +5,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -32,11 +33,11 @@ class Layout:
         leaves, structure = jax.tree.flatten(tree)
         return cls(structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
 
-    @property
+    @cached_property
     def size(self) -> int:
         return sum(math.prod(shape) * (1 + (dtype.kind == "c")) for shape, dtype in self.leaves)
 
-    @property
+    @cached_property
     def real_dtypes(self) -> list[Any]:
         """The precisions of the floating leaves, narrowest first."""
         floating = [dtype for _, dtype in self.leaves if jnp.issubdtype(dtype, jnp.inexact)]

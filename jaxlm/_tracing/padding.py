@@ -1,0 +1,156 @@
+"""A function of some points, as the same function of more. The last point is repeated.
+
+Every axis as long as the data is taken to run over the points. If no operation moves anything
+along such an axis, each point's value depends on that point alone, whatever the axis really means.
+The trace is replayed and the function isn't called again, so `len(x)` keeps its value.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+
+from .bodies import bodies, rebuilt
+from .functions import CACHE_SIZE, Code, Function, trace
+from .jaxprs import ELEMENTWISE, Equation, bind, input_types, is_jaxs, output_types, replay
+
+# Operations that treat entries apart, except along the axes that this parameter names.
+_ALONG = {
+    **dict.fromkeys("argmax argmin reduce_and reduce_max reduce_min".split(), "axes"),
+    **dict.fromkeys("reduce_or reduce_prod reduce_sum".split(), "axes"),
+    **dict.fromkeys("cumlogsumexp cummax cummin cumprod cumsum split unstack".split(), "axis"),
+    **dict.fromkeys(("concatenate", "sort"), "dimension"),
+    "rev": "dimensions",
+}
+_APART = ELEMENTWISE | set(
+    """and device_put eq ge gt is_finite le lt ne not or polynomial select_n shift_left
+    shift_right_arithmetic shift_right_logical squeeze stack transpose xor""".split()
+)
+
+
+class _MixesPoints(Exception):
+    pass
+
+
+def padded(function: Function, length: int, size: int, masked: bool = True) -> Function | None:
+    """None, unless the trace proves it right. If `masked`, the added points give zero."""
+    if (found := _padded_code(function.code, _Padding(length, size), masked)) is None:
+        return None
+    code, constants = found
+    data = list(map(_Padding(length, size).array, function.data))
+    return Function([*constants, *data, np.arange(size) < length], code)
+
+
+@dataclass(frozen=True)
+class _Padding:
+    length: int
+    size: int
+
+    def axis(self, shape: tuple[int, ...]) -> int | None:
+        if shape.count(self.length) > 1:
+            raise _MixesPoints
+        return shape.index(self.length) if self.length in shape else None
+
+    def shape(self, shape: Any) -> tuple[int, ...]:
+        return tuple(self.size if n == self.length else n for n in shape)
+
+    def array(self, value: Any, *_: Any) -> Any:
+        if (axis := self.axis(np.shape(value))) is None:
+            return value
+        return np.asarray(value).take(np.arange(self.size), axis, mode="clip")
+
+    def run(self, jaxpr: Any, inputs: Any) -> list[Any]:
+        return replay(jaxpr, inputs, self._apply, self.array)
+
+    def _apply(self, eqn: Equation, inputs: list[Any]) -> list[Any]:
+        name, params = eqn.primitive.name, eqn.params
+        shapes = [[aval.shape for aval in types(eqn)] for types in (input_types, output_types)]
+        before, after = ([self.axis(shape) for shape in side] for side in shapes)
+        if eqn.effects:
+            raise _MixesPoints
+        if all(axis is None for axis in (*before, *after)):
+            return bind(eqn, inputs)
+        if not is_jaxs(eqn.primitive):
+            raise _MixesPoints
+        if name in ("jit", "remat2"):
+            return self.run(params["jaxpr"], inputs)
+        if name == "custom_jvp_call":
+            return self._with_rule(eqn, inputs)
+        if bodies(eqn) and params.get("length") != self.length:
+            return rebuilt(eqn, inputs, self.run)
+        if name == "broadcast_in_dim":
+            return bind(eqn, inputs, shape=self.shape(params["shape"]))
+        if name in _APART:
+            return bind(eqn, inputs)
+        if None in after or all(axis is None for axis in before):
+            raise _MixesPoints
+        if name in _ALONG and not {*before} & {*np.ravel(params[_ALONG[name]])}:
+            return bind(eqn, inputs)
+        if name == "bitcast_convert_type":
+            return bind(eqn, inputs)
+        if name == "gather" and before[0] is None and before[1] != len(shapes[0][1]) - 1:
+            return bind(eqn, inputs)  # Each point looks up its own entries in a table.
+        if name == "dot_general":
+            contracted = zip(before, params["dimension_numbers"][0], strict=True)
+            if not any(axis in axes for axis, axes in contracted):
+                return bind(eqn, inputs)
+        if name == "slice" and before == after:
+            limits = [*params["limit_indices"]]
+            limits[before[0] or 0] = self.size
+            return bind(eqn, inputs, limit_indices=tuple(limits))
+        if name == "reshape" and params["dimensions"] is None:
+            (old,), (new,) = shapes
+            if math.prod(old[: before[0]]) == math.prod(new[: after[0]]):
+                return bind(eqn, inputs, new_sizes=self.shape(new))
+        raise _MixesPoints
+
+    def _with_rule(self, eqn: Equation, inputs: list[Any]) -> list[Any]:
+        """A derivative rule is traced for the true length, and padded like the rest."""
+        function = jax.custom_jvp(lambda *inputs: self.run(eqn.params["call_jaxpr"], inputs))
+
+        @partial(function.defjvp, symbolic_zeros=True)
+        def _(primals: Any, tangents: Any) -> tuple[list[Any], list[Any]]:
+            moved = {i: t for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero)}
+
+            def derivative(primals: list[Any], moved: dict[int, Any]) -> Any:
+                def outputs(new: dict[int, Any]) -> list[Any]:
+                    return bind(eqn, [new.get(i, value) for i, value in enumerate(primals)])
+
+                return jax.jvp(outputs, ({i: primals[i] for i in moved},), (moved,))
+
+            types = input_types(eqn)
+            rule = jax.make_jaxpr(derivative)(types, {i: types[i] for i in moved})
+            results = self.run(rule, [*primals, *moved.values()])
+            return results[: len(eqn.outvars)], results[len(eqn.outvars) :]
+
+        return function(*inputs)
+
+
+@lru_cache(maxsize=CACHE_SIZE)
+def _padded_code(code: Code, padding: _Padding, masked: bool) -> tuple[Code, list[Any]] | None:
+    def longer(x: Any, data: list[Any], is_real: Any) -> Any:
+        (output,) = padding.run(code.jaxpr, [*data, x])
+        if not masked:
+            return output
+        kept = jnp.expand_dims(is_real, range(1, output.ndim))
+        return jnp.where(kept, output, jnp.zeros((), output.dtype))
+
+    def blank(aval: Any) -> Any:
+        padding.axis(aval.shape)
+        return np.zeros(padding.shape(aval.shape), aval.dtype)
+
+    if masked and padding.length in code.input.leaves[0][0]:
+        return None
+    try:
+        *data, x = map(blank, input_types(code.jaxpr))
+        function = trace("fn", longer, x, (data, np.ones(padding.size, bool)), lifts=False)
+        if "custom_jvp_call" in code.primitives:  # A rule is read only when it is used.
+            jax.eval_shape(lambda x: jax.jvp(function, (x,), (x,)), x)
+    except Exception:  # Whatever goes wrong here, the function itself still serves.
+        return None
+    return function.code, function.data[: -len(data) - 1]
