@@ -1,36 +1,29 @@
 """SciPy's `curve_fit`, as a layer over `least_squares`."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jax import Array
 
-from .._backends.lowering import compiled
-from .._backends.primitive import apply
-from .._derivatives.rule import differentiable
 from .._linear.model import LinearSolver
 from .._methods.base import Method
 from .._problems.equations import Equations, pose
 from .._problems.options import Jacobian, Options, explains_options
-from .._problems.solve import as_solution, solve
-from .._solution import Solution, is_usable
 from .._tracing.functions import trace
+from .._tracing.jaxprs import is_eager
 from . import scipy_calls
 from .arrays import as_numbers, common_dtype
-from .covariance import Noise, uncertainty
-from .data import Checks, as_data
-from .fit import Fit
-from .misfit import Misfit
+from .covariance import Noise
+from .data import Checks, Data, as_data
+from .lengths import lengthened, trimmed
+from .misfit import Misfit, for_any_predictor
 from .model import Model
-from .parameters import Parameters, as_parameters
+from .parameters import as_parameters
 from .predictors import as_predictors
-from .search import search
-from .starts import predictor_rows, sizes_of
+from .programs import Starts, eager_fit, whole_fit
+from .starts import predictor_rows
 
 
 @explains_options(*scipy_calls.KEYWORDS)
@@ -112,77 +105,34 @@ def curve_fit(
 
     transposed = bool(scipy_options.get("col_deriv"))
     misfit = Misfit(f, jac if callable(jac) else None, model, poisson, bool(has_aux), transposed)
-    if callable(jac):
-        options = replace(options, jac=jax.tree_util.Partial(Misfit.jacobian, misfit))
-    x0, args = parameters.free_part(start), (data, start if parameters.held else None)
+    x0, held = parameters.free_part(start), start if parameters.held else None
     scipy_calls.check_bounds(method, x0, bounds)
-    equations, x0 = pose(
-        misfit,
-        x0,
-        args,
-        options,
-        needs_root=False,
-        bounds=bounds,
-        loss=loss,
-        f_scale=f_scale,
-        sound=checks.sound,
-    )
-    stabilised = (
-        trace("f", jax.tree_util.Partial(Misfit.stabilised, misfit), x0, args) if poisson else None
-    )
-    noise = Noise(stabilised, data.points, absolute=poisson or bool(absolute_sigma))
-    hints = starts and (predictor_rows(model, data.y.shape), data, model.rows)
-    fit = _fit(parameters, _Starts(starts and int(starts)), equations, x0, start, noise, hints)
+
+    def posed(misfit: Misfit, data: Data) -> tuple[Equations, Noise]:
+        jacobian = replace(misfit, quantity="jacobian")
+        equations, _ = pose(
+            misfit,
+            x0,
+            (data, held),
+            replace(options, jac=jacobian) if callable(jac) else options,
+            needs_root=False,
+            bounds=bounds,
+            loss=loss,
+            f_scale=f_scale,
+            sound=checks.sound,
+        )
+        stabilised = replace(misfit, quantity="stabilised")
+        stabilised = trace("f", stabilised, x0, (data, held)) if poisson else None
+        return equations, Noise(stabilised, data.points, poisson or bool(absolute_sigma))
+
+    equations, noise = for_any_predictor(posed, misfit, data)
+    if starts or not is_eager() or not jax.sharding.get_abstract_mesh().empty:
+        hints = starts and (predictor_rows(model, data.y.shape), data, model.rows)
+        fit = whole_fit(
+            parameters, Starts(starts and int(starts)), equations, x0, start, noise, hints
+        )
+    else:
+        equations, noise = lengthened(equations, noise)
+        fit = trimmed(eager_fit(parameters, equations, x0, start, noise), data.y.size)
     scipy_calls.warn_if_undetermined(fit)
     return scipy_calls.full_output(fit, equations) if full_output else fit
-
-
-@jax.tree_util.register_static
-@dataclass(frozen=True)
-class _Starts:
-    count: int | None
-
-    def solve(self, equations: Equations, x0: Array, hints: Any) -> tuple[Solution, Array | None]:
-        """The solution, and how many starts reached its cost."""
-        if self.count is None:
-            return solve(equations, x0), None
-        flat, x0 = equations.flattened(x0)
-        sizes = sizes_of(x0.dtype, *jax.lax.stop_gradient(hints))
-        found = differentiable(jax.jit(partial(search, self.count)), flat, (x0, sizes))
-        return as_solution(equations, found), found.extras[-1]
-
-
-@compiled
-def _fit(
-    parameters: Parameters,
-    starts: _Starts,
-    equations: Equations,
-    x0: Array,
-    start: Array,
-    noise: Noise,
-    hints: Any,
-) -> Fit:
-    solution, reached = starts.solve(equations, x0, hints)
-    equations, x = equations.flattened(solution.x)
-    usable = is_usable(solution.status)
-    covariance, stderr, rank, dof = apply("covariance", uncertainty, equations, x, usable, noise)
-    at_bound = jnp.zeros(x.shape, bool)
-    if equations.bounds is not None:
-        at_bound = (x == equations.bounds[0]) | (x == equations.bounds[1])
-    spread = partial(parameters.spread, rest=0)
-    if parameters.held:
-        covariance = jax.vmap(spread, 1, 1)(jax.vmap(spread)(covariance))
-    return Fit(
-        params=parameters.present(parameters.spread(x, start)),
-        covariance=covariance,
-        stderr=parameters.present(spread(stderr)),
-        rank=rank,
-        chi_square=2 * solution.cost,
-        dof=dof,
-        success=solution.success,
-        solution=solution,
-        _at_bound=spread(at_bound),
-        _parameters=parameters,
-        _reached=reached,
-        _starts=starts.count,
-    )

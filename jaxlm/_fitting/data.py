@@ -20,6 +20,7 @@ class Data(NamedTuple):
     kept: Any  # None if every point is
     sigma: Any  # None, or errors that broadcast against y
     factor: Any  # None, or the Cholesky factor of a covariance matrix
+    x: Any = None  # the only predictor, if the model takes it from here
 
     @property
     def points(self) -> Any:

@@ -1,9 +1,10 @@
 """The residual of a model against its data."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from functools import partial, reduce
-from typing import Any
+from collections.abc import Callable, Hashable
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import lru_cache, partial, reduce
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +12,13 @@ import numpy as np
 from jax import Array
 
 from .._derivatives.modes import moves
+from .._tracing.functions import CACHE_SIZE, Repeatable
+from .._tracing.jaxprs import is_eager
+from .._tracing.snapshots import snapshot
 from .data import Data
 from .model import Model
 
+T = TypeVar("T")
 # 2(t - log(1 + t))/t² cancels near t = 0. Inside this radius its series is exact in float64.
 _SERIES_RADIUS, _SERIES_TERMS = 0.05, 12
 
@@ -57,7 +62,7 @@ def _root(value: Array) -> Array:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Misfit:
+class Misfit(Repeatable):
     """A pytree, so that the arrays of a model that is one are traced."""
 
     f: Callable[..., Any]
@@ -66,8 +71,19 @@ class Misfit:
     poisson: bool = field(metadata={"static": True})
     has_aux: bool = field(metadata={"static": True})
     transposed: bool = field(metadata={"static": True})  # whether `jac` has a row a parameter
+    # Of `f` and `jac`. With it, they see only the type of the predictor, which comes as data.
+    snapshot: Hashable | None = field(default=None, metadata={"static": True})
+    # What it returns: one of the three methods below
+    quantity: str = field(default="residual", metadata={"static": True})
 
     def __call__(self, free: Array, data: Data, start: Any) -> Any:
+        return getattr(self, self.quantity)(free, data, start)
+
+    def state(self) -> Hashable | None:
+        flags = self.poisson, self.has_aux, self.transposed, self.quantity
+        return self.snapshot and (self.snapshot, self.model.parameters, flags)
+
+    def residual(self, free: Array, data: Data, start: Any) -> Any:
         prediction, aux = self._predict(free, data, start)
         residual = self._compare(prediction, data)
         return (residual, aux) if self.has_aux else residual
@@ -75,7 +91,7 @@ class Misfit:
     def jacobian(self, free: Array, data: Data, start: Any) -> Array:
         assert self.jac is not None
         parameters, rows = self.model.parameters, self.model.rows
-        matrix = jnp.asarray(self.model("jac", self.jac, parameters.entries(free, start)))
+        matrix = jnp.asarray(self._model(data)("jac", self.jac, parameters.entries(free, start)))
         matrix = matrix.T if self.transposed else matrix
         shape = (data.y.size if rows is None else len(rows), len(parameters.names))
         if matrix.shape != shape:
@@ -94,8 +110,12 @@ class Misfit:
         mean, _ = self._predict(free, data, start)
         return data.whiten(2 * _root(mean)).ravel().astype(free.dtype)
 
+    def _model(self, data: Data) -> Model:
+        model = self.model
+        return model if data.x is None else replace(model, x=model.x.having({"xdata": data.x}))
+
     def _predict(self, free: Array, data: Data, start: Any) -> tuple[Array, Any]:
-        output = self.model("f", self.f, self.model.parameters.entries(free, start))
+        output = self._model(data)("f", self.f, self.model.parameters.entries(free, start))
         prediction, aux = output if self.has_aux else (output, None)
         if prediction is None:
             raise ValueError("`f` returned None. It must return the model's value at each point.")
@@ -126,3 +146,23 @@ class Misfit:
             return data.whiten(prediction - y)
         # A NaN count must show, though it fails every comparison.
         return data.whiten(jnp.where(jnp.isnan(y), y, deviance_residual(prediction, y)))
+
+
+def for_any_predictor(pose: Callable[[Misfit, Data], T], misfit: Misfit, data: Data) -> T:
+    """`pose(misfit, data)`, with a trace that serves later calls too, if the model allows one."""
+    model = misfit.model
+    is_simple = is_eager() and model.x.is_one_array and not model.x.refusals and model.rows is None
+    known = snapshot((misfit.f, misfit.jac)) if is_simple else None
+    if known is None or _reads_values(known):
+        return pose(misfit, data)
+    with suppress(Exception):
+        return pose(replace(misfit, snapshot=known), data._replace(x=model.x.columns["xdata"]))
+    posed = pose(misfit, data)  # This raises any error that wasn't for want of the values.
+    _reads_values(known).append(True)
+    return posed
+
+
+@lru_cache(maxsize=CACHE_SIZE)
+def _reads_values(snapshot: Hashable) -> list[bool]:
+    """A place to note that a model needs its predictor as numbers, as `x[x > 0]` does."""
+    return []

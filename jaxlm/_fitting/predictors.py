@@ -37,6 +37,7 @@ class Predictors:
     columns: dict[str, Any]  # by a label such as `xdata['t']`
     refusals: dict[str, NotNumbers]  # for those that aren't numbers, and are passed as they are
     build: Build
+    is_one_array: bool  # whether a model gets its only column as it is
 
     @property
     def numeric(self) -> dict[str, Any]:
@@ -98,7 +99,8 @@ def as_predictors(xdata: Any) -> Predictors:
         parts = [parse(f"{label}[{i}]", child) for i, child in enumerate(children)]
         return lambda *how: structure.unflatten(part(*how) for part in parts)
 
-    return Predictors(columns, refusals, parse("xdata", xdata))
+    build = parse("xdata", xdata)
+    return Predictors(columns, refusals, build, "xdata" in columns and not hasattr(xdata, "iloc"))
 
 
 def _is_one_array(sequence: Any) -> bool:

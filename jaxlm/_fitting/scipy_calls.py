@@ -70,7 +70,9 @@ def full_output(fit: Fit, equations: Equations) -> tuple[Any, ...]:
         raise TypeError("`full_output` needs a concrete fit. Under `jit`, use `fit.solution`.")
     (params, covariance), solution = fit, fit.solution
     residual = np.ravel(solution.residual)
-    unitary, upper, order = qr(_jacobian(equations, solution.x), mode="economic", pivoting=True)  # pyright: ignore
+    jacobian = np.asarray(_jacobian(equations, solution.x))
+    jacobian = jacobian[: len(residual)] if jacobian.ndim == 2 else jacobian  # without any padding
+    unitary, upper, order = qr(jacobian, mode="economic", pivoting=True)  # pyright: ignore
     factor = np.pad(upper.T, ((0, 0), (0, len(residual) - len(upper))))
     details = {"nfev": int(solution.nfev), "njev": int(solution.njev), "fvec": residual}
     details |= {"fjac": factor, "ipvt": order, "qtf": residual @ unitary}

@@ -1,0 +1,112 @@
+"""The compiled part of a fit: the solve, its residual and its error bars."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._backends.lowering import compiled, has_kernel
+from .._backends.primitive import apply, apply_abridged
+from .._derivatives.rule import differentiable
+from .._methods.lm import DefaultSteps
+from .._problems.equations import Equations
+from .._problems.solve import as_solution, solve
+from .._solution import Solution, is_usable
+from .covariance import Noise, uncertainty
+from .fit import Fit
+from .parameters import Parameters
+from .search import search
+from .starts import sizes_of
+
+_SMALL = 2**16  # entries of J
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Starts:
+    count: int | None
+
+    def solve(self, equations: Equations, x0: Array, hints: Any) -> tuple[Solution, Array | None]:
+        """The solution, and how many starts reached its cost."""
+        if self.count is None:
+            return solve(equations, x0), None
+        flat, x0 = equations.flattened(x0)
+        sizes = sizes_of(x0.dtype, *jax.lax.stop_gradient(hints))
+        found = differentiable(jax.jit(partial(search, self.count)), flat, (x0, sizes))
+        return as_solution(equations, found), found.extras[-1]
+
+
+def _is_small(equations: Equations) -> bool:
+    """Whether a fit takes so much less than its compilation that it may be run twice."""
+    settings = equations.settings
+    is_plain = not (settings.history or settings.verbose or settings.solver.matrix_free)
+    # The other methods, and a robust loss, need their rare branches in nearly every solve.
+    is_plain &= settings.method == DefaultSteps() and equations.loss is None
+    is_bounded = settings.derivative_modes.forward and settings.derivative_modes.reverse
+    return (
+        is_plain
+        and is_bounded
+        and settings.size * settings.unknowns.size <= _SMALL
+        and has_kernel()
+    )
+
+
+@compiled
+def whole_fit(parameters: Parameters, starts: Starts, *inputs: Any) -> Fit:
+    return Fit(**_fields(parameters, starts, *inputs), _parameters=parameters, _starts=starts.count)
+
+
+@compiled
+def _abridged_fit(parameters: Parameters, *inputs: Any) -> tuple[Fit, Array]:
+    """Two thirds of a fit's code is for troubles that most fits never meet."""
+    fields, gave_up = apply_abridged("fit", _fields, parameters, *inputs)
+    return Fit(**fields, _parameters=parameters), gave_up
+
+
+def _fields(
+    parameters: Parameters,
+    starts: Starts,
+    equations: Equations,
+    x0: Array,
+    start: Array,
+    noise: Noise,
+    hints: Any,
+) -> dict[str, Any]:
+    solution, reached = starts.solve(equations, x0, hints)
+    equations, x = equations.flattened(solution.x)
+    usable = is_usable(solution.status)
+    covariance, stderr, rank, dof = apply("covariance", uncertainty, equations, x, usable, noise)
+    at_bound = jnp.zeros(x.shape, bool)
+    if equations.bounds is not None:
+        at_bound = (x == equations.bounds[0]) | (x == equations.bounds[1])
+    spread = partial(parameters.spread, rest=0)
+    if parameters.held:
+        covariance = jax.vmap(spread, 1, 1)(jax.vmap(spread)(covariance))
+    return dict(
+        params=parameters.present(parameters.spread(x, start)),
+        covariance=covariance,
+        stderr=parameters.present(spread(stderr)),
+        rank=rank,
+        chi_square=2 * solution.cost,
+        dof=dof,
+        success=solution.success,
+        solution=solution,
+        _at_bound=spread(at_bound),
+        _reached=reached,
+    )
+
+
+def eager_fit(
+    parameters: Parameters, equations: Equations, x0: Array, start: Array, noise: Noise
+) -> Fit:
+    """Outside any transformation, the first of two programs may serve, and the second is spared."""
+    inputs = parameters, Starts(None), equations, x0, start, noise, None
+    if _is_small(equations):
+        fit, gave_up = _abridged_fit(*inputs)
+        if not np.asarray(gave_up).any():
+            return fit
+    return whole_fit(*inputs)
