@@ -12,7 +12,8 @@ FOLDER = Path(__file__).parent
 
 
 @pytest.mark.parametrize("name", sorted(path.stem for path in FOLDER.glob("*.ipynb")))
-def test_notebook(name, monkeypatch):
+def test_notebook(name, monkeypatch, tmp_path):
+    monkeypatch.setenv("JAXLM_CACHE_DIR", str(tmp_path))
     if name == "diffusion_mri":
         try:
             scan = data_file("voxels", "dipy_small_64D.npz")

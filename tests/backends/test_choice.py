@@ -89,7 +89,7 @@ def test_a_jax_that_is_too_new_costs_one_warning(log, monkeypatch):
 def test_a_fault_in_the_emitter_costs_a_warning_and_not_the_answer(log, monkeypatch):
     monkeypatch.setattr(plans, "write_kernel", lambda *_: 1 / 0)
     with pytest.warns(UserWarning, match="using XLA.*ZeroDivisionError"):
-        close(cube_roots()(CUBES), [1, 2, 3])
+        close(cube_roots(lambda x, c: x * x * x - c)(CUBES), [1, 2, 3])
 
 
 def test_an_export_calls_no_kernel():

@@ -36,6 +36,7 @@ def test_a_kernel_compiles_for_other_processors_and_calls_no_library(
         texts.append(source_of(loop, batch, processor).text)
         return source_of(loop, batch, host)
 
+    jax.clear_caches()
     monkeypatch.setattr(plans, "source_of", also_for_processor)
     fit = lambda y: jaxlm.least_squares(fn, np.ones(4), (y,)).x
     jax.jit(jax.vmap(fit)).lower(np.ones((99, 20)))
