@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 
-from . import breadth, kernel, models, scaling, sparse, sweep, throughput
+from . import breadth, kernel, latency, models, scaling, sparse, sweep, throughput
 
 
 def main():
+    os.environ["JAXLM_CACHE_DIR"] = "off"  # or a first call would be that of an earlier run
     figure, (left, right) = plt.subplots(1, 2, figsize=(11, 6), layout="constrained")
     sections = {
         "solves": throughput.solves,
@@ -26,6 +27,7 @@ def main():
     if jax.default_backend() == "cpu" and platform.system() == "Linux":
         sections |= {
             "kernel": kernel.kernel,
+            "latency": latency.latency,
             "cores": scaling.cores,
             "matrix_free": scaling.matrix_free,
             "sparse": sparse.sparse,
