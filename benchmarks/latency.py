@@ -106,11 +106,12 @@ def _warm_calls():
 
 def megabytes(counts):
     """The peak memory after so many fits. No two in a row have the same length or model."""
+    def model(power):  # An integer is part of the program, so each gives a new one.
+        return lambda x, a, b: a * (x / 4) ** power + b
+
     found = []
     for number in range(max(counts)):
-        power = number + 2  # An integer is part of the program, so each is a new one.
-        model = lambda x, a, b, power=power: a * (x / 4) ** power + b
-        jaxlm.curve_fit(model, *curve(20 + number))
+        jaxlm.curve_fit(model(number + 2), *curve(20 + number))
         if number + 1 in counts:
             gc.collect()
             found.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10)
