@@ -106,6 +106,7 @@ def _warm_calls():
 
 def megabytes(counts):
     """The peak memory after so many fits. No two in a row have the same length or model."""
+
     def model(power):  # An integer is part of the program, so each gives a new one.
         return lambda x, a, b: a * (x / 4) ** power + b
 

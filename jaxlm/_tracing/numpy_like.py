@@ -85,7 +85,10 @@ class NumpyLike(NDArrayOperatorsMixin):
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         """`np.array` can't be handed over, so it gets an array of objects."""
         if dtype not in (None, np.dtype(object)):
-            raise TypeError("It converts a parameter to NumPy numbers. Leave the `dtype` out.")
+            raise TypeError(
+                "It converts a parameter to NumPy numbers. Leave any `dtype` out, and write "
+                "`np.piecewise` as `np.where` or `np.select`."
+            )
         entries = np.empty(self.size, object)
         for i in range(self.size):
             entries[i] = _Entry(self, i) if self.ndim else self

@@ -17,7 +17,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from .bodies import bodies, rebuilt
 from .functions import CACHE_SIZE, Code, Function, trace
-from .jaxprs import ELEMENTWISE, Equation, bind, input_types, is_jaxs, output_types, replay
+from .jaxprs import ELEMENTWISE, Equation, bind, callee, input_types, is_jaxs, output_types, replay
 
 # Operations that treat entries apart, except along the axes that this parameter names.
 _ALONG = {
@@ -28,8 +28,8 @@ _ALONG = {
     "rev": "dimensions",
 }
 _APART = ELEMENTWISE | set(
-    """and device_put eq ge gt is_finite le lt ne not or polynomial select_n shift_left
-    shift_right_arithmetic shift_right_logical squeeze stack transpose xor""".split()
+    """and device_put eq eq_to ge gt is_finite le le_to lt lt_to ne not or polynomial select_n
+    shift_left shift_right_arithmetic shift_right_logical squeeze stack transpose xor""".split()
 )
 
 
@@ -79,6 +79,9 @@ class _Padding:
             raise _MixesPoints
         if name in ("jit", "remat2"):
             return self.run(params["jaxpr"], inputs)
+        has_slopes = any(jnp.issubdtype(aval.dtype, jnp.inexact) for aval in output_types(eqn))
+        if not has_slopes and (call := callee(eqn, inputs)):  # such as the search in `interp`
+            return self.run(*call)
         if name == "custom_jvp_call":
             return self._with_rule(eqn, inputs)
         if bodies(eqn) and params.get("length") != self.length:

@@ -23,7 +23,7 @@ from .fingerprints import Itself
 _MOST_BYTES = 2**18  # of an array, since a snapshot holds a copy
 _DEEPEST_CALL = 8
 _ARRAY_FUNCTIONS = """arange array asarray clip dot full_like interp linspace mean ones ones_like
-outer polyval sinc stack sum where zeros zeros_like""".split()
+outer polyval select sinc stack sum where zeros zeros_like""".split()
 _OF_NUMBERS = "abs enumerate float int len max min pow range reversed sum tuple zip".split()
 _OF_JAX = "elu gelu logsumexp relu sigmoid softmax softplus".split()
 _UFUNCS = [name for name, value in vars(np).items() if isinstance(value, np.ufunc)]

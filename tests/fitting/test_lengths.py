@@ -110,6 +110,7 @@ APART = {
     "rules": lambda p: jax.nn.softplus(p[0] * X) + jax.scipy.special.xlogy(p[1], X),
     "loops": lambda p: jnp.polyval(p, X) + jax.lax.cond(p[0] > 0, jnp.sin, jnp.cos, p[1] * X),
     "table": lambda p: p[(X > 1).astype(int)] * jax.scipy.special.gamma(p[0] * X),
+    "interpolated": lambda p: jnp.interp(p[0] * X, jnp.arange(3.0), p),
     "complex": lambda p: jnp.abs(1 / (1 + 1j * p[0] * X)),
 }
 MIXING = {
@@ -121,6 +122,7 @@ MIXING = {
     "last": lambda p: X / (p[0] * X)[-1],
     "convolved": lambda p: jnp.convolve(X, p, "same"),
     "picked": lambda p: (p[0] * X)[np.arange(7) // 2],
+    "resampled": lambda p: jnp.interp(p[0] * X, X, X),
     "square": lambda p: jnp.outer(X, p[0] * X) @ X,
     "inner": lambda p: X * ((p[0] * X) @ X),
     "refolded": lambda p: (p[0] * TABLE).reshape(3, 7)[0],
