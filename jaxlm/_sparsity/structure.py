@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sparse
 
+from .blocks import Blocks, find_blocks
+from .colouring import greedy_colours
 from .dependence import MOST_ENTRIES, TooDense
 
 # A row shorter than this costs too little to be worth a reverse pass of its own.
@@ -16,8 +18,7 @@ _SHORT_ROW = 32
 class Structure:
     """Equal to any other of the same pattern. Its entries are in the order of a CSR matrix.
 
-    Columns that share no row get one colour, and one forward pass gives them all. A long row would
-    tie all its columns together, so it gets a reverse pass instead.
+    A long row would give each of its columns a colour of its own, so it gets a reverse pass.
     """
 
     def __init__(self, pattern: Any, has_reverse: bool) -> None:
@@ -43,6 +44,14 @@ class Structure:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Structure) and self._key == other._key
 
+    @property
+    def digest(self) -> str:
+        return repr(self._key)
+
+    @cached_property
+    def blocks(self) -> Blocks | None:
+        return None if self.is_long.any() or not self.pattern.nnz else find_blocks(self.pattern)
+
     @cached_property
     def neighbours(self) -> Any:
         """The pattern of JᵀJ, without the long rows."""
@@ -51,13 +60,7 @@ class Structure:
 
     @cached_property
     def colours(self) -> np.ndarray:
-        """Greedily, in the order of the unknowns."""
-        starts, others = self.neighbours.indptr, self.neighbours.indices
-        colours = np.zeros(self.shape[1], np.int32)
-        for column in range(len(colours)):
-            used = np.bincount(colours[others[starts[column] : starts[column + 1]]], minlength=2)
-            colours[column] = 1 + np.append(used[1:], 0).argmin()
-        return colours - 1
+        return greedy_colours(self.neighbours) if self.blocks is None else self.blocks.colours
 
     @cached_property
     def places(self) -> np.ndarray:
