@@ -22,6 +22,24 @@ _SCATTERS = "scatter scatter-add scatter-max scatter-min scatter-mul scatter-sub
 _SMALL = 8
 
 
+def _broadcast(array: np.ndarray, shape: Any, broadcast_dimensions: Any, **_: Any) -> np.ndarray:
+    added = tuple(axis for axis in range(len(shape)) if axis not in broadcast_dimensions)
+    return np.broadcast_to(
+        np.expand_dims(array.transpose(np.argsort(broadcast_dimensions)), added), shape
+    )
+
+
+# XLA would compile each of these for each shape, and they are the commonest.
+_BY_NUMPY: dict[str, Callable[..., np.ndarray]] = {
+    "broadcast_in_dim": _broadcast,
+    "concatenate": lambda *arrays, dimension: np.concatenate(arrays, dimension),
+    "slice": lambda array, start_indices, limit_indices, strides: array[
+        tuple(map(slice, start_indices, limit_indices, strides or [1] * array.ndim))
+    ],
+    "squeeze": lambda array, dimensions: np.squeeze(array, dimensions),
+}
+
+
 def _shapes(eqn: Equation) -> list[tuple[int, ...]]:
     return [aval.shape for aval in output_types(eqn)]
 
@@ -53,7 +71,11 @@ def _moved(eqn: Equation, arrays: list[Entries], indices: list[Any], **changes: 
         inside = (starts[i] <= found) & (found < starts[i + 1])
         return taken(arrays[i].rows, np.where(inside, found - starts[i], -1))
 
-    outputs = map(np.asarray, bind(eqn, [*labelled, *indices], **changes))
+    outputs = (
+        [_BY_NUMPY[name](*labelled, **eqn.params)]
+        if (name := eqn.primitive.name) in _BY_NUMPY
+        else map(np.asarray, bind(eqn, [*labelled, *indices], **changes))
+    )
     moving = [i for i, entries in enumerate(arrays) if entries.rows is not None]
     return [union([own(found, i) for i in moving]) for found in outputs]
 
