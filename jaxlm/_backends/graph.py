@@ -137,6 +137,7 @@ def flatten(
     """`within` names the calls that the jaxpr is inside."""
     ops: list[Op] = []
     seen: dict[Any, Any] = {}
+    makers: dict[Node, Op] = {}
 
     def constant(value: Any, aval: Any) -> Node:
         value = jaxprs.constant_array(value, aval)
@@ -178,7 +179,8 @@ def flatten(
             return inputs[1:2]
         if name == "is_finite" or (name in ("eq", "ne") and inputs[0] is inputs[1]):
             _keep_nan(inputs[0], ops)
-        return once(Op(name, params, inputs, outputs, eqn), within)
+        op = Op(name, params, inputs, outputs, eqn)
+        return _undone(op, makers) or once(op, within)
 
     def once(op: Op, within: tuple[str, ...]) -> list[Node]:
         changes = {ABSORBING_ZEROS, UNSATURATED}.intersection(within if op.name in _CONTROL else ())
@@ -189,11 +191,29 @@ def flatten(
             body = partial(flatten, platform=platform, substitute=substitute, within=within)
             ops.append(op if op.obstacle else _with_bodies(op, body))
             seen[key] = op.outputs
+            makers.update(dict.fromkeys(op.outputs, op))
         return seen[key]
 
     inputs = list(map(Node.of, jaxprs.input_types(jaxpr)))
     outputs = inline(jaxpr, inputs, within)
     return _pruned(Graph(inputs, ops, outputs), outputs)
+
+
+def _undone(op: Op, makers: dict[Node, Op]) -> list[Node] | None:
+    """The array that `op` gives back, if it only takes a flat vector apart again."""
+    if op.name not in ("reshape", "slice") or (maker := makers.get(op.inputs[0])) is None:
+        return None
+    shape = op.outputs[0].shape
+    if op.name == maker.name == "reshape" and not maker.obstacle:
+        is_plain = op.params["dimensions"] is None and maker.params["dimensions"] is None
+        return maker.inputs[:1] if is_plain and maker.inputs[0].shape == shape else None
+    if (op.name, maker.name) == ("slice", "concatenate") and op.params["strides"] is None:
+        axis, start = maker.params["dimension"], 0
+        for piece in maker.inputs:
+            if piece.shape == shape and op.params["start_indices"][axis] == start:
+                return [piece]
+            start += piece.shape[axis]
+    return None
 
 
 def _keep_nan(tested: Node, ops: list[Op]) -> None:

@@ -117,7 +117,7 @@ def lower(ctx: Any, *operands: Any, program: Program, batch: Batch, platform: st
         return on_each_shard(partial(_shaped, run), batch, operands)
 
     plain = ctx.replace(avals_in=list(map(plain_type, ctx.avals_in)))
-    with jax.default_matmul_precision("highest"):
+    with jax.default_matmul_precision("highest"), jax.enable_x64(program.step.x64):
         return mlir.lower_fun(whole)(plain, *operands)
 
 

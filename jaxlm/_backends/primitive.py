@@ -104,6 +104,7 @@ def _repeat(step: Callable[..., Outcome], data: Any, state: Any) -> Any:
 
 def _apply_to_batch(
     name: str,
+    source: Program,
     function: Callable[..., Any],
     operands: Sequence[Any],
     batch: Batch,
@@ -112,9 +113,14 @@ def _apply_to_batch(
         member_type(jax.typeof(operand), sum(levels))
         for operand, levels in zip(operands, batch.mapped, strict=True)
     ]
-    program, returned = Program.trace(
-        name, lambda data, *_: Outcome(True, None, function(*data)), types, None, 1
-    )
+    with jax.enable_x64(source.step.x64):
+        program, returned = Program.trace(
+            f"{name} {source.name}",
+            lambda data, *_: Outcome(True, None, function(*data)),
+            types,
+            None,
+            1,
+        )
     program = replace(program, retries=True)
     outputs = _run.bind(*varied(list(operands), axes_of(operands)), program=program, batch=batch)
     return returned.unflatten(outputs)[0]
@@ -175,7 +181,8 @@ def _differentiate(primals: Any, tangents: Any, *, program: Program, batch: Batc
         return jax.jvp(floats, _where(moving, primals), inputs[len(moving) :])[1]
 
     changes = _apply_to_batch(
-        f"derivative of the {program.name}",
+        "derivative of the",
+        program,
         push,
         [*primals, *_where(moving, tangents)],
         Batch(batch.sizes, batch.mapped + _where(moving, batch.mapped)),
@@ -208,7 +215,8 @@ def _transpose(cotangents: Any, *operands: Any, program: Program, batch: Batch) 
     shared = [not all(has) and aval.ndim > 1 for has, aval in zip(levels, types, strict=True)]
     everywhere = ((True,) * len(batch.sizes),) * sum(given)
     pulled = _apply_to_batch(
-        f"transposed {program.name}",
+        "transposed",
+        program,
         (lambda *inputs: in_factors(pull, inputs, shared)) if any(shared) else pull,
         [*_where(fixed, operands), *_where(given, cotangents)],
         Batch(batch.sizes, _where(fixed, batch.mapped) + everywhere),

@@ -22,7 +22,7 @@ class Trace:
 
     def __init__(self, function: Callable[..., Any], *types: Any) -> None:
         self._call: Any = function, types
-        self._x64, self._mesh = jax.config.read("jax_enable_x64"), jax.sharding.get_abstract_mesh()
+        self.x64, self._mesh = jax.config.read("jax_enable_x64"), jax.sharding.get_abstract_mesh()
         is_kept = self._mesh.empty and cache.folder()
         self.digest = digest((self._call, environment())) if is_kept else None
         if stored := self.digest and cache.read(self.digest):
@@ -51,7 +51,7 @@ class Trace:
             self._call = None  # It may hold tracers.
         with (
             collector_paused(),
-            jax.enable_x64(self._x64),
+            jax.enable_x64(self.x64),
             jax.sharding.use_abstract_mesh(self._mesh),
             # Accelerators round matrix products to three digits by default. No solve survives it.
             jax.default_matmul_precision("highest"),

@@ -44,6 +44,7 @@ class Code:
     input: Layout
     output: Any  # a pytree of shapes and dtypes
     key: Hashable  # equal for equal code
+    x64: bool  # as JAX had it, and as the function's derivative rules expect it
 
     @cached_property
     def digest(self) -> str | None:
@@ -72,7 +73,9 @@ class Function:
     code: Code = field(metadata={"static": True})
 
     def __call__(self, x: Any) -> Any:
-        outputs = map(jax.numpy.asarray, replay(self.code.jaxpr, [*self.data, *jax.tree.leaves(x)]))
+        with jax.enable_x64(self.code.x64):
+            outputs = replay(self.code.jaxpr, [*self.data, *jax.tree.leaves(x)])
+            outputs = list(map(jax.numpy.asarray, outputs))
         return jax.tree.unflatten(jax.tree.structure(self.code.output), outputs)
 
     def at(self, vector: jax.Array) -> Any:
@@ -176,9 +179,9 @@ def _trace(name: str, fn: Any, x: Any, args: Any, lifts: bool, differentiated: b
         ruled, key = with_derivatives(call, arguments, x, forward)
         jaxpr, constants = opened(jax.make_jaxpr(ruled)(arguments, x))
         data, numbers = [*constants, *arguments], None
-    layout = Layout.of(x)
-    key = (key, layout, jax.tree.structure(output), jax.config.read("jax_enable_x64"))
-    code = Code(jaxpr, layout, output, key)
+    layout, x64 = Layout.of(x), jax.config.read("jax_enable_x64")
+    key = (key, layout, jax.tree.structure(output), x64)
+    code = Code(jaxpr, layout, output, key, x64)
     code, added = _shared(_Trace(key, code, numbers, bool(axes_of((data, x)))))
     return Function([*added, *(numbers.vectors if numbers else ()), *data], code)
 

@@ -108,7 +108,8 @@ def source_of(loop: Loop, batch: Batch, target: Target) -> Source:
     if not all(isinstance(n, int) for node in nodes for n in node.shape):
         raise Unsupported("it has a symbolic shape")
     is_huge = sum(math.prod(node.shape) for node in loop.state) > _LARGEST_LONE_STATE
-    if batch.count == 1 and is_huge and not has_large_matrices(loop.graph):
+    scatters = any(op.name == "scatter-add" for op in loop.graph.ops)  # XLA's takes one thread.
+    if batch.count == 1 and is_huge and not (scatters or has_large_matrices(loop.graph)):
         raise Unsupported("XLA's threads are faster on one problem of this size")
     if found := _unknown_type(nodes):
         raise found
