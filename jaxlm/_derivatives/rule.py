@@ -33,10 +33,10 @@ def _(find: Find, primals: tuple[Formulation, Array], tangents: Any) -> tuple[Fo
         return found, changes
     x, side, usable = found[:3]
     try:
-        scaling = apply("Hessian", _prepare, *lax.stop_gradient((formulation, x, side == 0)))
-        x_change, floats = apply(
-            "derivative", _changes, formulation, directions, x, side, usable, scaling, retries=True
-        )
+        with formulation.precision():
+            scaling = apply("Hessian", _prepare, *lax.stop_gradient((formulation, x, side == 0)))
+            inputs = formulation, directions, x, side, usable, scaling
+            x_change, floats = apply("derivative", _changes, *inputs, retries=True)
     except (TypeError, ValueError, NotImplementedError) as error:
         order = "first" if formulation.settings.needs_root else "first and second"
         raise TypeError(
@@ -58,7 +58,7 @@ def _conditions(formulation: Formulation, free: Array) -> Residual:
 
 
 def _prepare(formulation: Formulation, x: Array, free: Array) -> systems.Scaling:
-    return systems.prepare(_conditions(formulation, free), x, free, formulation.settings)
+    return systems.prepare(_conditions(formulation, free), x, free, formulation.with_solver())
 
 
 @dataclass(frozen=True)
@@ -144,7 +144,10 @@ def _solution_change(motion: _Motion, side: Array, scaling: systems.Scaling) -> 
     def solve(_: Any, sides: tuple[Array, Array]) -> tuple[Array, Array]:
         formulation, at = lax.stop_gradient((motion.formulation, x))
         residual = _conditions(formulation, free)
-        return systems.solve(residual, at, scaling, *sides, settings, formulation.precondition())
+        second_order = not settings.needs_root
+        return systems.solver(residual, at, scaling, formulation.with_solver(), second_order)(
+            *sides
+        )
 
     held = None
     if motion.formulation.bounds is not None:

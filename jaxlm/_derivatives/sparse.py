@@ -1,28 +1,32 @@
 """For the derivative, a sparse factor of JᵀJ is a preconditioner, and finds the null space."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from .._linear.cg import conjugate_gradients
-from .._linear.sparse import Matrix
+from .._linear.matrices import Matrix
+from .._linear.normal import Normal
 from .._tracing.control import rarely
 
-# A curvature below this part of the factor's shift counts as none.
-_NULL = 1e-2
+# A curvature below this part of the factor's shift can't be told from its rounding error.
+_NULL = 0.1
 _MOST_ROUNDS = 200
 
 
 class SparseInverse(NamedTuple):
     matrix: Matrix
     free: Array
+    normal: Normal
+    factor: Any
     singular: Array
 
     @classmethod
     def of(cls, matrix: Matrix, free: Array) -> "SparseInverse":
-        least = matrix.least_curvature(jnp.zeros(free.shape, matrix.entries.dtype), free)
-        return cls(matrix, free, least < _NULL * matrix.shift)
+        _, normal, _ = matrix.normal()
+        factor, least = normal.factor(jnp.zeros(free.shape, matrix.entries.dtype), free)
+        return cls(matrix, free, normal, factor, least < _NULL * normal.shift)
 
     def push(self, vector: Array) -> Array:
         return self.matrix.push(jnp.where(self.free, vector, 0))
@@ -39,7 +43,7 @@ class SparseInverse(NamedTuple):
         """The nearest vector of the null space, in the user's units."""
 
         def filtered(v: Array) -> Array:
-            return lax.fori_loop(0, 3, lambda _, v: self.matrix.shift * self._solve(v), v)
+            return lax.fori_loop(0, 3, lambda _, v: self.normal.shift * self._solve(v), v)
 
         def project() -> Array:
             tolerance = float(jnp.finfo(vector.dtype).eps) ** 0.6
@@ -50,4 +54,4 @@ class SparseInverse(NamedTuple):
         return rarely(self.singular, project, jnp.zeros_like(vector))
 
     def _solve(self, vector: Array) -> Array:
-        return self.matrix.solve(jnp.zeros_like(vector), self.free, jnp.where(self.free, vector, 0))
+        return self.normal.solve(self.factor, jnp.where(self.free, vector, 0))

@@ -22,7 +22,7 @@ from .._linear.arithmetic import norm, positive
 from .._linear.cg import column_norms, conjugate_gradients, iteration_limit
 from .._linear.residual import Residual, VectorMap
 from .._linear.rows import WeightedResidual
-from .._linear.sparse import Matrix, Sparse
+from .._linear.sparse import SparseSolver
 from .._tracing.control import rarely
 from .inverse import Inverse, invert, invert_square, units_of
 from .sparse import SparseInverse
@@ -39,9 +39,9 @@ def prepare(residual: Residual, x: Array, free: Array, settings: Settings) -> Sc
     value = residual.fn(x)
     # Equations that hold can be rescaled at will, so their units needn't cost any digits.
     levelled = settings.needs_root and len(value) <= len(x)
-    if isinstance(settings.solver, Sparse):
+    if isinstance(settings.solver, SparseSolver):
         operators = replace(residual, absorbing=True).operators(x)
-        matrix = Matrix.of(settings.solver.pattern, *operators, x)
+        matrix = settings.solver.traced.matrix(*operators, x)
         weights = 1 / positive(matrix.row_sizes()) if levelled else jnp.ones_like(value)
         columns, matrix = matrix.weighted(weights).unit_columns()
         scale, units = units_of(columns, norm(weights * value), x, free)
@@ -59,27 +59,20 @@ def prepare(residual: Residual, x: Array, free: Array, settings: Settings) -> Sc
         inverse = invert_square(weighted, x, settings.eps)
     else:
         inverse = invert(weighted, x, free, not settings.needs_root, settings.eps)
-    return Scaling(weights / inverse.scale, inverse.units, inverse)
+    return Scaling(weights / inverse.scale, inverse.units, inverse._replace(null=None))
 
 
-def solve(
-    residual: Residual,
-    x: Array,
-    scaling: Scaling,
-    a: Array,
-    b: Array,
-    settings: Settings,
-    preconditioner: VectorMap | None,
-) -> tuple[Array, Array]:
+def solver(
+    residual: Residual, x: Array, scaling: Scaling, settings: Settings, second_order: bool
+) -> Callable[[Array, Array], tuple[Array, Array]]:
+    """(a, b) -> (u, v). A dense `scaling` has settled for itself whether S counts."""
     if isinstance(scaling.inverse, Inverse):
-        return _solve_dense(residual, x, scaling, a, b)
-    factored = None
-    if isinstance(settings.solver, Sparse) and scaling.inverse is not None:
-        matrix = Matrix(settings.solver.pattern, scaling.inverse)
+        return partial(_solve_dense, residual, x, scaling)
+    factored, preconditioner = None, getattr(settings.solver, "preconditioner", None)
+    if isinstance(settings.solver, SparseSolver) and scaling.inverse is not None:
+        matrix = settings.solver.traced.having(scaling.inverse)
         factored = SparseInverse.of(matrix, scaling.units > 0)
-    return _solve_iteratively(
-        residual, x, scaling, a, b, not settings.needs_root, preconditioner, factored
-    )
+    return partial(_solve_iteratively, residual, x, scaling, second_order, preconditioner, factored)
 
 
 def _scaled(
@@ -129,11 +122,11 @@ def _solve_iteratively(
     residual: Residual,
     x: Array,
     scaling: Scaling,
-    a: Array,
-    b: Array,
     second_order: bool,
     preconditioner: VectorMap | None,
     factored: SparseInverse | None,
+    a: Array,
+    b: Array,
 ) -> tuple[Array, Array]:
     if factored is None:
         push, pull = _scaled(residual.operators(x), scaling)

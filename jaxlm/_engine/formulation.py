@@ -2,9 +2,11 @@
 
 import math
 from abc import ABC, abstractmethod
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -12,6 +14,7 @@ from .._backends.primitive import apply
 from .._linear.cg import CG
 from .._linear.problem import Problem
 from .._linear.residual import Residual, VectorMap
+from .._linear.sparse import SparseSolver
 from .._solution import is_usable
 from .._tracing.functions import Function
 from .._tracing.vectors import ravel
@@ -48,6 +51,7 @@ class Formulation(ABC):
     preconditioner: Function | None
     bounds: Any  # each side's leaves at first; two vectors once `flattened`
     settings: Settings = field(metadata={"static": True})
+    blocks: Any = field(default=None, kw_only=True)  # that `Sparse` found
 
     @abstractmethod
     def residual(self, x: Array) -> Array:
@@ -99,6 +103,19 @@ class Formulation(ABC):
         function = self.preconditioner
         return function and (lambda vector: ravel(function.at(vector), vector.dtype))
 
+    def with_solver(self) -> Settings:
+        """The settings, whose linear solver has been given its data."""
+        solver = self.settings.solver
+        if isinstance(solver, CG):
+            solver = replace(solver, preconditioner=self.precondition())
+        elif isinstance(solver, SparseSolver):
+            solver = replace(solver, blocks=self.blocks)
+        return replace(self.settings, solver=solver)
+
+    def precision(self) -> AbstractContextManager[Any]:
+        """For tracing what uses the linear solver. Blocks are eliminated in float64."""
+        return nullcontext() if self.blocks is None else jax.enable_x64(True)
+
     def flattened(self, x: Any) -> tuple[Self, Array]:
         """The problem with vectors for bounds, and x as a vector."""
         layout, bounds = self.settings.unknowns, self.bounds
@@ -108,7 +125,8 @@ class Formulation(ABC):
     def find(self, x0: Array) -> Found:
         """Solve. Not differentiable."""
         prepared = self.prepared(x0)
-        result, history = iteration.run(_pose, (prepared, x0), self.settings)
+        with self.precision():
+            result, history = iteration.run(_pose, (prepared, x0), self.settings)
         side, outputs, optimality = prepared.summary(result)
         extras = (result, optimality, history)
         return Found(result.x, side, is_usable(result.status), outputs, extras)
@@ -123,10 +141,7 @@ def _pose(data: tuple[Formulation, Array]) -> Problem:
     if bounds is not None:  # A member with an empty box is returned at its start.
         sound = jnp.all(is_box(*bounds))
         bounds = (jnp.where(sound, bounds[0], x0), jnp.where(sound, bounds[1], x0))
-    solver = settings.solver
-    if isinstance(solver, CG):
-        solver = replace(solver, preconditioner=formulation.precondition())
-    residual = formulation.linearizable()
+    residual, solver = formulation.linearizable(), formulation.with_solver().solver
     return Problem(
         residual, solver, x0, bounds, settings.eps, formulation.valid(), settings.needs_root
     )

@@ -3,6 +3,8 @@
 A step calls some of them dozens of times, and those are traced once.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -55,3 +57,19 @@ def diagonal(square: Array) -> Array:
 def diagonal_matrix(entries: Array) -> Array:
     size = len(entries)
     return jnp.where((np if size <= _SMALL else jnp).eye(size, dtype=bool), entries[None], 0)
+
+
+def padded(array: Array, filler: float = 0) -> Array:
+    """With one more entry along the last axis, for an index that stands for none."""
+    return jnp.concatenate([array, jnp.full((*array.shape[:-1], 1), filler, array.dtype)], -1)
+
+
+def taken(array: Array, places: Any, axis: int = -1) -> Array:
+    index = (*[slice(None)] * (axis % array.ndim), places)
+    return jnp.asarray(array).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def summed_at(terms: Array, places: Any, size: int, how: str = "add") -> Array:
+    """Over the last axes, which are those of `places`, from zeros. `how` may be "max" too."""
+    zeros = jnp.zeros((*terms.shape[: -places.ndim], size), terms.dtype).at[..., places]
+    return getattr(zeros, how)(terms, mode="promise_in_bounds", wrap_negative_indices=False)

@@ -102,3 +102,7 @@ class Solver(ABC):
     @abstractmethod
     def solve(self, residual: Residual, point: Point, factor: Any, vector: Array) -> Array:
         """`vector` and the result are zero where an unknown isn't free."""
+
+    def correct(self, residual: Residual, point: Point, factor: Any, vector: Array) -> Array:
+        """`solve`, for a change to a step, which may be a little more damped."""
+        return self.solve(residual, point, factor, vector)

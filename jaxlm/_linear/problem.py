@@ -132,7 +132,8 @@ class Problem:
 
     def resolve(self, point: Point, step: Step, slope: Array) -> tuple[Array, Array]:
         """A step for another right-hand side from the same factor, and the fraction it predicts."""
-        scaled = self._solve(point, step.factor, step.free, -slope)
+        side = jnp.where(step.free, -slope, 0)
+        scaled = self.solver.correct(self.residual, point, step.factor, side)
         return scaled, _predicted(scaled, slope, step.damping)
 
     def slope_at(self, point: Point, x: Array) -> Array:

@@ -11,9 +11,10 @@ from jax import Array
 
 from .arithmetic import over, positive
 from .cg import column_norms
+from .matrices import Matrix
 from .model import Solver
 from .residual import Residual, VectorMap
-from .sparse import Matrix, Sparse
+from .sparse import SparseSolver
 
 
 @dataclass(frozen=True)
@@ -80,8 +81,8 @@ class Rows(NamedTuple):
             rows = residual.mended_rows(x)
             return of(rows[-1], _Dense(rows[:-1]))
         value, (push, pull) = residual.fn(x), residual.operators(x)
-        if isinstance(solver, Sparse):
-            return of(value, Matrix.of(solver.pattern, push, pull, x))
+        if isinstance(solver, SparseSolver):
+            return of(value, solver.traced.matrix(push, pull, x))
 
         def terms(sizes: Array) -> Array:
             def estimate(residual: Residual) -> Array:

@@ -27,16 +27,25 @@ def with_structure(formulation: F) -> F:
     if formulation.jac is not None:
         raise ValueError("A `jac` function is dense, so it can't serve `Sparse`. Leave it out.")
 
+    # The pattern is read from the values' dependence, and a custom rule may have more.
+    has_rules = any(name.startswith("custom_") for name in formulation.fn.code.primitives)
+    checks = solver.pattern is not None or has_rules
+
     def having(structure: Any) -> F:
         return replace(
-            formulation, settings=replace(formulation.settings, solver=SparseSolver(structure))
+            formulation,
+            settings=replace(
+                formulation.settings,
+                solver=SparseSolver(structure, checks, formulation.settings.unknowns),
+            ),
         )
 
     try:
         found = _detected(having(None)) if solver.pattern is None else _given(formulation)
     except TooDense:
         raise ValueError("`pattern` is too dense for `Sparse`. Use `jaxlm.CG()`.") from None
-    return having(_shared(found))
+    found = _shared(found)
+    return replace(having(found), blocks=found.blocks)
 
 
 @lru_cache(maxsize=_KEPT)

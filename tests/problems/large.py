@@ -69,3 +69,34 @@ def global_fit(curves=5000):
     data += rng.normal(0, 0.02, data.shape)
     misfit = lambda x: x["amplitudes"] @ jnp.exp(-t / x["lifetimes"][:, None]) - data
     return misfit, {"amplitudes": np.ones((curves, 2)), "lifetimes": np.array([0.5, 5])}
+
+
+def scene(cameras=5, points=60, distant=0, seed=0):
+    """Pinhole cameras in a row, of which the first two are known. Each point is seen by a few.
+
+    The `distant` points show a parallax of the wrong sign, so they fit best at infinity.
+    """
+    rng = np.random.default_rng(seed)
+    poses = np.column_stack([np.arange(cameras) / 2, rng.normal(0, 0.05, (cameras, 3))])
+    places = rng.uniform([-2, -2, 4], [4, 2, 8], (points, 3))
+    seen = [(c, p) for p in range(points) for c in rng.permutation(cameras)[: 3 + p % 3]]
+    camera, point = rng.permutation(seen).T
+
+    def project(poses, places):
+        shifted, turn = places[point] - poses[camera, :3], poses[camera, 3]
+        u, v = (shifted[:, :2] / shifted[:, 2:]).T
+        return jnp.stack(
+            [u * jnp.cos(turn) - v * jnp.sin(turn), u * jnp.sin(turn) + v * jnp.cos(turn)], 1
+        )
+
+    beyond = np.where(np.arange(points)[:, None] < distant, -100 * places, places)
+    pixels = np.asarray(project(poses, beyond)) + rng.normal(0, 1e-3, (len(seen), 2))
+
+    def misfit(x, pixels=pixels):
+        known = poses[:2].astype(x["poses"].dtype)
+        return 1e3 * (
+            project(jnp.concatenate([known, x["poses"]]), x["places"]) - pixels.astype(known.dtype)
+        )
+
+    start = {"poses": poses[2:] + 0.02, "places": places + rng.normal(0, 0.2, places.shape)}
+    return misfit, start
