@@ -25,6 +25,8 @@ class Path(NamedTuple):
     earlier_sizes: Array  # the same, when the cost last fell by a real gain
     first_norm: Array
     least_norm: Array  # Rounding may raise ‖F‖, and to undo that is no gain.
+    marked_norm: Array  # ‖F‖ when it last fell by more than its rounding error, in all
+    level_steps: Array  # since then
     regular: Array  # whether J had full rank at the last undamped step
     noise: Array  # the largest cosine that errors in F or J, seen since the cost last fell, explain
 
@@ -36,6 +38,8 @@ class Path(NamedTuple):
             earlier_sizes=jnp.abs(start.x),
             first_norm=start.norm,
             least_norm=start.norm,
+            marked_norm=start.norm,
+            level_steps=jnp.zeros_like(start.norm),
             regular=jnp.asarray(proposal.regular),
             noise=jnp.zeros_like(start.norm),
         )
@@ -72,10 +76,13 @@ class Path(NamedTuple):
             return jnp.maximum(noise, jnp.where(contradicts, cosine, 0))
 
         is_steeper = restarts | (trial.finite & (trial.columns > self.columns))
+        is_level = new.norm >= self.marked_norm * (1 - rounding / 2)
         return self._replace(
             columns=jnp.where(is_steeper, trial.columns, self.columns),
             sizes=sizes,
             least_norm=jnp.minimum(self.least_norm, new.norm),
+            marked_norm=jnp.where(is_level, self.marked_norm, new.norm),
+            level_steps=jnp.where(is_level, self.level_steps + 1, 0),
             earlier_sizes=self.earlier_sizes + share * (sizes - self.earlier_sizes),
             regular=jnp.where(proposal.undamped, proposal.regular, self.regular),
             noise=occasionally(

@@ -19,6 +19,19 @@ from .settings import Settings
 DRIFTED, _DIVERGED = 1.5, 2
 # A slope this far below what it would be without saturation has been lost to it.
 _SATURATED = 1e-4
+# Among many unknowns a few are often best at infinity, as a bundle adjustment's distant points are.
+# They don't fail the rest if they are at most this part of all, and of the terms of F.
+_MANY, _MINOR = 100, 0.1
+# Such an unknown has grown by this factor, and its column has shrunk by it. No step is ever
+# negligible, so the solve rests when the cost has been level to rounding for this many.
+_DISTANT, _LEVEL_STEPS = 100, 20
+
+
+def only_distant_ones_move(path: Path, point: Point) -> Array | bool:
+    if len(point.x) < _MANY:
+        return False
+    distant = path.has_grown(_DISTANT) & (_DISTANT * point.columns < path.columns)
+    return jnp.any(distant) & (path.level_steps >= _LEVEL_STEPS)
 
 
 def is_plateau_or_valley(
@@ -30,6 +43,11 @@ def is_plateau_or_valley(
     cancels = (problem.cost_rounding(point) > REAL_GAIN) & (jnp.abs(point.scaled(point.x)) > 1)
     grown = (path.has_grown(DRIFTED) & cancels) | (path.has_grown(_DIVERGED) & ~path.regular)
     diverged = jnp.any(free & grown)
+    if len(free) >= _MANY:
+        terms = jnp.sum(jnp.where(free & grown, jnp.abs(point.scaled(point.x)), 0))
+        diverged &= (jnp.sum(free & grown) > int(_MINOR * len(free))) | (
+            terms > _MINOR * point.magnitude
+        )
     # The column of p in p² vanishes with p. And a bound may rightly switch other unknowns off.
     vanished = (point.columns == 0) & (path.columns > 0) & (point.x != 0)
     switched_off = jnp.any(vanished) & jnp.all(problem.gaps(point.x) > 0)

@@ -17,7 +17,7 @@ from .._methods.base import Proposal
 from .._solution import Status
 from .._tracing.control import rarely
 from .path import Path
-from .plateaus import DRIFTED, is_plateau_or_valley
+from .plateaus import DRIFTED, is_plateau_or_valley, only_distant_ones_move
 from .settings import Limits, Settings
 
 RUNNING = -1
@@ -65,7 +65,8 @@ class Progress:
         solved = self._is_below_rounding
         is_regular = self.proposal.regular & jnp.all(point.columns > 0)
         solved |= self.has_converged & is_regular & ~jnp.any(self.path.has_grown(DRIFTED))
-        at_rest = self.at_rest & self.limits.has_relative_tests
+        at_rest = self.at_rest | only_distant_ones_move(self.path, point)
+        at_rest &= self.limits.has_relative_tests
 
         def examine() -> Array:
             stationary = at_rest & (self.has_converged | self._is_stationary())

@@ -40,7 +40,7 @@ CALLS = {
 }
 
 
-@pytest.mark.parametrize("name", [slow_unless(name == "singular", name) for name in CALLS])
+@pytest.mark.parametrize("name", [slow_unless(name == "root", name) for name in CALLS])
 def test_a_batch_and_both_derivatives_match_the_dense_solver(name):
     def results(solver):
         def solve(c):
