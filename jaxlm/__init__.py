@@ -5,6 +5,7 @@ from ._batching.batched import batched
 from ._batching.multistart import best, distinct, sample_starts
 from ._fitting.curve_fit import curve_fit
 from ._fitting.fit import Fit
+from ._fitting.propagation import covariance
 from ._linear.cg import CG
 from ._linear.direct import QR, Cholesky
 from ._linear.sparse import Sparse
@@ -37,6 +38,7 @@ __all__ = [
     "batched",
     "best",
     "complementarity",
+    "covariance",
     "curve_fit",
     "distinct",
     "implicit",

@@ -4,7 +4,7 @@ Cholesky serves the well-conditioned case. The rest goes through the SVD of J, s
 known and the accuracy follows the condition number of J, not its square.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,7 +33,7 @@ class Inverse(NamedTuple):
     units: Array  # 0 for an unknown that isn't free
     scale: Array
     size: Array  # ‖F‖
-    undetermined: Array  # the unknowns that the null space moves
+    null: Any  # a unit vector along each direction of the null space, in a column; or else zeros
     second: Array | None  # S
     delicate: Array  # whether a solve needs refining
     is_eliminated: Array | None = None  # whether `root` holds the LU factors of a square J instead
@@ -76,11 +76,11 @@ def invert(residual: Residual, x: Array, free: Array, second_order: bool, eps: f
         jacobian = jnp.where(free[None], residual.jacobian(x).T / scale * units[None], 0)
         return _pseudo_inverse(jacobian, second, units, noise, eps)
 
-    usual = (root, jnp.ones_like(x), jnp.zeros(x.shape, bool))
-    root, signs, undetermined = rarely(finite & ~regular, by_svd, usual)
+    usual = (root, jnp.ones_like(x), jnp.zeros((len(x), len(x)), x.dtype))
+    root, signs, null = rarely(finite & ~regular, by_svd, usual)
     root = jnp.where(finite & free[:, None], root, 0)
     delicate = finite & ~(condition < eps**_REFINE_POWER)
-    return Inverse(root, signs, units, scale, norms[-1], undetermined, second, delicate)
+    return Inverse(root, signs, units, scale, norms[-1], null, second, delicate)
 
 
 def invert_square(residual: Residual, x: Array, eps: float) -> Inverse:
@@ -95,13 +95,13 @@ def invert_square(residual: Residual, x: Array, eps: float) -> Inverse:
 
     def by_svd() -> tuple[Array, Array, Array]:
         jacobian = jnp.where(finite, rows[:-1].T, 0)
-        root, signs, undetermined = _pseudo_inverse(jacobian, None, units, 0.0, eps)
-        return jnp.where(finite, root, 0), signs, undetermined
+        root, signs, null = _pseudo_inverse(jacobian, None, units, 0.0, eps)
+        return jnp.where(finite, root, 0), signs, null
 
-    usual = (factor.transposed, jnp.ones_like(x), jnp.zeros(x.shape, bool))
-    root, signs, undetermined = rarely(~regular, by_svd, usual)
+    usual = (factor.transposed, jnp.ones_like(x), jnp.zeros((len(x), len(x)), x.dtype))
+    root, signs, null = rarely(~regular, by_svd, usual)
     delicate = finite & ~(condition < eps**_REFINE_POWER)
-    return Inverse(root, signs, units, scale, norms[-1], undetermined, None, delicate, regular)
+    return Inverse(root, signs, units, scale, norms[-1], null, None, delicate, regular)
 
 
 def _second_order(residual: Residual, x: Array, scale: Array, units: Array) -> Array:
@@ -152,8 +152,8 @@ def _pseudo_inverse(
         signs = jnp.where(null, 0, jnp.sign(curvatures))
 
     # Minimum norm is meant in the user's units: project the null space out there.
-    directions = root / positive(norm(root.T))[None]
-    directions = jnp.where(null[None] & (jnp.abs(directions) > eps**0.5), directions, 0)
+    spanning = jnp.where(null[None], root / positive(norm(root.T))[None], 0)
+    directions = jnp.where(jnp.abs(spanning) > eps**0.5, spanning, 0)
     stretch = positive(units / positive(jnp.max(units)))[:, None]
     places = jnp.where(null, jnp.cumsum(null) - 1, size - jnp.cumsum(~null))  # null ones first
     order = jnp.zeros_like(places).at[places].set(jnp.arange(size, dtype=places.dtype))
@@ -161,4 +161,4 @@ def _pseudo_inverse(
     undetermined = jnp.any(directions != 0, axis=1)
     unitary = jnp.where(null[order][None] & undetermined[:, None], unitary, 0)
     root = root - unitary @ (unitary.T @ (stretch * root)) / stretch
-    return jnp.where(null[None], 0, root), signs, undetermined
+    return jnp.where(null[None], 0, root), signs, spanning

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from .._derivatives.inverse import invert
 from .._derivatives.modes import both_ways, gated, masked, moves, pushed, still
-from .._linear.arithmetic import diagonal, norm, positive
+from .._linear.arithmetic import diagonal, norm, over, positive
 from .._linear.residual import Modes, Residual
 from .._problems.equations import Equations
 from .._tracing.functions import Function
@@ -49,7 +49,7 @@ class _Scaled(NamedTuple):
     misfit: Array  # ‖F‖/scale
     units: Array
     scale: Array
-    undetermined: Array
+    null: Array
     rank: Array
 
 
@@ -59,23 +59,33 @@ def uncertainty(
     """The covariance, the standard errors, the rank and the degrees of freedom."""
     scaled = _scaled(_Inputs(equations, noise.stabilised, x), usable)
     dof = jnp.asarray(noise.points, jnp.int32) - scaled.rank
+    unknown = jnp.any(jnp.abs(scaled.null) > equations.settings.eps**0.5, 1)
     if noise.absolute:
-        scatter, unknown = 1 / scaled.scale, scaled.undetermined
+        scatter = 1 / scaled.scale
     else:  # Without a spare point, the scatter says nothing of the noise.
         scatter = scaled.misfit / jnp.sqrt(jnp.maximum(dof, 1).astype(x.dtype))
-        unknown = scaled.undetermined | ((scaled.units > 0) & (dof <= 0))
+        unknown |= (scaled.units > 0) & (dof <= 0)
     sizes, variances = scaled.units * scatter, diagonal(scaled.inverse)
     stderr = jnp.where(variances > 0, sizes * jnp.sqrt(positive(variances)), 0)
-    covariance = jnp.where(
-        unknown[:, None] | unknown[None], jnp.inf, scaled.inverse * sizes[:, None] * sizes[None]
-    )
-    stderr = jnp.where(unknown, jnp.inf, stderr)
-    return (
-        jnp.where(usable, covariance, jnp.nan),
-        jnp.where(usable, stderr, jnp.nan),
-        scaled.rank,
-        dof,
-    )
+    covariance = with_unknown(scaled.inverse * sizes[:, None] * sizes[None], unknown, usable)
+    stderr = jnp.where(usable, jnp.where(unknown, jnp.inf, stderr), jnp.nan)
+    return covariance, stderr, scaled.rank, dof
+
+
+def of_quantities(equations: Equations, x: Array, usable: Array, slopes: Array) -> Array:
+    """G(JᵀJ)⁺Gᵀ. A quantity may be determined where the unknowns in it are not."""
+    scaled = _scaled(_Inputs(equations, None, x), usable)
+    slopes = slopes * scaled.units[None]
+    sizes = norm(lax.stop_gradient(slopes))
+    slopes, sizes = over(slopes, sizes[:, None]), sizes / scaled.scale
+    unknown = jnp.any(jnp.abs(slopes @ scaled.null) > equations.settings.eps**0.5, 1)
+    covariance = jnp.inner(slopes @ scaled.inverse, slopes) * sizes[:, None] * sizes[None]
+    return with_unknown((covariance + covariance.T) / 2, unknown, usable)
+
+
+def with_unknown(covariance: Array, unknown: Array, usable: Array) -> Array:
+    covariance = jnp.where(unknown[:, None] | unknown[None], jnp.inf, covariance)
+    return jnp.where(usable, covariance, jnp.nan)
 
 
 @jax.custom_jvp
@@ -89,7 +99,7 @@ def _scaled(inputs: _Inputs, usable: Array) -> _Scaled:
     parts = (jnp.inner(inverse.root, inverse.root), misfit / inverse.scale)
     # A failed member's NaN would reach the cotangents of its neighbours' shared inputs.
     parts = [jnp.where(usable, part, 1) for part in (*parts, inverse.units, inverse.scale)]
-    return _Scaled._make([*parts, inverse.undetermined, jnp.where(usable, rank, 0)])
+    return _Scaled._make([*parts, inverse.null, jnp.where(usable, rank, 0)])
 
 
 @partial(_scaled.defjvp, symbolic_zeros=True)

@@ -142,7 +142,7 @@ class Options:
         dtypes = unknowns.real_dtypes + fn.code.values(self.has_aux).real_dtypes
         eps = float(max(jnp.finfo(dtype).eps for dtype in dtypes))
         solving = others if callable(self.jac) else [fn, *others]
-        modes = _modes(solving, unknowns.size, size, self.jac)
+        modes = modes_of(solving, unknowns.size, size, self.jac)
         solver = self._solver(modes, unknowns.size, size, unknowns.real_dtypes[-1].itemsize)
         is_square = needs_root and size == unknowns.size > _FEW_EQUATIONS
         if is_square and self.linear_solver is None and method == DefaultSteps():
@@ -160,7 +160,7 @@ class Options:
             method=method,
             solver=solver,
             modes=modes,
-            derivative_modes=_modes([fn, *others], unknowns.size, size),
+            derivative_modes=modes_of([fn, *others], unknowns.size, size),
             eps=eps,
             limits=Limits(
                 xtol=_XTOL_EPS * eps if self.xtol is None else self.xtol,
@@ -190,17 +190,17 @@ class Options:
             return SparseSolver(solver.pattern)
         needed = _COPIES * itemsize * unknowns * (size + unknowns)
         needed += itemsize * size**2 * (modes.jacobian == "rev")  # a cotangent for each residual
-        if needed > 2**30 and needed > (available := _device_memory()):
-            raise MemoryError(
-                f"The dense Jacobian is {size} × {unknowns} ({itemsize * size * unknowns / 1e9:.1f}"
-                f" GB), and solving with it needs {needed / 1e9:.1f} GB of the device's "
-                f"{available / 1e9:.1f} GB. Use `linear_solver=jaxlm.Sparse()` if each "
-                "residual has few unknowns, or else `jaxlm.CG()`, which never forms it."
-            )
+        gigabytes = itemsize * size * unknowns / 1e9
+        check_memory(
+            needed,
+            f"The dense Jacobian is {size} × {unknowns} ({gigabytes:.1f} GB)",
+            "Use `linear_solver=jaxlm.Sparse()` if each residual has few unknowns, or else "
+            "`jaxlm.CG()`, which never forms it.",
+        )
         return QRSolver() if isinstance(solver, QR) else CholeskySolver()
 
 
-def _modes(parts: list[Function | None], unknowns: int, size: int, jac: Jacobian = None) -> Modes:
+def modes_of(parts: list[Function | None], unknowns: int, size: int, jac: Jacobian = None) -> Modes:
     """How to differentiate a residual that is made of `parts`."""
     primitives = frozenset().union(*(part.code.primitives for part in parts if part))
     forward = "custom_vjp_call" not in primitives
@@ -237,6 +237,14 @@ def _static_number(name: str, value: Any) -> Any:
             f"`{name}` must be finite and not negative, got {value!r}. Use 0 to turn the test off."
         )
     return float(array)
+
+
+def check_memory(needed: int, what: str, remedy: str) -> None:
+    if needed > 2**30 and needed > (available := _device_memory()):
+        raise MemoryError(
+            f"{what}, and solving with it needs {needed / 1e9:.1f} GB of the device's "
+            f"{available / 1e9:.1f} GB. {remedy}"
+        )
 
 
 def _device_memory() -> float:

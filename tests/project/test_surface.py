@@ -27,6 +27,7 @@ SIGNATURES = {
         "nan_policy=None, loss='linear', f_scale=1.0, estimator='least_squares', "
         f"{COMMON.replace('method=None, ', '').replace('jac=None, ', '')}, **scipy_options"
     ),
+    "covariance": "fn, x, args=(), *, of=None, linear_solver=None",
     "implicit": "fn, x, args=(), *, problem='root'",
     "batched": "solve, in_axes=0, *, chunk_size=None, devices=None, progress=False",
     "sample_starts": "key, bounds, count",
