@@ -15,6 +15,7 @@ from ..common import T, close
 from ..problems import workloads
 
 
+@pytest.mark.slow
 def test_quick_steps_find_what_whole_steps_find(monkeypatch):
     fn, x0, data = workloads.starts(300)  # Most of these need a rare branch at some step.
     x0[5] = np.nan
