@@ -27,7 +27,7 @@ def structure_timed(fn, x0):
     began = time.perf_counter()
     equations, _ = pose(fn, x0, (), Options(linear_solver=jaxlm.Sparse()), needs_root=False)
     structure = equations.settings.solver.pattern
-    structure.places  # noqa: B018
+    structure.colours  # noqa: B018
     return structure.pattern, time.perf_counter() - began
 
 
@@ -81,6 +81,20 @@ def ladybug():
     return [f"{sol.cost:.1f}", int(sol.steps), ours, peak, over_ceres, by_scipy, reading, compiling]
 
 
+def at_size(name, count):
+    """The seconds of a step, and the bytes of scratch memory."""
+    fn, x0 = large.global_fit(count) if name == "curves" else large.scene(20, count)
+    solve = jax.jit(partial(jaxlm.least_squares, fn, linear_solver=jaxlm.Sparse()))
+    steps, scratch = int(solve(x0).steps), solve.lower(x0).compile().memory_analysis()
+    return best_times(partial(solve, x0))[0] / (steps + 1), scratch.temp_size_in_bytes
+
+
+def growth():
+    for name in ("curves", "points"):
+        small, big = (np.array(at_size(name, count)) for count in (5000, 50_000))
+        yield [name, *map(float, big / small)]
+
+
 def sparse():
     def rows():
         entries = {"intel": jaxlm.least_squares, "bratu": jaxlm.root}
@@ -94,6 +108,7 @@ def sparse():
     table("Sparse", ["problem", "s", "speed-up over CG", "cost, status / CG's", *tracing], rows())
     small, big = (structure_timed(*large.bratu(side))[1] for side in (101, 319))
     table("Bratu's pattern and colours", ["time at ten times the size"], [[big / small]])
+    table("From 5,000 blocks to 50,000", ["blocks", "time of a step", "memory"], growth())
     try:
         large.ladybug_data()
     except MissingData as missing:
