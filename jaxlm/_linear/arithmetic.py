@@ -9,17 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._tracing.control import traced_once
+from .._tracing.control import formula
 
 _SMALL = 16  # columns of a matrix
 
 
+@formula
 def positive(value: Array) -> Array:
     """`value`, with 1 in place of 0, for dividing by."""
     return jnp.where(value > 0, value, 1)
 
 
-@traced_once
+@formula
 def over(numerator: Array, size: Array) -> Array:
     """`numerator / positive(size)`, for a size that many numerators share.
 
@@ -39,7 +40,7 @@ def rescaled(vector: Array) -> tuple[Array, Array]:
     return scale, vector * (1 / scale)[..., None]
 
 
-@traced_once
+@formula
 def norm(vector: Array) -> Array:
     """The 2-norm along the last axis, where the squares may underflow or overflow."""
     scale, vector = rescaled(vector)

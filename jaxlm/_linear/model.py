@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._tracing.control import traced_once
+from .._tracing.control import formula
 from .arithmetic import over, positive
 from .residual import Residual
 
@@ -25,7 +25,7 @@ class Point(NamedTuple):
     curvature: Any  # ĴᵀĴ, in the linear solver's own form
 
     @property
-    @traced_once
+    @formula
     def finite(self) -> Array:
         return jnp.all(jnp.isfinite(self.norm + self.columns + self.x))
 
@@ -41,16 +41,16 @@ class Point(NamedTuple):
         """The gradient of ‖F‖ at another point, in the scaled unknowns of this one."""
         return other.cosines * over(other.columns, self.columns)
 
-    @traced_once
+    @formula
     def unscaled(self, step: Array) -> Array:
         return step * jnp.minimum(over(self.norm, self.columns), jnp.finfo(self.x.dtype).max)
 
-    @traced_once
+    @formula
     def scaled(self, move: Array) -> Array:
         return over(move * positive(self.columns), self.norm)
 
     @property
-    @traced_once
+    @formula
     def magnitude(self) -> Array:
         """The size of the terms of F, as a multiple of ‖F‖. Rounding is eps times this."""
         return jnp.sum(jnp.abs(self.scaled(jnp.where(self.columns > 0, self.x, 0))))

@@ -11,6 +11,7 @@ from jax import Array
 from .._linear.arithmetic import over, positive
 from .._linear.model import Point
 from .._linear.problem import Problem
+from .._tracing.control import formula
 
 
 class Proposal(NamedTuple):
@@ -75,12 +76,14 @@ class Method:
             )
 
 
+@formula
 def reduction(point: Point, trial: Point) -> Array:
     """The fraction of ‖F‖² that a trial removed; -inf if it isn't finite."""
     ratio = trial.norm / positive(point.norm)
     return jnp.where(trial.finite, (1 - ratio) * (1 + ratio), -jnp.inf)
 
 
+@formula
 def slopes_along(point: Point, trial: Point) -> tuple[Array, Array]:
     """The slope of the cost at each end of a step. Their sum is about -`reduction`."""
     step = point.scaled(trial.x - point.x)

@@ -89,6 +89,11 @@ def traced_once(function: Callable[..., T]) -> Callable[..., T]:
     return call
 
 
+def formula(function: Callable[..., T]) -> Callable[..., T]:
+    """`traced_once`, and sooner, for arithmetic with no loop and no code of the user's."""
+    return traced_once(jax.disable_jit()(function))
+
+
 def basis(size: int, dtype: Any) -> Array:
     """The identity, as tangents. Its zeros mean "no dependence", so their terms may be dropped."""
     if size > 64:  # A large constant would only bloat the program.
