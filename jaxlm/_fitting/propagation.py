@@ -94,7 +94,7 @@ def _by_solves(equations: Equations, quantities: Function, x: Array) -> Array:
     solve = systems.solver(residual, at, scaling, settings, second_order=False)
     (scale, units, _), value = scaling, residual.fn(at)
     scale = jnp.max(scale)  # Every residual has the same weight.
-    usable = jnp.all(jnp.isfinite(value)) & jnp.all(jnp.isfinite(units)) & (scale > 0)
+    usable = jnp.all(jnp.isfinite(value) & jnp.isfinite(residual.operators(at)[0](units)))
     if getattr(settings.solver, "checks", False):
         usable &= settings.solver.is_sound(settings.solver.linearize(residual, at))
     (equations, quantities, x), _ = gated(usable, (equations, quantities, x), [])

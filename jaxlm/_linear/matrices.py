@@ -80,20 +80,17 @@ def _repeated_seeds(colours: np.ndarray, count: int, unknowns: Layout, dtype: An
     """
     if count > _MOST_KNOWN_COLOURS or any(kind.kind == "c" for _, kind in unknowns.leaves):
         return None
-    identity, seeds, start = basis(count, dtype), [], 0
-    for shape in (shape for shape, _ in unknowns.leaves if math.prod(shape)):
-        own, start = (
-            colours[start : start + math.prod(shape)].reshape(shape),
-            start + math.prod(shape),
-        )
+    identity, seeds = basis(count, dtype), []
+    shapes = [shape for shape, _ in unknowns.leaves if math.prod(shape)]
+    leaves = np.split(colours, np.cumsum(list(map(math.prod, shapes)))[:-1])
+    for own in map(np.reshape, leaves, shapes):
+        whole = (count, *own.shape)
         for axis in range(own.ndim):
             own = first if ((first := own.take([0], axis)) == own).all() else own
         if own.size > count:
             return None
         seed = jnp.stack([identity[:, colour] for colour in own.ravel().tolist()], 1)
-        seeds.append(
-            jnp.broadcast_to(seed.reshape(count, *own.shape), (count, *shape)).reshape(count, -1)
-        )
+        seeds.append(jnp.broadcast_to(seed.reshape(count, *own.shape), whole).reshape(count, -1))
     return jnp.concatenate(seeds, 1)
 
 
@@ -160,11 +157,8 @@ class _ByRows(Matrix):
 
     def normal(self) -> tuple[Array, Normal, Array]:
         columns, unit = self.unit_columns()
-        return (
-            columns,
-            OnHost(self.structure, unit.entries, columns.dtype),
-            jnp.all(jnp.isfinite(columns)),
-        )
+        normal = OnHost(self.structure, unit.entries, columns.dtype)
+        return columns, normal, jnp.all(jnp.isfinite(columns))
 
     def _at_rows(self, vector: Array) -> Array:
         return taken(vector, self.structure.rows)
@@ -186,14 +180,10 @@ class _ByGroups(Matrix):
         blocks, limits = self.blocks, jnp.finfo(np.float64)
         squares = (gram := Gram.of(blocks, self.entries)).diagonal(blocks)
         in_range = (squares > limits.tiny / limits.eps**2) & (squares < limits.max)
-        columns = jnp.sqrt(squares)
+        columns, is_unused = jnp.sqrt(squares), blocks.degrees == 0
         gram = gram.scaled(blocks, 1 / positive(columns))
         columns = columns.astype(self.entries.dtype)
-        return (
-            columns,
-            Schur(blocks, gram, columns.dtype),
-            jnp.all(in_range | (blocks.degrees == 0)),
-        )
+        return columns, Schur(blocks, gram, columns.dtype), jnp.all(in_range | is_unused)
 
     def _at_rows(self, vector: Array) -> Array:
         return _in_groups(self.blocks, vector)[:, None]

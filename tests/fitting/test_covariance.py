@@ -82,6 +82,12 @@ def test_a_pattern_that_misses_an_entry_gives_nan():
     assert np.isnan(jaxlm.covariance(decay, np.array(NOISY_FIT), linear_solver=solver)).all()
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("name", SOLVERS)
+def test_an_infinite_slope_gives_nan(name):
+    assert np.isnan(jaxlm.covariance(jnp.sqrt, np.arange(3.0), linear_solver=SOLVERS[name])).all()
+
+
 def test_a_matrix_too_large_to_hold_is_refused():
     with pytest.raises(MemoryError, match="1000000 × 1000000.*`of`"):
         jaxlm.covariance(jnp.sin, np.zeros(10**6), linear_solver=jaxlm.CG())
