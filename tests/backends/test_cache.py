@@ -159,6 +159,7 @@ def test_another_processor_or_llvm_gets_its_own_kernel(work, monkeypatch):
     assert compilations() == 1
 
 
+@pytest.mark.slow
 def test_processes_that_start_at_once_share_a_folder_until_the_source_changes(tmp_path):
     for process in [start_python(FIT) for _ in range(3)]:
         assert "2.0000" in output_of(process)

@@ -117,6 +117,7 @@ def test_the_platform_lowered_for_decides():
     assert registry.TARGET not in traced.lower(lowering_platforms=("cuda",)).as_text()
 
 
+@pytest.mark.slow
 def test_the_main_job_does_not_fall_back():
     code = "import runpy; runpy.run_module('jaxlm', run_name='__main__')"
     assert "100000 SUCCESS" in output_of(start_python(code, JAXLM_BACKEND="native"))

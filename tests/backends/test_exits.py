@@ -37,11 +37,13 @@ def test_members_that_take_the_branch_are_finished_by_xla(caplog, monkeypatch):
     solved(jaxlm.root(lambda x: by_fft_if_negative(x) + 8, 1.0), -2)
 
 
+@pytest.mark.slow
 def test_a_gradient_passes_through_such_a_branch():
     total = lambda c: cube_roots(by_fft_if_negative)(c).x.sum()
     close(jax.jit(jax.grad(total))(CUBES), np.cbrt(CUBES) ** -2 / 3)
 
 
+@pytest.mark.slow
 def test_a_callback_in_a_branch_runs_exactly_as_on_xla(monkeypatch):
     seen = []
 

@@ -23,6 +23,7 @@ LINUX, WINDOWS = "x86_64-unknown-linux-gnu", "x86_64-pc-windows-msvc"
     ],
     ids=["aarch64", "sse2", "avx512", "windows"],
 )
+@pytest.mark.slow
 def test_a_kernel_compiles_for_other_processors_and_calls_no_library(
     processor, instruction, monkeypatch
 ):

@@ -40,6 +40,7 @@ def test_a_million_points_fit_on_any_stack(dtype):
     close(found, truth, 100 * np.finfo(dtype).eps)
 
 
+@pytest.mark.slow
 def test_scratch_memory_does_not_grow_with_the_batch(monkeypatch):
     def scratch(count):
         fn, x0, data = workloads.spots(1)

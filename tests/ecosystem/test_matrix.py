@@ -18,8 +18,6 @@ PARAMETERS = np.array([0.3, 1.1, 3.0])
 NOISE = 1e-3 * np.array([1, -2, 1, 2, -1, -1])
 QUICK = {
     ("explicit-RecursiveCheckpointAdjoint-throws", "vmap"),
-    ("implicit-ForwardMode-quiet", "alone"),
-    ("newton", "vmap"),
     ("checkpointed-loop", "grad"),
 }
 

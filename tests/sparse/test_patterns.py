@@ -8,9 +8,10 @@ import scipy.sparse
 from jax import lax
 
 import jaxlm
-from jaxlm._linear.sparse import Matrix
+from jaxlm._linear.matrices import Pattern
 from jaxlm._problems.equations import pose
 from jaxlm._problems.options import Options
+from jaxlm._tracing.vectors import Layout
 
 from ..common import close
 
@@ -66,7 +67,7 @@ def test_a_long_row_and_a_shared_column_cost_one_pass_each():
     x = np.linspace(1, 2, SIZE)
     structure, fn = structure_of(EXACT["a long row"], x)
     push, pull = jax.linearize(fn, x)[1], lambda u: jax.vjp(fn, x)[1](u)[0]
-    entries = Matrix.of(structure, push, pull, x).entries
+    entries = Pattern(structure, None, Layout.of(x)).matrix(push, pull, x).entries
     close(entries, jax.jacfwd(fn)(x)[structure.rows, structure.columns])
     assert (structure.colours.max() + 1, structure.is_long.sum()) == (2, 1)
 

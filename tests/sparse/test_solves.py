@@ -8,7 +8,7 @@ from jax.flatten_util import ravel_pytree
 
 import jaxlm
 
-from ..common import METHODS, close, name_of, slow_unless, solved
+from ..common import METHODS, close, name_of, solved
 from ..problems import large, networks
 
 WAVE = np.sin(np.arange(40.0))
@@ -40,7 +40,8 @@ CALLS = {
 }
 
 
-@pytest.mark.parametrize("name", [slow_unless(name == "root", name) for name in CALLS])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", CALLS)
 def test_a_batch_and_both_derivatives_match_the_dense_solver(name):
     def results(solver):
         def solve(c):
