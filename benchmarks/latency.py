@@ -119,7 +119,7 @@ def megabytes(counts):
     return found
 
 
-def _memory(counts=(1, 250, 500, 1000, 2000)):
+def _memory(counts=(1, 300, 600, 900)):
     with mock.patch.dict(os.environ, JAXLM_CACHE_DIR="off"):
         found = in_subprocess(__name__, "megabytes", counts)
     table("Memory", ["different fits", "MB"], zip(counts, map(round, found), strict=True))
