@@ -1,9 +1,9 @@
 """`vmap` for batches of any size, on every core or device."""
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
-from contextlib import nullcontext
+from contextlib import contextmanager
 from functools import partial
 from numbers import Integral
 from typing import Any
@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from tqdm import tqdm
 
 from .._backends.lowering import compiled
@@ -63,15 +64,42 @@ def batched(
         if is_traced(args) or is_staged():
             return jax.vmap(solve, in_axes)(*args)
         columns, shared = _split(args, in_axes)
-        total, workers = len(columns[0]), _workers(devices or jax.local_devices())
-        size = int(chunk_size or _chunk_size(columns, workers)) if total else 0
-        example = [column[np.zeros(size, int)] for column in columns]
-        function = trace("solve", _solve_chunk, example, (solve, shared), differentiated=False)
-        if is_traced(function):  # `solve` closes over a value that is being differentiated.
-            return jax.vmap(solve, in_axes)(*args)
-        return _stream(function, columns, size, workers, progress)
+        with progress_bar(len(columns[0]), progress) as advance:
+            return streamed(
+                Partial(_solve_member, solve, shared), columns, advance, chunk_size, devices
+            )
 
     return run
+
+
+def streamed(
+    member: Callable[[list[Any]], Any],
+    columns: Sequence[Any],
+    advance: Callable[[int], Any],
+    chunk_size: int | None = None,
+    devices: Sequence[Any] | None = None,
+) -> Any:
+    """`vmap(member)(columns)`. A column needs only a length, and to give rows when indexed."""
+    if not (is_staged() or is_traced([column[:0] for column in columns])):
+        total, workers = len(columns[0]), _workers(devices or jax.local_devices())
+        size = int(chunk_size or _chunk_size(columns, workers)) if total else 0
+        example = [
+            np.empty((size, *(row := column[:0]).shape[1:]), row.dtype) for column in columns
+        ]
+        function = trace("solve", _solve_chunk, example, (member,), differentiated=False)
+        if not is_traced(function):  # It may close over a value that is being differentiated.
+            return _stream(function, columns, size, workers, advance)
+    return jax.vmap(member)([column[:] for column in columns])
+
+
+@contextmanager
+def progress_bar(total: int, is_shown: bool) -> Iterator[Callable[[int], Any]]:
+    """Yields a function that counts finished solves."""
+    if not is_shown:  # Even a disabled bar makes a lock, which fixes how processes are started.
+        yield lambda _: None
+        return
+    with tqdm(total=total, unit=" solves", unit_scale=True) as bar:
+        yield bar.update
 
 
 class _Mapped:
@@ -107,12 +135,13 @@ def _split(args: tuple[Any, ...], in_axes: Any) -> tuple[list[Any], Any]:
     return columns, shared
 
 
-def _solve_chunk(chunk: list[jax.Array], solve: Callable[..., Any], shared: Any) -> Any:
-    def member(values: list[jax.Array]) -> Any:
-        supply = iter(values)
-        return solve(*jax.tree.map(lambda leaf: next(supply) if leaf is _Mapped else leaf, shared))
+def _solve_member(solve: Callable[..., Any], shared: Any, values: list[jax.Array]) -> Any:
+    supply = iter(values)
+    return solve(*jax.tree.map(lambda leaf: next(supply) if leaf is _Mapped else leaf, shared))
 
-    return jax.vmap(member)(chunk)
+
+def _solve_chunk(chunk: list[jax.Array], member: Callable[[list[Any]], Any]) -> Any:
+    return jax.vmap(lambda values: member(values))(chunk)
 
 
 def _workers(devices: Sequence[Any]) -> list[Any]:
@@ -122,7 +151,7 @@ def _workers(devices: Sequence[Any]) -> list[Any]:
     return list(itertools.islice(itertools.cycle(devices), max(len(devices), core_count())))
 
 
-def _chunk_size(columns: list[Any], workers: list[Any]) -> int:
+def _chunk_size(columns: Sequence[Any], workers: list[Any]) -> int:
     member_bytes = max(1, sum(column[:1].nbytes for column in columns))
     most = min(
         _CPU_CHUNK if workers[0].platform == "cpu" else _WIDE_CHUNK, _CHUNK_BYTES // member_bytes
@@ -136,7 +165,11 @@ _call = compiled(Function.__call__)
 
 
 def _stream(
-    function: Function, columns: list[Any], size: int, workers: list[Any], progress: bool
+    function: Function,
+    columns: Sequence[Any],
+    size: int,
+    workers: list[Any],
+    advance: Callable[[int], Any],
 ) -> Any:
     total, x64 = len(columns[0]), jax.config.read("jax_enable_x64")
     results = jax.tree.map(lambda a: np.empty((total, *a.shape[1:]), a.dtype), function.code.output)
@@ -155,23 +188,17 @@ def _stream(
         return count, device
 
     starts, pool = iter(range(0, total, max(size, 1))), ThreadPoolExecutor(len(workers))
-    # Even a disabled bar would make a lock, and so fix the start method of `multiprocessing`.
-    meter = tqdm(total=total, unit=" solves", unit_scale=True) if progress else nullcontext()
     try:
-        with meter as bar:
-            running = {
-                pool.submit(work, start, device)
-                for device, start in zip(workers, starts, strict=False)
-            }
-            while running:
-                finished, running = wait(running, timeout=0.1, return_when=FIRST_COMPLETED)
-                for future in finished:
-                    count, device = future.result()
-                    if bar is not None:
-                        bar.update(count)
-                    running |= {
-                        pool.submit(work, start, device) for start in itertools.islice(starts, 1)
-                    }
+        pairs = zip(workers, starts, strict=False)
+        running = {pool.submit(work, start, device) for device, start in pairs}
+        while running:
+            finished, running = wait(running, timeout=0.1, return_when=FIRST_COMPLETED)
+            for future in finished:
+                count, device = future.result()
+                advance(count)
+                running |= {
+                    pool.submit(work, start, device) for start in itertools.islice(starts, 1)
+                }
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
     return results
