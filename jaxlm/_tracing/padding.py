@@ -2,6 +2,7 @@
 
 Every axis as long as the data is taken to run over the points. If no operation moves anything
 along such an axis, each point's value depends on that point alone, whatever the axis really means.
+The first point, the least and the greatest are the same with repeats, so those may be taken too.
 The trace is replayed and the function isn't called again, so `len(x)` keeps its value.
 """
 
@@ -21,12 +22,12 @@ from .jaxprs import ELEMENTWISE, Equation, bind, callee, input_types, is_jaxs, o
 
 # Operations that treat entries apart, except along the axes that this parameter names.
 _ALONG = {
-    **dict.fromkeys("argmax argmin reduce_and reduce_max reduce_min".split(), "axes"),
-    **dict.fromkeys("reduce_or reduce_prod reduce_sum".split(), "axes"),
+    **dict.fromkeys("argmax argmin reduce_prod reduce_sum".split(), "axes"),
     **dict.fromkeys("cumlogsumexp cummax cummin cumprod cumsum split unstack".split(), "axis"),
     **dict.fromkeys(("concatenate", "sort"), "dimension"),
     "rev": "dimensions",
 }
+_UNMOVED_BY_REPEATS = {"reduce_and", "reduce_max", "reduce_min", "reduce_or"}
 _APART = ELEMENTWISE | set(
     """and device_put eq eq_to ge gt is_finite le le_to lt lt_to ne not or polynomial select_n
     shift_left shift_right_arithmetic shift_right_logical squeeze stack transpose xor""".split()
@@ -44,6 +45,18 @@ def padded(function: Function, length: int, size: int, masked: bool = True) -> F
     code, constants = found
     data = list(map(_Padding(length, size).array, function.data))
     return Function([*constants, *data, np.arange(size) < length], code)
+
+
+def pad_alike(functions: dict[int, Function]) -> bool:
+    """Whether the traces of a function at several lengths are one program, once padded."""
+    size = 2 * max(functions)
+    first, *others = (padded(function, n, size, False) for n, function in functions.items())
+    return first is not None and all(
+        other is not None
+        and other.code is first.code
+        and all(map(np.array_equal, first.data[:-1], other.data[:-1]))
+        for other in others
+    )
 
 
 @dataclass(frozen=True)
@@ -90,6 +103,8 @@ class _Padding:
             return bind(eqn, inputs, shape=self.shape(params["shape"]))
         if name in _APART:
             return bind(eqn, inputs)
+        if name in _UNMOVED_BY_REPEATS or (name == "slice" and self._takes_first(eqn, before[0])):
+            return bind(eqn, inputs)
         if None in after or all(axis is None for axis in before):
             raise _MixesPoints
         if name in _ALONG and not {*before} & {*np.ravel(params[_ALONG[name]])}:
@@ -111,6 +126,9 @@ class _Padding:
             if math.prod(old[: before[0]]) == math.prod(new[: after[0]]):
                 return bind(eqn, inputs, new_sizes=self.shape(new))
         raise _MixesPoints
+
+    def _takes_first(self, eqn: Equation, axis: int | None) -> bool:
+        return axis is not None and eqn.params["limit_indices"][axis] == 1 < self.length
 
     def _with_rule(self, eqn: Equation, inputs: list[Any]) -> list[Any]:
         """A derivative rule is traced for the true length, and padded like the rest."""
