@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sparse
 
 from .._engine.formulation import Formulation
+from .._linear.model import LinearSolver
 from .._linear.sparse import Sparse, SparseSolver
 from .._sparsity.dependence import TooDense
 from .._sparsity.detection import detect, too_dense
@@ -18,6 +19,25 @@ from .._tracing.functions import is_traced
 
 F = TypeVar("F", bound=Formulation)
 _KEPT = 8
+# Up to this many unknowns, a dense step takes no longer than eliminating blocks.
+_FEW_UNKNOWNS = 48
+
+
+def arrowhead(blocks: list[tuple[int, Any, Any]]) -> Any:
+    """A pattern whose first unknowns are shared by blocks of rows, each with unknowns of its own.
+
+    Each kind of block has a count, and its patterns for the shared and for its own unknowns.
+    """
+    shared = [sparse.kron(np.ones((n, 1)), sparse.csr_array(part), "csr") for n, part, _ in blocks]
+    own = [sparse.kron(sparse.eye_array(n), part, "csr") for n, _, part in blocks]
+    return sparse.hstack([sparse.vstack(shared), sparse.block_diag(own)], "csr", bool)
+
+
+def for_blocks(chosen: LinearSolver | None, pattern: Any) -> LinearSolver | None:
+    """The linear solver for a problem of our own making, unless the user has chosen one."""
+    if isinstance(chosen, Sparse) or (chosen is None and pattern.shape[1] > _FEW_UNKNOWNS):
+        return Sparse(pattern)
+    return chosen
 
 
 def with_structure(formulation: F) -> F:
