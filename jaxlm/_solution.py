@@ -44,13 +44,13 @@ _MESSAGES = {
     ),
     Status.INVALID_INPUT: (
         "A traced input is invalid: a bound that is NaN or has lower > upper, an `f_scale` or "
-        "`sigma` that isn't positive, a negative count, too few points, or a sparse `pattern` that "
-        "misses an entry. Correct that input."
+        "`sigma` that isn't positive, a negative count, too few points, a sparse `pattern` that "
+        "misses an entry, or `sigma_x` with a model that mixes points. Correct that input."
     ),
 }
 
 
-def is_usable(status: Array) -> Array:
+def is_usable(status: Any) -> Any:
     """Whether a solve got far enough for its point to have derivatives."""
     return (status != Status.NONFINITE.value) & (status != Status.INVALID_INPUT.value)
 

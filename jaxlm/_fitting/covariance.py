@@ -12,7 +12,8 @@ from .._derivatives.inverse import invert
 from .._derivatives.modes import both_ways, gated, masked, moves, pushed, still
 from .._linear.arithmetic import diagonal, norm, over, positive
 from .._linear.residual import Modes, Residual
-from .._problems.equations import Equations
+from .._problems.equations import Equations, pose
+from .._problems.options import Options
 from .._tracing.functions import Function
 
 
@@ -24,6 +25,13 @@ class Noise:
     stabilised: Function | None  # for counts: a model whose scatter is 1
     points: Any
     absolute: bool = field(metadata={"static": True})  # whether its size is known
+
+
+class Uncertainty(NamedTuple):
+    covariance: Array
+    stderr: Array
+    rank: Array
+    dof: Array
 
 
 class _Inputs(NamedTuple):
@@ -44,7 +52,7 @@ class _Inputs(NamedTuple):
         return residual(lambda x: weights * value(x))
 
 
-class _Scaled(NamedTuple):
+class Scaled(NamedTuple):
     inverse: Array  # (JᵀJ)⁺, for F/scale and x/units
     misfit: Array  # ‖F‖/scale
     units: Array
@@ -53,23 +61,39 @@ class _Scaled(NamedTuple):
     rank: Array
 
 
-def uncertainty(
-    equations: Equations, x: Array, usable: Array, noise: Noise
-) -> tuple[Array, Array, Array, Array]:
-    """The covariance, the standard errors, the rank and the degrees of freedom."""
+def uncertainty(equations: Equations, x: Array, usable: Array, noise: Noise) -> Uncertainty:
     scaled = _scaled(_Inputs(equations, noise.stabilised, x), usable)
     dof = jnp.asarray(noise.points, jnp.int32) - scaled.rank
-    unknown = jnp.any(jnp.abs(scaled.null) > equations.settings.eps**0.5, 1)
-    if noise.absolute:
+    return unscaled(scaled, dof, noise.absolute, usable, equations.settings.eps)
+
+
+def information(equations: Equations, x: Array, noise: Noise) -> Array:
+    """A row for each unknown. Their inner products are the inverse of the covariance."""
+    inputs = _Inputs(equations.without_jac(), noise.stabilised, x)
+    return inputs.weighted(equations.settings.derivative_modes).mended_rows(x)[:-1]
+
+
+def inverse_of(rows: Array, free: Array, usable: Array) -> Scaled:
+    """Of the inner products of some rows. Its `scale` is 1."""
+    zeros = jnp.zeros(len(rows), rows.dtype)
+    bounds = jnp.where(free, -jnp.inf, zeros), jnp.where(free, jnp.inf, zeros)
+    linear, _ = pose(jnp.matmul, zeros, (rows,), Options(), needs_root=False, bounds=bounds)
+    linear, zeros = linear.flattened(zeros)
+    return _scaled(_Inputs(linear, None, zeros), usable)
+
+
+def unscaled(scaled: Scaled, dof: Array, absolute: bool, usable: Array, eps: float) -> Uncertainty:
+    unknown = jnp.any(jnp.abs(scaled.null) > eps**0.5, 1)
+    if absolute:
         scatter = 1 / scaled.scale
     else:  # Without a spare point, the scatter says nothing of the noise.
-        scatter = scaled.misfit / jnp.sqrt(jnp.maximum(dof, 1).astype(x.dtype))
+        scatter = scaled.misfit / jnp.sqrt(jnp.maximum(dof, 1).astype(scaled.misfit.dtype))
         unknown |= (scaled.units > 0) & (dof <= 0)
     sizes, variances = scaled.units * scatter, diagonal(scaled.inverse)
     stderr = jnp.where(variances > 0, sizes * jnp.sqrt(positive(variances)), 0)
     covariance = with_unknown(scaled.inverse * sizes[:, None] * sizes[None], unknown, usable)
     stderr = jnp.where(usable, jnp.where(unknown, jnp.inf, stderr), jnp.nan)
-    return covariance, stderr, scaled.rank, dof
+    return Uncertainty(covariance, stderr, scaled.rank, dof)
 
 
 def of_quantities(equations: Equations, x: Array, usable: Array, slopes: Array) -> Array:
@@ -89,7 +113,7 @@ def with_unknown(covariance: Array, unknown: Array, usable: Array) -> Array:
 
 
 @jax.custom_jvp
-def _scaled(inputs: _Inputs, usable: Array) -> _Scaled:
+def _scaled(inputs: _Inputs, usable: Array) -> Scaled:
     equations, _, x = inputs
     settings, bounds = equations.settings, equations.bounds
     free = jnp.ones(x.shape, bool) if bounds is None else bounds[0] < bounds[1]
@@ -99,15 +123,15 @@ def _scaled(inputs: _Inputs, usable: Array) -> _Scaled:
     parts = (jnp.inner(inverse.root, inverse.root), misfit / inverse.scale)
     # A failed member's NaN would reach the cotangents of its neighbours' shared inputs.
     parts = [jnp.where(usable, part, 1) for part in (*parts, inverse.units, inverse.scale)]
-    return _Scaled._make([*parts, inverse.null, jnp.where(usable, rank, 0)])
+    return Scaled._make([*parts, inverse.null, jnp.where(usable, rank, 0)])
 
 
 @partial(_scaled.defjvp, symbolic_zeros=True)
-def _(primals: tuple[_Inputs, Array], tangents: Any) -> tuple[_Scaled, _Scaled]:
+def _(primals: tuple[_Inputs, Array], tangents: Any) -> tuple[Scaled, Scaled]:
     scaled, (inputs, usable) = _scaled(*primals), primals
     modes, structure = inputs.equations.settings.derivative_modes, jax.tree.structure(inputs)
 
-    def information(units: Array, scale: Array, *leaves: Array) -> Array:
+    def products(units: Array, scale: Array, *leaves: Array) -> Array:
         """JᵀJ and ‖F‖², scaled, in one vector."""
         inputs = structure.unflatten(leaves)
         inputs = inputs._replace(equations=inputs.equations.without_jac())
@@ -118,7 +142,7 @@ def _(primals: tuple[_Inputs, Array], tangents: Any) -> tuple[_Scaled, _Scaled]:
     directions = [t if moves(t) else None for t in jax.tree.leaves(tangents[0])]
     inputs, directions = gated(usable, inputs, directions)
     fixed = lax.stop_gradient([scaled.units, scaled.scale])
-    function = both_ways(information, modes, matrix_free=False)
+    function = both_ways(products, modes, matrix_free=False)
     change = pushed(function, [*fixed, *jax.tree.leaves(inputs)], [None, None, *directions])
     change, inverse = masked(usable, change), scaled.inverse
     return scaled, jax.tree.map(still, scaled)._replace(

@@ -2,28 +2,21 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from numbers import Integral
 from typing import Any
 
 import jax
 
 from .._linear.model import LinearSolver
 from .._methods.base import Method
-from .._problems.equations import Equations, pose
-from .._problems.options import Jacobian, Options, explains_options
-from .._tracing.functions import trace
+from .._problems.options import Jacobian, explains_options
+from .._solution import Status
+from .._tracing.functions import is_traced
 from .._tracing.jaxprs import is_eager
 from . import scipy_calls
-from .arrays import as_numbers, common_dtype
-from .covariance import Noise
-from .data import Checks, Data, as_data
+from .curve import Curve, as_curve
+from .fit import Fit
 from .lengths import lengthened, trimmed
-from .misfit import Misfit, for_any_predictor
-from .model import Model
-from .parameters import as_parameters
-from .predictors import as_predictors
-from .programs import Starts, eager_fit, whole_fit
-from .starts import predictor_rows
+from .programs import eager_fit, orthogonal_fit, whole_fit, with_intervals
 
 
 @explains_options(*scipy_calls.KEYWORDS)
@@ -46,6 +39,8 @@ def curve_fit(
     loss: str | Callable[..., Any] = "linear",
     f_scale: Any = 1.0,
     estimator: str = "least_squares",
+    intervals: float | None = None,
+    sigma_x: Any = None,
     linear_solver: LinearSolver | None = None,
     xtol: float | None = None,
     ftol: float | None = None,
@@ -77,62 +72,44 @@ def curve_fit(
         fixed: the names of parameters to hold at `p0`, or a dict of the values to hold them at.
         nan_policy: "omit" leaves out points that are NaN or masked. None and "raise" refuse them.
         estimator: "least_squares", or "poisson" for the maximum likelihood of counts.
+        intervals: a confidence level, such as 0.95, at which to fill `Fit.intervals`.
+        sigma_x: the errors of `xdata`, for orthogonal distance regression: a scalar, or like
+            `xdata`. Each point of the model must depend on its own x alone.
 
     >>> x, y = [1, 2, 3, 4], [2.1, 3.9, 5.9, 8.1]
     >>> popt, pcov = jaxlm.curve_fit(lambda x, a, b: a * x + b, x, y)
     >>> print(f"{popt[0]:.3f} ± {pcov[0, 0] ** 0.5:.3f}")
     2.000 ± 0.063
     """
-    own_method, jac, max_steps = scipy_calls.translated(method, jac, max_steps, scipy_options)
-    gtol, verbose = 0 if gtol is None else gtol, True if verbose == 2 else verbose
-    options = Options(
-        own_method, linear_solver, jac, xtol, ftol, gtol, atol, max_steps, has_aux, history, verbose
-    )
-    if starts is not None and (
-        type(starts) is bool or not isinstance(starts, Integral) or starts < 1
-    ):
-        raise ValueError(f"`starts` must be a positive integer or None, got {starts!r}.")
-    if estimator not in ("least_squares", "poisson"):
-        raise ValueError(f'`estimator` must be "least_squares" or "poisson", got {estimator!r}.')
-    poisson = estimator == "poisson"
-    if poisson and (sigma is not None or loss != "linear"):
-        raise ValueError('`estimator="poisson"` has its own weights. Leave out `sigma` and `loss`.')
-    checks = Checks(nan_policy, check_finite, poisson)
-    x, y = as_predictors(xdata), as_numbers("ydata", ydata)
-    dtype = common_dtype(y, *x.numeric.values())
-    parameters, start, bounds = as_parameters(f, p0, fixed, bounds, dtype)
-    model, data = as_data(Model(parameters, x), f, start, y, sigma, checks)
-
-    transposed = bool(scipy_options.get("col_deriv"))
-    misfit = Misfit(f, jac if callable(jac) else None, model, poisson, bool(has_aux), transposed)
-    x0, held = parameters.free_part(start), start if parameters.held else None
-    scipy_calls.check_bounds(method, x0, bounds)
-
-    def posed(misfit: Misfit, data: Data) -> tuple[Equations, Noise]:
-        jacobian = replace(misfit, quantity="jacobian")
-        equations, _ = pose(
-            misfit,
-            x0,
-            (data, held),
-            replace(options, jac=jacobian) if callable(jac) else options,
-            needs_root=False,
-            bounds=bounds,
-            loss=loss,
-            f_scale=f_scale,
-            sound=checks.sound,
+    curve = as_curve(locals())
+    if full_output and sigma_x is not None:
+        raise ValueError("`full_output` is SciPy's, which has no `sigma_x`. Use `fit.solution`.")
+    fit = fitted(curve)
+    if sigma_x is not None and not is_traced(fit) and fit.solution.status == Status.INVALID_INPUT:
+        raise ValueError(
+            "With `sigma_x`, each value of `f` must depend on that point's x alone. Work out "
+            "anything like `x.mean()` beforehand, and close over it."
         )
-        stabilised = replace(misfit, quantity="stabilised")
-        stabilised = trace("f", stabilised, x0, (data, held)) if poisson else None
-        return equations, Noise(stabilised, data.points, poisson or bool(absolute_sigma))
-
-    equations, noise = for_any_predictor(posed, misfit, data)
-    if starts or not is_eager() or not jax.sharding.get_abstract_mesh().empty:
-        hints = starts and (predictor_rows(model, data.y.shape), data, model.rows)
-        fit = whole_fit(
-            parameters, Starts(starts and int(starts)), equations, x0, start, noise, hints
-        )
-    else:
-        equations, noise = lengthened(equations, noise)
-        fit = trimmed(eager_fit(parameters, equations, x0, start, noise), data.y.size)
     scipy_calls.warn_if_undetermined(fit)
-    return scipy_calls.full_output(fit, equations) if full_output else fit
+    return scipy_calls.full_output(fit, curve.equations) if full_output else fit
+
+
+def fitted(curve: Curve) -> Fit:
+    parameters, equations, noise = curve.parameters, curve.equations, curve.noise
+    is_padded = not (curve.distances or curve.starts.count)
+    is_padded &= is_eager() and jax.sharding.get_abstract_mesh().empty
+    if curve.distances is not None:
+        equations, x0 = curve.problem()
+        fit, x = orthogonal_fit(parameters, equations, x0, curve.start, noise)
+    else:
+        if is_padded:
+            equations, noise = lengthened(equations, noise)
+            fit = eager_fit(parameters, equations, curve.x0, curve.start, noise)
+        else:
+            fit = whole_fit(
+                parameters, curve.starts, equations, curve.x0, curve.start, noise, curve.hints
+            )
+        x = fit.solution.x
+    if curve.level is not None:
+        fit = with_intervals(replace(fit, _level=curve.level), equations, x, noise)
+    return trimmed(fit, curve.equations.settings.size) if is_padded else fit

@@ -45,6 +45,7 @@ class Checks:
     nan_policy: str | None
     check_finite: bool | None
     counts: bool
+    shared: int = 0  # how many parameters other curves help to fit
     sound: Any = None
 
     def __post_init__(self) -> None:
@@ -85,9 +86,12 @@ class Checks:
 
 
 def as_data(
-    model: Model, f: Any, start: Any, y: Any, sigma: Any, checks: Checks
+    model: Model, f: Any, start: Any, y: Any, sigma: Any, checks: Checks, real: Any
 ) -> tuple[Model, Data]:
-    """The model with its predictors as floats, and what it is compared with."""
+    """The model with its predictors as floats, and what it is compared with.
+
+    Only the points that are `real` count, unless that is None.
+    """
     dtype = start.dtype
     y = checks.floats("ydata", y, dtype, lambda: True)
     columns = {
@@ -99,11 +103,13 @@ def as_data(
         shape = jax.tree.leaves(model.shapes(f, start))[0].shape
         y = numbers_of(y).broadcast_to(y.reshape(()), shape) if np.prod(shape) > 1 else y
     sigma = None if sigma is None else as_numbers("sigma", sigma).astype(y.dtype)
-    kept = None
+    kept = real
     if checks.nan_policy == "omit":
-        model, kept = _without_missing_predictors(model, f, start, y.shape)
+        model, present = _without_missing_predictors(model, f, start, y.shape)
+        kept = present if real is None else present & real
         for values in [y, sigma] if np.shape(sigma) == y.shape and sigma is not None else [y]:
             kept = kept & ~numbers_of(values).isnan(values)
+    if kept is not None:
         y = numbers_of(y, kept).where(kept, y, 1)
     if checks.counts:
         checks.require(
@@ -111,7 +117,7 @@ def as_data(
             '`ydata` has negative counts, which `estimator="poisson"` can\'t explain. '
             "Fit the raw counts.",
         )
-    data, unknowns = Data(y, kept, None, None), len(model.parameters.free)
+    data, unknowns = Data(y, kept, None, None), max(len(model.parameters.free) - checks.shared, 1)
     checks.require(
         data.points >= unknowns,
         f"There are fewer data points than the {unknowns} free parameters. "

@@ -32,6 +32,8 @@ class Fit:
         dof: the number of points used, minus `rank`.
         success: whether the solver converged.
         solution: the solver's `Solution`, whose `x` holds the free parameters.
+        intervals: `(lower, upper)`, each like `params`, if they were asked for. An end that the
+            data don't limit is the bound, or infinite.
 
     >>> fit = jaxlm.curve_fit(lambda x, a, b: a * x + b, [1, 2, 3, 4], [3.1, 4.9, 6.9, 9.1])
     >>> print(fit.report())
@@ -54,13 +56,20 @@ class Fit:
     _parameters: Parameters = field(metadata={"static": True})
     _reached: Array | None = None  # how many of the starts reached this cost
     _starts: int | None = field(default=None, metadata={"static": True})
+    intervals: tuple[Any, Any] | None = None
+    _level: float | None = field(default=None, metadata={"static": True})
 
     def __post_init__(self) -> None:
         # JAX sorts the keys of a dict, but they must stay in the order of the covariance.
-        for name in ("params", "stderr"):
-            values, names = getattr(self, name), self._parameters.names
-            if isinstance(values, dict) and set(values) == set(names):
-                object.__setattr__(self, name, {key: values[key] for key in names})
+        def in_order(values: Any) -> Any:
+            names = self._parameters.names
+            is_named = isinstance(values, dict) and set(values) == set(names)
+            return {name: values[name] for name in names} if is_named else values
+
+        object.__setattr__(self, "params", in_order(self.params))
+        object.__setattr__(self, "stderr", in_order(self.stderr))
+        if isinstance(self.intervals, tuple):
+            object.__setattr__(self, "intervals", tuple(map(in_order, self.intervals)))
 
     @property
     def _advice(self) -> str:
@@ -84,18 +93,18 @@ class Fit:
     def report(self) -> str:
         """A table of the values and errors, with any warnings. For a batch, medians."""
         message, parameters = self.solution.message, self._parameters
-        values, errors = (np.asarray(parameters.as_vector(p)) for p in (self.params, self.stderr))
+        parts = self.params, self.stderr, *(self.intervals or ())
+        columns = np.stack([np.asarray(parameters.as_vector(part)) for part in parts], -1)
         if np.ndim(self.success):
             good = np.asarray(self.success)
             if not good.any():
                 return message
-            table = self._table(
-                np.median(values[good], 0), np.median(errors[good], 0), [False] * values.shape[-1]
-            )
+            table = self._table(np.median(columns[good], 0), [False] * len(parameters.names))
             return "\n".join([message, "Medians of the successful fits:", *table])
 
         lines = [] if self.success else [f"The fit failed. {self._advice}"]
-        lines += self._table(values, errors, np.asarray(self._at_bound))
+        lines += self._table(columns, np.asarray(self._at_bound))
+        errors = columns[:, 1]
         reduced = f", reduced {self.chi_square / self.dof:.4g}" if self.dof > 0 else ""
         lines.append(f"chi-square {self.chi_square:.4g} on {self.dof} degrees of freedom{reduced}")
         if self._starts:
@@ -110,16 +119,19 @@ class Fit:
                 )
         return "\n".join(lines)
 
-    def _table(self, values: Any, errors: Any, at_bound: Any) -> list[str]:
+    def _table(self, columns: Any, at_bound: Any) -> list[str]:
         names = self._parameters.names
         width = max(9, *map(len, names))
         lines = [f"{'parameter':<{width}}{'value':>14}{'std. error':>14}"]
-        for name, value, error, bounded in zip(names, values, errors, at_bound, strict=True):
+        if self._level is not None:
+            lines[0] += f"{f'{100 * self._level:g}% interval':>28}"
+        for name, (value, error, *ends), bounded in zip(names, columns, at_bound, strict=True):
             if name in self._parameters.held:
                 note = "  fixed"
             elif np.isinf(error):
                 note = "  the data can't determine this"
             else:
                 note = "  at a bound, which the error ignores" if bounded else ""
-            lines.append(f"{name:<{width}}{value:>14.6g}{error:>14.3g}{note}")
+            interval = "".join(f"{end:>14.6g}" for end in ends)
+            lines.append(f"{name:<{width}}{value:>14.6g}{error:>14.3g}{interval}{note}")
         return lines

@@ -2,7 +2,7 @@
 
 import re
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -32,15 +32,14 @@ class Model:
     rows: np.ndarray | None = None
 
     def __call__(self, name: str, f: Callable[..., Any], values: Any) -> Any:
-        try:
-            return self.parameters.call(f, self.x.for_jax(), values)
-        except Exception as error:
-            as_jax = error
-        x, wrapped = self.x.for_numpy(NumpyLike), [NumpyLike(jnp.asarray(v)) for v in values]
-        try:
-            return call_with_numpy(lambda: self.parameters.call(f, x, wrapped))
-        except Exception as as_numpy:
-            raise self._explained(name, as_jax, as_numpy) from as_numpy
+        def as_numpy() -> Any:
+            wrapped = [NumpyLike(jnp.asarray(value)) for value in values]
+            return self.parameters.call(f, self.x.for_numpy(NumpyLike), wrapped)
+
+        notes = [f"If it computes with this: {why}" for why in self.x.refusals.values() if why]
+        return either(
+            name, lambda: self.parameters.call(f, self.x.for_jax(), values), as_numpy, notes
+        )
 
     def shapes(self, f: Callable[..., Any], start: Any) -> Any:
         return jax.eval_shape(lambda start: self("f", f, list(start)), start)
@@ -60,14 +59,23 @@ class Model:
         x = replace(self.x.having({label: useless}), refusals={**self.x.refusals, label: None})
         return not replace(self, x=x).works(f, start)
 
-    def _explained(self, name: str, as_jax: Exception, as_numpy: Exception) -> Exception:
-        if _line_of(as_jax) == _line_of(as_numpy) and type(as_jax) is type(as_numpy):
-            if not isinstance(as_jax, (*_NEEDS_VALUES, TypeError)):
-                return as_jax  # a plain mistake in the model
-        message = f"`{name}` can't be traced{_line_of(as_numpy)}{_remedy(as_numpy)}"
-        for refusal in filter(None, self.x.refusals.values()):
-            message += f"\nIf it computes with this: {refusal}"
-        return Untraceable(message)
+
+def either(
+    name: str, as_jax: Callable[[], Any], as_numpy: Callable[[], Any], notes: Sequence[str] = ()
+) -> Any:
+    """The result of the first call that works. Both call the user's function `name`."""
+    try:
+        return as_jax()
+    except Exception as error:
+        first = error
+    try:
+        return call_with_numpy(as_numpy)
+    except Exception as second:
+        is_same = _line_of(first) == _line_of(second) and type(first) is type(second)
+        if is_same and not isinstance(first, (*_NEEDS_VALUES, TypeError)):
+            raise first from second  # a plain mistake in the function
+        message = f"`{name}` can't be traced{_line_of(second)}{_remedy(second)}"
+        raise Untraceable("\n".join([message, *notes])) from second
 
 
 class Untraceable(TypeError, ValueError):

@@ -46,9 +46,9 @@ class Parameters:
         return dict(zip(self.names, values, strict=True)) if self.by_name else values
 
     def as_vector(self, presented: Any) -> Array:
-        return (
-            jnp.stack([presented[name] for name in self.names], -1) if self.by_name else presented
-        )
+        if not self.by_name:
+            return presented
+        return numbers_of(presented).stack([presented[name] for name in self.names], -1)
 
     def call(self, f: Callable[..., Any], x: Any, values: Any) -> Any:
         return f(x, **dict(zip(self.names, values, strict=True))) if self.by_name else f(x, *values)

@@ -57,6 +57,8 @@ class Predictors:
 
 
 def as_predictors(xdata: Any) -> Predictors:
+    if isinstance(xdata, Predictors):
+        return xdata
     columns, refusals = {}, {}
 
     def column(label: str, value: Any) -> Build:
@@ -67,6 +69,7 @@ def as_predictors(xdata: Any) -> Predictors:
 
         def build(given: dict[str, Any], for_numpy: bool) -> Any:
             is_series = for_numpy and hasattr(value, "iloc") and np.ndim(given[label]) == 1
+            is_series &= isinstance(given[label], np.ndarray)
             return _like(value, given[label]) if is_series else given[label]
 
         return build
@@ -78,7 +81,7 @@ def as_predictors(xdata: Any) -> Predictors:
 
         def build(given: dict[str, Any], for_numpy: bool) -> Any:
             built = {name: part(given, for_numpy) for name, part in parts.items()}
-            if for_numpy and hasattr(value, "iloc"):
+            if hasattr(value, "iloc") and all(hasattr(part, "iloc") for part in built.values()):
                 return type(value)(built)
             return built if isinstance(value, Mapping) else Table(built)
 

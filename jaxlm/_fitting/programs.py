@@ -1,6 +1,6 @@
 """The compiled part of a fit: the solve, its residual and its error bars."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -15,8 +15,9 @@ from .._derivatives.rule import differentiable
 from .._methods.lm import DefaultSteps
 from .._problems.equations import Equations
 from .._problems.solve import as_solution, solve
-from .._solution import Solution, is_usable
-from .covariance import Noise, uncertainty
+from .._solution import Solution, Status, is_usable
+from . import intervals, orthogonal
+from .covariance import Noise, Uncertainty, uncertainty
 from .fit import Fit
 from .parameters import Parameters
 from .search import search
@@ -38,6 +39,15 @@ class Starts:
         sizes = sizes_of(x0.dtype, *jax.lax.stop_gradient(hints))
         found = differentiable(jax.jit(partial(search, self.count)), flat, (x0, sizes))
         return as_solution(equations, found), found.extras[-1]
+
+    def best(self, equations: Equations, x0: Array, hints: Any) -> Array:
+        """A start for a larger problem."""
+        return x0 if self.count is None else _searched(self, equations, x0, hints)
+
+
+@compiled
+def _searched(starts: Starts, *inputs: Any) -> Array:
+    return starts.solve(*jax.lax.stop_gradient(inputs))[0].x
 
 
 def _is_small(equations: Equations) -> bool:
@@ -78,11 +88,18 @@ def _fields(
 ) -> dict[str, Any]:
     solution, reached = starts.solve(equations, x0, hints)
     equations, x = equations.flattened(solution.x)
-    usable = is_usable(solution.status)
-    covariance, stderr, rank, dof = apply("covariance", uncertainty, equations, x, usable, noise)
+    errors = apply("covariance", uncertainty, equations, x, is_usable(solution.status), noise)
+    return fields_of(parameters, solution, start, equations.bounds, errors) | {"_reached": reached}
+
+
+def fields_of(
+    parameters: Parameters, solution: Solution, start: Array, bounds: Any, errors: Uncertainty
+) -> dict[str, Any]:
+    """Those of a `Fit`, from what is known of its free parameters."""
+    x, (covariance, stderr, rank, dof) = solution.x, errors
     at_bound = jnp.zeros(x.shape, bool)
-    if equations.bounds is not None:
-        at_bound = (x == equations.bounds[0]) | (x == equations.bounds[1])
+    if bounds is not None:
+        at_bound = (x == bounds[0]) | (x == bounds[1])
     spread = partial(parameters.spread, rest=0)
     if parameters.held:
         covariance = jax.vmap(spread, 1, 1)(jax.vmap(spread)(covariance))
@@ -96,7 +113,6 @@ def _fields(
         success=solution.success,
         solution=solution,
         _at_bound=spread(at_bound),
-        _reached=reached,
     )
 
 
@@ -110,3 +126,39 @@ def eager_fit(
         if not np.asarray(gave_up).any():
             return fit
     return whole_fit(*inputs)
+
+
+@compiled
+def orthogonal_fit(
+    parameters: Parameters, equations: Equations, x0: Any, start: Array, noise: Noise
+) -> tuple[Fit, Any]:
+    """The fit, and all the unknowns of its equations."""
+    solution = solve(equations, x0)
+    reduced, x, is_pointwise = orthogonal.projected(*equations.flattened(solution.x))
+    status = jnp.where(is_pointwise, solution.status, Status.INVALID_INPUT.value)
+    shown = orthogonal.presented(
+        replace(solution, status=status, success=solution.success & is_pointwise)
+    )
+    errors = apply("covariance", uncertainty, reduced, x, is_usable(status), noise)
+    fields = fields_of(parameters, shown, start, reduced.bounds, errors)
+    return Fit(**fields, _parameters=parameters), solution.x
+
+
+@compiled
+def with_intervals(fit: Fit, equations: Equations, x: Any, noise: Noise) -> Fit:
+    """The free parameters are the first of the unknowns x."""
+    parameters, cost = fit._parameters, fit.solution.cost
+    assert fit._level is not None
+    rise, deviations = intervals.threshold(cost, fit.dof, fit._level, noise.absolute)
+    stderr = parameters.free_part(parameters.as_vector(fit.stderr))
+    steps = jnp.where(fit.success, deviations * stderr, jnp.nan)
+    ends = intervals.ends(*equations.flattened(x), cost, rise, np.arange(len(steps)), steps)
+    return having_intervals(fit, ends)
+
+
+def having_intervals(fit: Fit, ends: Array) -> Fit:
+    parameters = fit._parameters
+    values = parameters.as_vector(fit.params)
+    return replace(
+        fit, intervals=tuple(parameters.present(parameters.spread(end, values)) for end in ends)
+    )

@@ -44,7 +44,9 @@ def sizes_of(dtype: Any, rows: list[Array], data: Data, seen: Any) -> Sizes:
     features = [jnp.nanmin(x, 1), jnp.nanmax(x, 1), x[:, jnp.nanargmin(y)], x[:, jnp.nanargmax(y)]]
     extremes = jnp.stack([jnp.nanmin(y), jnp.nanmax(y)]).astype(dtype)
     size = norm(jnp.ravel(data.whiten(data.y))).astype(dtype)
-    return Sizes(jnp.nan_to_num(jnp.stack(features, 1)), extremes, jnp.asarray(len(y), dtype), size)
+    return Sizes(
+        jnp.nan_to_num(jnp.stack(features, 1)), extremes, jnp.asarray(data.points, dtype), size
+    )
 
 
 def draw(sizes: Sizes, bounds: Any, chance: Array) -> Array:

@@ -9,12 +9,12 @@ from .._derivatives.rule import differentiable
 from .._engine.formulation import Formulation, Found
 from .._solution import Solution
 
-_find = compiled(Formulation.find)  # so that the derivative rule reuses the trace
+find = compiled(Formulation.find)  # so that the derivative rule reuses the trace
 
 
 @compiled
 def solve(formulation: Formulation, x0: Any) -> Solution:
-    return as_solution(formulation, differentiable(_find, *formulation.flattened(x0)))
+    return as_solution(formulation, differentiable(find, *formulation.flattened(x0)))
 
 
 def as_solution(formulation: Formulation, found: Found) -> Solution:

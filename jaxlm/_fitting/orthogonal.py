@@ -1,0 +1,198 @@
+"""Errors in x as well: orthogonal distance regression, after Boggs, Byrd and Schnabel (1987).
+
+Each x may move by δ times its error, at a cost of δ². The unknowns are the parameters and the δ,
+and each point's δ are one block for the Schur elimination.
+"""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._linear.arithmetic import norm
+from .._problems.equations import Equations, pose
+from .._problems.options import Options
+from .._problems.patterns import arrowhead, for_blocks
+from .._solution import Solution
+from .arrays import as_numbers, numbers_of
+from .data import Checks, Data, point_axes
+from .misfit import Misfit
+from .predictors import Predictors, as_predictors
+
+Errors = dict[str, Any]  # by the label of a column, with a row for each point
+
+
+def as_errors(
+    sigma_x: Any, x: Predictors, shape: tuple[int, ...], dtype: Any, checks: Checks, real: Any
+) -> tuple[Errors, Any]:
+    """The errors of the predictors that have any, and `real` without the points that miss one."""
+    columns = {label: values for label, values in x.numeric.items() if point_axes(values, shape)}
+    if not columns:
+        raise ValueError(f"`sigma_x` needs an x for each point of `ydata`, whose shape is {shape}.")
+    errors = {}
+    for label, given in _by_label(sigma_x, x, columns).items():
+        spread = _like(columns[label], given, shape).astype(dtype)
+        errors[label] = _by_point(spread, shape)
+    if checks.nan_policy == "omit":
+        for label, values in errors.items():
+            xp = numbers_of(values)
+            present = ~xp.isnan(values).any(1).reshape(shape)
+            errors[label] = xp.where(xp.isnan(values), 0, values)
+            real = present if real is None else present & real
+    for values in errors.values():
+        checks.require(
+            (values >= 0) & (values < np.inf),
+            "`sigma_x` must be finite and not negative. Give 0 for an x that is exact.",
+        )
+    return errors, real
+
+
+def _by_label(sigma_x: Any, x: Predictors, columns: dict[str, Any]) -> dict[str, Any]:
+    if "xdata" in x.columns or np.isscalar(sigma_x) or getattr(sigma_x, "ndim", None) == 0:
+        return dict.fromkeys(columns, sigma_x)
+    if isinstance(sigma_x, list | tuple):
+        given = {f"xdata[{i}]": part for i, part in enumerate(sigma_x)}
+    else:
+        arrays = jax.tree.map(lambda a: as_numbers("sigma_x", a), sigma_x, is_leaf=_is_list)
+        given = as_predictors(arrays).columns
+    if not given or not set(given) <= set(columns):
+        raise ValueError(
+            f"`sigma_x` must be a scalar, or have entries for some of {', '.join(columns)}."
+        )
+    return given
+
+
+def _is_list(node: Any) -> bool:
+    return isinstance(node, list)
+
+
+def _like(column: Any, given: Any, shape: tuple[int, ...]) -> Any:
+    """`given`, in the shape of the column. A sequence may have an entry for each predictor."""
+    is_stack = column.ndim > len(shape) and min(point_axes(column, shape) or ()) > 0
+    is_listed = isinstance(given, list | tuple) or np.ndim(given) == 1
+    if is_stack and is_listed and len(given) == len(column):
+        rows = [_like(row, part, shape) for row, part in zip(column, given, strict=True)]
+        return numbers_of(rows).stack(rows)
+    given = as_numbers("sigma_x", given)
+    try:
+        return numbers_of(given).broadcast_to(given, column.shape)
+    except ValueError:
+        raise ValueError(
+            f"`sigma_x` has shape {given.shape}, but must be a scalar, have the shape of `xdata`, "
+            f"{column.shape}, or have an entry for each predictor."
+        ) from None
+
+
+def _by_point(column: Any, shape: tuple[int, ...]) -> Any:
+    count = math.prod(shape)
+    is_last = min(point_axes(column, shape) or ()) > 0
+    return column.reshape(-1, count).T if is_last else column.reshape(count, -1)
+
+
+def distances(
+    exact: Equations,
+    x0: Array,
+    misfit: Misfit,
+    data: Data,
+    held: Any,
+    errors: Errors,
+    options: Options,
+) -> Equations:
+    """From the equations of the fit that takes x as exact. Each point has its misfit, then δ."""
+    refused = {
+        "a `jac` function": exact.jac is not None,
+        "a robust `loss`": exact.loss is not None,
+        '`estimator="poisson"`': misfit.poisson,
+        "a covariance matrix for `sigma`": data.factor is not None,
+    }
+    if clashes := [name for name, is_given in refused.items() if is_given]:
+        raise ValueError(f"`sigma_x` can't be combined with {clashes[0]}. Leave one of them out.")
+    moves = np.zeros((data.y.size, sum(part.shape[1] for part in errors.values())), x0.dtype)
+    bounds = exact.bounds and ((exact.bounds[0][0], None), (exact.bounds[1][0], None))
+    return pose(
+        _distances,
+        (x0, moves),
+        (misfit, data, held, errors),
+        replace(
+            options, linear_solver=for_blocks(options.linear_solver, _pattern(len(x0), moves.shape))
+        ),
+        needs_root=False,
+        bounds=bounds,
+        sound=exact.sound,
+    )[0]
+
+
+def _distances(unknowns: Any, misfit: Misfit, data: Data, held: Any, errors: Errors) -> Any:
+    (free, moves), model, columns, used = unknowns, misfit.model, {}, 0
+    for label, error in errors.items():
+        shift, column = error * moves[:, used : used + error.shape[1]], model.x.columns[label]
+        shift, used = shift if model.rows is None else shift[model.rows], used + error.shape[1]
+        shape = data.y.shape if model.rows is None else model.rows.shape
+        is_last = min(point_axes(column, shape) or ()) > 0
+        columns[label] = column + (shift.T if is_last else shift).reshape(column.shape)
+    output = replace(misfit, model=replace(model, x=model.x.having(columns)))(free, data, held)
+    misfits, aux = output if misfit.has_aux else (output, None)
+    moves = moves.reshape(*misfits.shape, -1).astype(misfits.dtype)
+    both = jnp.concatenate([misfits[..., None], moves], -1)
+    return (both, aux) if misfit.has_aux else both
+
+
+def _pattern(parameters: int, moves: tuple[int, ...]) -> Any:
+    points, predictors = moves
+    shared = np.arange(1 + predictors)[:, None] == np.zeros(parameters)
+    own = np.vstack([np.ones(predictors), np.eye(predictors)])
+    return arrowhead([(points, shared, own)])
+
+
+def pattern(equations: Equations) -> Any:
+    ((parameters,), _), (moves, _) = equations.settings.unknowns.leaves
+    return _pattern(parameters, moves)
+
+
+def start(equations: Equations, x0: Array) -> tuple[Array, Any]:
+    return x0, np.zeros(*equations.settings.unknowns.leaves[1])
+
+
+def projected(equations: Equations, x: Array) -> tuple[Equations, Array, Array]:
+    """Equations in the parameters alone, with the same cost and covariance at the solution x.
+
+    Their residuals are the distances to the model's tangents. Also returns the parameters, and
+    whether each point follows its own x alone, as those tangents assume.
+    """
+    free, moves = equations.settings.unknowns.unravel(x)
+    points, predictors = moves.shape
+    probe = np.random.default_rng(0).uniform(-1, 1, moves.shape).astype(x.dtype)
+    seeds = [*np.eye(predictors, dtype=x.dtype), probe]
+    push, _ = equations.linearizable().operators(x)
+    *slopes, probed = (
+        push(jnp.append(0 * lax.stop_gradient(free), seed + np.zeros_like(probe))).reshape(
+            points, -1
+        )[:, 0]
+        for seed in seeds
+    )
+    slopes = jnp.stack(slopes, 1)
+    error, sizes = jnp.abs(probed - jnp.sum(slopes * probe, 1)), jnp.abs(slopes)
+    is_pointwise = ~jnp.any(error > equations.settings.eps ** (1 / 3) * jnp.max(sizes))
+    lengths = norm(jnp.append(slopes, jnp.ones((points, 1), x.dtype), 1))
+
+    def to_tangents(
+        free: Array, equations: Equations, moves: Array, offsets: Array, lengths: Array
+    ) -> Array:
+        misfits = equations.value(jnp.append(free, moves)).reshape(points, -1)[:, 0]
+        return (misfits - offsets) / lengths
+
+    args = replace(equations, blocks=None), moves, jnp.sum(slopes * moves, 1), lengths
+    bounds = equations.bounds and tuple(side[: len(free)] for side in equations.bounds)
+    reduced, _ = pose(to_tangents, free, args, Options(), needs_root=False, bounds=bounds)
+    return *reduced.flattened(free), is_pointwise
+
+
+def presented(solution: Solution) -> Solution:
+    """With the parameters alone for x, and the misfits and each predictor's δ in rows."""
+    history = solution.history and solution.history._replace(x=solution.history.x[0])
+    residual = jnp.moveaxis(solution.residual, -1, 0)
+    return replace(solution, x=solution.x[0], residual=residual, history=history)
