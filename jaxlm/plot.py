@@ -10,6 +10,7 @@ from . import _solution
 from ._fitting import fit as _fit
 from ._fitting import model as _model
 from ._fitting import predictors as _predictors
+from ._fitting import propagation as _propagation
 
 __all__ = ["fit", "history"]
 
@@ -25,7 +26,7 @@ def fit(
 ) -> _typing.Any:
     """Draw one fit with its confidence band, above its residuals. Returns the matplotlib figure.
 
-    The band is the normal interval for the model's value, from the covariance to first order.
+    The band is the normal interval for the model's value, from `propagate`.
 
     Args:
         result: what `curve_fit(f, xdata, ydata, ...)` returned.
@@ -45,34 +46,29 @@ def fit(
     if not 0 < level < 1:
         raise ValueError(f"`level` must be between 0 and 1, got {level!r}.")
     parameters = result._parameters
-    values, grid = (
-        parameters.as_vector(result.params),
-        _np.linspace(_np.nanmin(x), _np.nanmax(x), 400),
-    )
+    grid = _np.linspace(_np.nanmin(x), _np.nanmax(x), 400)
 
-    def model(values: _jax.Array, x: _np.ndarray) -> _jax.Array:
-        output = _model.Model(parameters, _predictors.as_predictors(x))("f", f, list(values))
+    def model(params: _typing.Any, x: _np.ndarray) -> _jax.Array:
+        values = list(parameters.as_vector(params))
+        output = _model.Model(parameters, _predictors.as_predictors(x))("f", f, values)
         return _jax.numpy.broadcast_to(output[0] if isinstance(output, tuple) else output, x.shape)
 
+    curve, stderr = map(_np.asarray, _propagation.propagate(lambda p: model(p, grid), result))
     figure, (top, bottom) = _axes(height_ratios=(3, 1))
     errors = _np.sqrt(_np.diag(sigma)) if _np.ndim(sigma) == 2 else sigma
-    curve = _np.asarray(model(values, grid))
     top.errorbar(x, y, errors, fmt="o", markersize=3, color="C0", label="data")
     top.plot(grid, curve, color="C1", label="fit" if result.success else "failed fit")
-    if _np.isfinite(result.covariance).all():
-        try:
-            slopes = _np.asarray(_jax.jacfwd(model)(values, grid))
-        except TypeError:  # a model with only a reverse rule
-            slopes = _np.asarray(_jax.jacrev(model)(values, grid))
-        variance = _np.einsum("pi,ij,pj->p", slopes, result.covariance, slopes)
-        half = _statistics.NormalDist().inv_cdf((1 + level) / 2) * _np.sqrt(variance.clip(0))
+    if _np.isfinite(stderr).any():
+        half = _statistics.NormalDist().inv_cdf((1 + level) / 2) * stderr
         top.fill_between(
             grid, curve - half, curve + half, color="C1", alpha=0.3, label=f"{100 * level:g}% band"
         )
     top.set_ylabel("y")
     top.legend()
     bottom.axhline(0, color="C1")
-    bottom.errorbar(x, y - _np.asarray(model(values, x)), errors, fmt="o", markersize=3, color="C0")
+    bottom.errorbar(
+        x, y - _np.asarray(model(result.params, x)), errors, fmt="o", markersize=3, color="C0"
+    )
     bottom.set(xlabel="x", ylabel="data − fit")
     return figure
 

@@ -1,16 +1,18 @@
-"""The covariance of any quantities at any solution of least squares."""
+"""The covariance of any quantities at any solution of least squares, and their errors at a fit."""
 
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._backends.lowering import compiled
 from .._backends.primitive import apply
 from .._derivatives import systems
 from .._derivatives.modes import gated
-from .._linear.arithmetic import norm, over
+from .._linear.arithmetic import norm, over, positive, rescaled
 from .._linear.model import LinearSolver
 from .._linear.residual import Residual
 from .._linear.sparse import SparseSolver
@@ -19,8 +21,11 @@ from .._problems.inputs import as_start, value_layout
 from .._problems.options import Options, check_memory, modes_of
 from .._solution import Solution
 from .._tracing.functions import Function, trace
-from .._tracing.vectors import ravel
+from .._tracing.numpy_like import NumpyLike
+from .._tracing.vectors import Layout, ravel
 from .covariance import of_quantities, with_unknown
+from .fit import Fit
+from .model import either
 
 # A solve that leaves eps to this power of its right side has met the null space.
 _LEFT_POWER = 0.4
@@ -121,3 +126,64 @@ def _by_solves(equations: Equations, quantities: Function, x: Array) -> Array:
     places = jnp.arange(quantities.code.values().size)
     columns, unknown = lax.map(column, places)
     return with_unknown((columns + columns.T) / 2, unknown, usable)
+
+
+def propagate(g: Callable[[Any], Any], fit: Fit) -> tuple[Any, Any]:
+    """`g(fit.params)` and its standard error, to first order. Both are shaped like `g`'s result.
+
+    An error is infinite if its quantity moves with a parameter that the data can't determine. It
+    can be traced and differentiated.
+
+    Args:
+        g: a function of one fit's `params`, written with `jax.numpy` or with NumPy.
+        fit: from `curve_fit`. For a batch, as from `fit_each`, its axes come first in the results.
+
+    >>> x, y = np.arange(4.0), [1.1, 2.9, 5.1, 6.9]
+    >>> fit = jaxlm.curve_fit(lambda x, a, b: a * x + b, x, y, {"a": 1, "b": 0})
+    >>> print("{:.3f} ± {:.3f}".format(*jaxlm.propagate(lambda p: -p["b"] / p["a"], fit)))
+    -0.541 ± 0.067
+    """
+    if not isinstance(fit, Fit):
+        raise TypeError(
+            f"`fit` must be a `Fit`, got {type(fit).__name__}. `fit_each` gives one for arrays."
+        )
+    if not callable(g):
+        raise TypeError(f"`g` must be a function of the parameters, got {type(g).__name__}.")
+    parameters = fit._parameters
+
+    def of_vector(vector: Array) -> Any:
+        params = parameters.present(vector)
+        result = either("g", lambda: g(params), lambda: g(jax.tree.map(NumpyLike, params)))
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf) * 1.0, result)
+
+    values, stderr = parameters.as_vector(fit.params), parameters.as_vector(fit.stderr)
+    quantities = trace("g", of_vector, np.zeros(values.shape[-1], values.dtype))
+    if any(dtype.kind == "c" for _, dtype in value_layout("g", quantities).leaves):
+        raise TypeError("`g` must be real. Return the two parts of a complex quantity.")
+    return _propagated(quantities, values, stderr, fit.covariance)
+
+
+@compiled
+def _propagated(quantities: Function, values: Array, stderr: Array, covariance: Array) -> Any:
+    if values.ndim > 1:
+        return jax.vmap(_propagated, (None, 0, 0, 0))(quantities, values, stderr, covariance)
+    return apply("propagation", _with_errors, quantities, values, stderr, covariance)
+
+
+def _with_errors(quantities: Function, values: Array, stderr: Array, covariance: Array) -> Any:
+    usable, is_unknown = ~jnp.any(jnp.isnan(stderr)), jnp.isinf(stderr)
+    (quantities, values), _ = gated(usable, (quantities, values), [])
+    slopes, is_measured = _flat(quantities, values).jacobian(values).T, (stderr > 0) & ~is_unknown
+    sizes = jnp.where(is_measured, stderr, 1)
+    covariance = jnp.where(is_measured[:, None] & is_measured[None], covariance, 0)
+    correlations = jnp.where(
+        np.eye(len(sizes), dtype=bool), 1, covariance / sizes[:, None] / sizes[None]
+    )
+    terms = jnp.where(is_measured[None], slopes * sizes[None], 0)
+    scales = lax.stop_gradient(rescaled(terms)[0])
+    terms = over(terms, scales[:, None])
+    variances = jnp.sum(terms @ correlations * terms, 1)
+    errors = jnp.where(variances > 0, scales * jnp.sqrt(positive(variances)), 0 * variances)
+    errors = jnp.where(jnp.any(is_unknown[None] & (slopes != 0), 1), jnp.inf, errors)
+    value = quantities(values)
+    return value, Layout.of(value).unravel(jnp.where(usable, errors, jnp.nan))
