@@ -3,9 +3,10 @@
 from . import plot
 from ._batching.batched import batched
 from ._batching.multistart import best, distinct, sample_starts
+from ._fit_each.fit_each import fit_each
 from ._fitting.curve_fit import curve_fit
 from ._fitting.fit import Fit
-from ._fitting.propagation import covariance
+from ._fitting.propagation import covariance, propagate
 from ._linear.cg import CG
 from ._linear.direct import QR, Cholesky
 from ._linear.sparse import Sparse
@@ -41,10 +42,12 @@ __all__ = [
     "covariance",
     "curve_fit",
     "distinct",
+    "fit_each",
     "implicit",
     "kkt",
     "least_squares",
     "plot",
+    "propagate",
     "root",
     "sample_starts",
 ]

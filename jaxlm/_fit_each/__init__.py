@@ -1,0 +1,1 @@
+"""Many curves, in the containers that people keep them in."""

@@ -1,0 +1,131 @@
+"""Curves along a dimension of a `DataArray`. Chunked data stay lazy."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._fitting.arrays import as_numbers, common_dtype, warn_caller
+from .._fitting.predictors import as_predictors
+from .cubes import with_errors
+from .curves import Curves, Each, mapped, with_each
+from .labelled import check_distinct, columns_of, parameters_in
+from .running import Run
+from .shapes import with_parameters
+
+
+def fit_along(arguments: Mapping[str, Any], axis: Any, run: Run) -> Any:
+    import xarray as xr  # pyright: ignore
+
+    y = arguments["ydata"]
+    if axis not in y.dims and not (isinstance(axis, int) and -y.ndim <= axis < y.ndim):
+        raise ValueError(f"`axis` must be one of the dimensions {y.dims}, got {axis!r}.")
+    along = axis if axis in y.dims else y.dims[axis]
+    batch, numeric = {name: size for name, size in y.sizes.items() if name != along}, []
+
+    def by_name(name: str, given: Any) -> Any:
+        """An `Each` if it has a dimension of the batch."""
+        given = xr.align(y, given, join="left", copy=False)[1]
+        if (
+            name == "xdata"
+            and along not in given.dims
+            and given.ndim
+            and not batch.keys() & {*given.dims}
+        ):
+            given = given.rename({given.dims[-1]: along})
+        elif name in ("p0", "bounds", "fixed") and along in given.dims:
+            raise ValueError(f"`{name}` has the dimension {along!r}, along which the curves lie.")
+        given = given.variable
+        own = sorted((dim for dim in given.dims if dim not in batch), key=lambda dim: dim == along)
+        if name != "ydata" and not batch.keys() & {*given.dims}:
+            values = given.transpose(*own).values
+            is_error = name in ("sigma", "sigma_x") and own == [along]
+            return (
+                Each(np.broadcast_to(values, (*batch.values(), len(values))))
+                if is_error
+                else values
+            )
+        data = given.set_dims(batch | {dim: given.sizes[dim] for dim in own}).data
+        if name in ("xdata", "ydata"):
+            numeric.append(data)
+        if not hasattr(data, "dask"):
+            data = data if isinstance(data, np.memmap) else as_numbers(name, data)
+        return Each(data)
+
+    def opened(given: Any) -> Any:
+        return parameters_in(given) if isinstance(given, xr.Dataset) else given
+
+    x, bounds = (
+        mapped(lambda name: _coordinate(y, name), arguments["xdata"], str),
+        arguments["bounds"],
+    )
+    arguments = {**arguments, "xdata": dict(x) if isinstance(x, xr.Dataset) else x}
+    arguments |= {name: opened(arguments[name]) for name in ("p0", "fixed", "sigma_x")}
+    arguments["bounds"] = list(map(opened, bounds)) if isinstance(bounds, list | tuple) else bounds
+    arguments = with_each(by_name, arguments, xr.DataArray)
+    common = as_predictors(mapped(lambda _: None, arguments["xdata"])).numeric
+    dtype, shape = common_dtype(*numeric, *common.values()), tuple(batch.values())
+    arguments = with_errors(with_parameters(arguments, shape, dtype), y.shape, y.dims.index(along))
+    curves = Curves(arguments, shape, dtype)
+    if any(hasattr(values, "dask") for _, values in curves.varying()):
+        columns = _lazily(curves, run)
+    else:
+        columns = columns_of(run.cube(curves, has_residual=False))
+    coordinates = y.drop_vars([name for name in y.coords if along in y.coords[name].dims]).coords
+    check_distinct([*columns, *{*coordinates, *batch}])
+    return xr.Dataset(
+        {name: (tuple(batch), values) for name, values in columns.items()}, coordinates
+    )
+
+
+def _coordinate(y: Any, name: str) -> Any:
+    if name not in y.coords:
+        raise ValueError(f"`xdata` names {name!r}, but the coordinates are {list(y.coords)}.")
+    return y.coords[name]
+
+
+@dataclass(frozen=True)
+class _Task:
+    """The fit of one block. It may be sent to another process, so it holds no curve's data."""
+
+    curves: Curves
+    run: Run
+    x64: bool
+
+    def columns(self, *blocks: Any) -> dict[str, Any]:
+        shape = blocks[0].shape[: len(self.curves.shape)]
+        curves = Curves(self.curves.having(map(Each, blocks)), shape, self.curves.dtype)
+        with jax.enable_x64(self.x64):
+            return columns_of(self.run.cube(curves, has_residual=False))
+
+    def __call__(self, *blocks: Any) -> tuple[Any, ...]:
+        return tuple(self.columns(*blocks).values())
+
+
+def _lazily(curves: Curves, run: Run) -> dict[str, Any]:
+    import dask.array as da  # pyright: ignore
+
+    if run.progress:
+        warn_caller(
+            "A lazy result shows no `progress`. Use dask's progress bar when you compute it."
+        )
+    arrays, axes = [da.asarray(values) for _, values in curves.varying()], len(curves.shape)
+    # A global fit needs every curve at once.
+    chunks = (
+        (-1,) * axes
+        if run.shared
+        else min((a.chunks[:axes] for a in arrays), key=lambda c: -np.prod(list(map(len, c))))
+    )
+    arrays = [a.rechunk((*chunks, *[-1] * (a.ndim - axes))) for a in arrays]
+    blank = replace(curves, arguments=curves.having([Each(None)] * len(arrays)))
+    task = _Task(blank, replace(run, progress=False), jax.config.read("jax_enable_x64"))
+    # No curves at all: this finds the user's mistakes now, and compiles nothing.
+    nothing = [np.zeros((0,) * max(axes, 1) + a.shape[axes:], a.dtype) for a in arrays]
+    probe = replace(task, curves=replace(blank, shape=(0,) * max(axes, 1)), run=Run((), False))
+    types = {name: values.dtype for name, values in probe.columns(*nothing).items()}
+    inputs = (",".join(f"a{i}_{j}" for j in range(axes, a.ndim)) for i, a in enumerate(arrays))
+    signature = ",".join(f"({names})" for names in inputs) + "->" + ",".join(["()"] * len(types))
+    outputs = da.apply_gufunc(task, signature, *arrays, output_dtypes=list(types.values()))
+    return dict(zip(types, outputs, strict=True))

@@ -1,0 +1,83 @@
+"""`fit_each`, and which container it was given."""
+
+import inspect
+import sys
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from .._fitting import scipy_calls
+from .._fitting.curve_fit import curve_fit
+from .._problems.options import explains_options
+from . import cubes, datasets, ragged, tables
+from .running import Run
+
+_DEFAULTS = {
+    parameter.name: parameter.default
+    for parameter in inspect.signature(curve_fit).parameters.values()
+    if parameter.default is not parameter.empty
+}
+
+
+@explains_options(*_DEFAULTS, *scipy_calls.KEYWORDS)
+def fit_each(
+    f: Callable[..., Any],
+    xdata: Any,
+    ydata: Any,
+    p0: Any = None,
+    *,
+    axis: Any = -1,
+    by: Any = None,
+    shared: Any = (),
+    progress: bool = False,
+    **options: Any,
+) -> Any:
+    """A `curve_fit` for each curve of an array, a list, a table or a `DataArray`.
+
+    An array or a list gives a batched `Fit`, a table a `DataFrame`, and a `DataArray` a `Dataset`.
+    A curve that can't be fitted fails alone, with `success` false.
+
+    Args:
+        f: the model of one curve, as for `curve_fit`.
+        xdata: the predictors, common to all curves or given like `ydata`.
+        ydata: the curves.
+        p0: the start. Like `sigma`, `sigma_x`, each side of `bounds` and the values of `fixed`, it
+            may be common or given for each curve.
+        axis: along which a curve lies. For a `DataArray`, the name of a dimension.
+        by: a column of labels, or a list of columns, if `ydata` is a column with many curves.
+        shared: the names of parameters that all the curves have in common, for one global fit.
+        progress: whether to show a progress bar.
+        options: those of `curve_fit`, except `full_output`.
+
+    >>> t, rates = np.linspace(0, 2, 20), np.array([[1.0, 2.0], [3.0, 4.0]])
+    >>> cube = np.exp(-rates[..., None] * t)
+    >>> fits = jaxlm.fit_each(lambda t, rate: np.exp(-rate * t), t, cube, {"rate": 1})
+    >>> print(fits.params["rate"].round(3))
+    [[1. 2.]
+     [3. 4.]]
+    """
+    if options.get("full_output"):
+        raise ValueError("`full_output` is for one curve. Use the result's `solution`.")
+    arguments = {name: options.pop(name, default) for name, default in _DEFAULTS.items()}
+    arguments |= {"f": f, "xdata": xdata, "ydata": ydata, "p0": p0, "scipy_options": options}
+    run = Run((shared,) if isinstance(shared, str) else tuple(shared or ()), progress)
+    is_a = partial(_is_a, ydata)
+    is_list = isinstance(ydata, list | tuple) and ragged.is_ragged(xdata, ydata)
+    if (by is not None or is_list) and axis != -1:
+        raise ValueError("`axis` has no meaning with `by`, or for a list of curves. Leave it out.")
+    if by is not None:
+        return tables.fit_groups(arguments, by, run)
+    if is_a("pandas", "DataFrame"):
+        return tables.fit_frame(arguments, axis, run)
+    if is_a("xarray", "DataArray"):
+        return datasets.fit_along(arguments, axis, run)
+    if is_a("xarray", "Dataset"):
+        raise TypeError("`ydata` is a Dataset. Pick one of its variables.")
+    if is_list:
+        return ragged.fit_rows(*ragged.of_lists(arguments), run)
+    return run.cube(cubes.as_cube(arguments, axis))
+
+
+def _is_a(value: Any, module: str, name: str) -> bool:
+    """Without importing the module."""
+    return module in sys.modules and isinstance(value, getattr(sys.modules[module], name))

@@ -1,0 +1,76 @@
+"""What a model needs to know of a curve, which decides the curves that can share a batch."""
+
+from collections.abc import Callable, Mapping
+from enum import Enum
+from typing import Any, NoReturn
+
+import jax
+import jax.export
+import numpy as np
+
+from .._fitting.model import Model
+from .._fitting.predictors import Predictors
+from .._tracing.functions import Function, is_traced, trace
+from .._tracing.padding import pad_alike
+from .curves import parameters_of
+
+_PROBES = 1009, 1013  # lengths that no table in a model is likely to have
+
+
+class Needs(Enum):
+    NOTHING = "each point's value follows from that point alone"
+    LENGTH = "it mixes points, or counts them"
+    VALUES = "it needs x as numbers, as `x[x > 0]` does"
+
+
+class Unread:
+    """Stands for text or a date, which can't be traced. Any use of it raises."""
+
+    def __eq__(self, _: object) -> NoReturn:
+        raise RuntimeError("This column can't be traced.")  # pandas would hide a TypeError.
+
+    __str__ = __bool__ = lambda self: self == self  # pyright: ignore
+
+    @classmethod
+    def instead(cls, x: Predictors, size: int) -> Predictors:
+        return x.having({label: np.full(size, cls()) for label in x.refusals})
+
+
+def needs_of(
+    arguments: Mapping[str, Any], example: Callable[[Any], Any], length: int, dtype: Any
+) -> tuple[Needs, int]:
+    """And the number of free parameters. `example` gives the types of the columns at a length."""
+    parameters = parameters_of(arguments, 1)
+    start = np.ones(len(parameters.names), dtype)
+    functions = [arguments["f"], *filter(callable, [arguments["jac"]])]
+
+    def of(f: Any, size: int) -> Callable[..., Any]:
+        def call(start: Any, columns: dict[str, Any]) -> Any:
+            x = Unread.instead(arguments["xdata"], size).having(columns)
+            return Model(parameters, x)("f", f, list(start))
+
+        return call
+
+    def is_pointwise(f: Any) -> bool:
+        # A symbolic length stops any branch on it, and two real ones show any arithmetic.
+        (symbol,) = jax.export.symbolic_shape("n", constraints=["n >= 2"])
+        jax.eval_shape(of(f, 1), start, example(symbol))
+        return pad_alike({size: traced(f, size) for size in _PROBES})
+
+    def traced(f: Any, size: int) -> Function:
+        columns = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), example(size))
+        function = trace("f", of(f, size), start, (columns,), lifts=False)
+        # What the model closes over may be traced, and only its type matters here.
+        data = [np.zeros(a.shape, a.dtype) if is_traced(a) else a for a in function.data]
+        return Function(data, function.code)
+
+    def passes(test: Callable[[Any], Any]) -> bool:
+        try:
+            return all(test(f) is not False for f in functions)
+        except Exception:  # If the model is at fault, the fit itself will say so.
+            return False
+
+    if not arguments["has_aux"] and passes(is_pointwise):
+        return Needs.NOTHING, len(parameters.free)
+    is_traceable = passes(lambda f: jax.eval_shape(of(f, length), start, example(length)))
+    return Needs.LENGTH if is_traceable else Needs.VALUES, len(parameters.free)
