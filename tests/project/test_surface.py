@@ -25,9 +25,14 @@ SIGNATURES = {
         "f, xdata, ydata, p0=None, sigma=None, absolute_sigma=False, check_finite=None, "
         "bounds=None, method=None, jac=None, *, full_output=False, starts=None, fixed=None, "
         "nan_policy=None, loss='linear', f_scale=1.0, estimator='least_squares', "
+        "intervals=None, sigma_x=None, "
         f"{COMMON.replace('method=None, ', '').replace('jac=None, ', '')}, **scipy_options"
     ),
     "covariance": "fn, x, args=(), *, of=None, linear_solver=None",
+    "fit_each": (
+        "f, xdata, ydata, p0=None, *, axis=-1, by=None, shared=(), progress=False, **options"
+    ),
+    "propagate": "g, fit",
     "implicit": "fn, x, args=(), *, problem='root'",
     "batched": "solve, in_axes=0, *, chunk_size=None, devices=None, progress=False",
     "sample_starts": "key, bounds, count",
@@ -48,7 +53,7 @@ SIGNATURES = {
     "History": "x, cost, grad_norm, damping, accepted",
 }
 LAYERS = """_tracing _backends _solution _sparsity _linear _methods _engine _derivatives _problems
-_fitting _batching plot""".split()
+_fitting _batching _fit_each plot""".split()
 
 
 def plain_signature(function):
@@ -80,7 +85,10 @@ def test_results_and_plots():
         "x cost residual aux status success optimality steps nfev njev history eq_multipliers "
         "ineq_multipliers"
     )
-    assert fields(jaxlm.Fit) == "params covariance stderr rank chi_square dof success solution"
+    assert (
+        fields(jaxlm.Fit)
+        == "params covariance stderr rank chi_square dof success solution intervals"
+    )
     names = "SUCCESS MAX_STEPS STALLED NOT_A_ROOT NONFINITE INVALID_INPUT".split()
     assert [jaxlm.Status[name] for name in names] == list(range(6))
     assert plain_signature(jaxlm.plot.fit) == "result, f, xdata, ydata, sigma=None, *, level=0.95"
