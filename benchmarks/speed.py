@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 
-from . import breadth, kernel, latency, models, scaling, sparse, sweep, throughput
+from . import breadth, curves, kernel, latency, models, scaling, sparse, sweep, throughput
 
 
 def main():
@@ -20,6 +20,7 @@ def main():
         "gradients": throughput.gradients,
         "constraints": throughput.constraints,
         "fitting": throughput.fitting,
+        "curves": curves.curves,
         "models": models.inside_models,
         "single": throughput.single,
         "sweep": lambda: sweep.sweep(right),
