@@ -39,7 +39,7 @@ class Family:
         self.bounds = self.options.get("bounds", (-np.inf, np.inf))
         self._value, self._slopes = jax.jit(residual), jax.jit(jax.jacfwd(residual))
         self.by_scipy = [self._trust_region(x0, i, 1000) for i, x0 in enumerate(self.starts)]
-        self._references = {}
+        self._references, self.precisions = {}, (64,) if self.own_test else (64, 32)
 
     def solve(self, library, bits):
         """The (x, success, nfev) of each draw, from one batched call."""
@@ -51,14 +51,9 @@ class Family:
         return zip(np.asarray(sol.x, float), sol.success.tolist(), sol.nfev.tolist(), strict=True)
 
     def tally(self, runs, bits):
-        """How many runs got each verdict, and the evaluations that the solved ones took."""
-        counts = Counter()
-        for i, (x, success, nfev) in enumerate(runs):
-            verdict = self._verdict(x, success, i, bits)
-            counts.update({"runs": 1, verdict: 1, "nfev": nfev * (verdict == "solved")})
-        return counts
+        return _counted((self.verdict(x, ok, i, bits), n) for i, (x, ok, n) in enumerate(runs))
 
-    def _verdict(self, x, success, i, bits):
+    def verdict(self, x, success, i, bits):
         excess, floor, rtol = TOLERANCES[bits]
         cost, floor = self._cost(x, i), floor * self._cost(self.starts[i], i)
         if self.own_test:
@@ -129,23 +124,31 @@ def score(library, group, name):
     library = importlib.import_module(library)
     try:
         if group == "complementarity":
-            return {"float64": score_complementarity(library, mcp.PROBLEMS[name]())}
+            return {"float64": _counted(complementarity_runs(library, mcp.PROBLEMS[name]()))}
         family = Family(SETS[group][name])
     except MissingData:
         return {}
-    precisions = (64,) if family.own_test else (64, 32)
-    row = {f"float{bits}": family.tally(family.solve(library, bits), bits) for bits in precisions}
+    row = {
+        f"float{bits}": family.tally(family.solve(library, bits), bits)
+        for bits in family.precisions
+    }
     jax.clear_caches()
     return row | {"SciPy": family.tally(family.by_scipy, 64)}
 
 
-def score_complementarity(library, problem):
-    solve = jax.jit(lambda x0: library.complementarity(problem.fn, x0, bounds=problem.bounds))
+def _counted(runs):
+    """How many runs got each verdict, and the evaluations that the solved ones took."""
     counts = Counter()
+    for verdict, nfev in runs:
+        counts.update({"runs": 1, verdict: 1, "nfev": nfev * (verdict == "solved")})
+    return counts
+
+
+def complementarity_runs(library, problem):
+    """The verdict and the evaluations from each start."""
+    solve = jax.jit(lambda x0: library.complementarity(problem.fn, x0, bounds=problem.bounds))
     for x0 in problem.starts:
         sol = solve(np.array(x0, float))
         error = problem.natural_residual(sol.x)
         verdicts = [["failed", FLAWS[1]], [FLAWS[0], "solved"]]
-        verdict = verdicts[int(error < 1e-6)][int(sol.success)]
-        counts.update({"runs": 1, verdict: 1, "nfev": int(sol.nfev) * (verdict == "solved")})
-    return counts
+        yield verdicts[int(error < 1e-6)][int(sol.success)], int(sol.nfev)

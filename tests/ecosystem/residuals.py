@@ -10,12 +10,18 @@ from typing import NamedTuple
 import diffrax
 import equinox as eqx
 import equinox.internal as eqxi
+import jax
 import jax.numpy as jnp
 import lineax
 import numpy as np
 import optimistix
+import scipy.optimize
+
+from ..common import close, solved
 
 TIMES = np.linspace(0.25, 2, 6)
+NOISE = 1e-3 * np.array([1, -2, 1, 2, -1, -1])
+USES = ("alone", "vmap", "grad")
 
 
 class Model(NamedTuple):
@@ -107,3 +113,24 @@ MODELS = {
     "lineax": Model(by_lineax, lambda c: 1 / (1 + c * TIMES)),
     "error-if": Model(guarded, decay),
 }
+
+
+def minimum(exact, y):
+    """The fitted parameter and its gradient in y, from the closed form."""
+    slope = jax.jit(jax.grad(lambda p, y: jnp.sum((exact(p) - y) ** 2)))
+    p = scipy.optimize.brentq(slope, 0.1, 4, (y,), xtol=1e-14)
+    by_p, by_y = jax.grad(slope, (0, 1))(p, y)
+    return p, -by_y / by_p
+
+
+def check(library, model, how):
+    """Some release of jaxlm must find the fits of the closed form."""
+    data = np.stack([model.exact(p) + NOISE for p in (0.3, 1.1, 3.0)])
+    answers, gradients = map(np.array, zip(*(minimum(model.exact, y) for y in data), strict=True))
+    fit = lambda y: library.least_squares(lambda p: model.predict(p) - y, 1.0)
+    if how == "alone":
+        solved(fit(data[2]), answers[2], 1e-5)
+    elif how == "vmap":
+        solved(jax.vmap(fit)(data), answers, 1e-5)
+    else:
+        close(jax.jit(jax.grad(lambda data: jax.vmap(fit)(data).x.sum()))(data), gradients, 1e-4)

@@ -7,15 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import scipy.optimize
 
 import jaxlm
 
 from ..common import close, slow_unless, solved
-from .residuals import MODELS, decay, guarded, integrate
+from .residuals import MODELS, NOISE, USES, check, decay, guarded, integrate, minimum
 
-PARAMETERS = np.array([0.3, 1.1, 3.0])
-NOISE = 1e-3 * np.array([1, -2, 1, 2, -1, -1])
 QUICK = {
     ("explicit-RecursiveCheckpointAdjoint-throws", "vmap"),
     ("checkpointed-loop", "grad"),
@@ -27,39 +24,14 @@ def backend(request, monkeypatch):
     monkeypatch.setenv("JAXLM_BACKEND", request.param)
 
 
-def fit(predict, y, **options):
-    return jaxlm.least_squares(lambda p: predict(p) - y, 1.0, **options)
-
-
-def minimum(exact, y):
-    """The fitted parameter and its gradient in y, from the closed form."""
-    slope = jax.jit(jax.grad(lambda p, y: jnp.sum((exact(p) - y) ** 2)))
-    p = scipy.optimize.brentq(slope, 0.1, 4, (y,), xtol=1e-14)
-    by_p, by_y = jax.grad(slope, (0, 1))(p, y)
-    return p, -by_y / by_p
-
-
 @pytest.mark.parametrize(
     ("name", "how"),
-    [
-        slow_unless((name, how) in QUICK, name, how)
-        for name in MODELS
-        for how in ("alone", "vmap", "grad")
-    ],
+    [slow_unless((name, how) in QUICK, name, how) for name in MODELS for how in USES],
 )
 def test_a_fit_is_that_of_the_closed_form(name, how, backend, monkeypatch):
     if name == "least-squares" and os.environ["JAXLM_BACKEND"] == "native":
         monkeypatch.setenv("JAXLM_BACKEND", "auto")  # The kernel has no rule for Lineax's QR.
-    predict, exact = MODELS[name]
-    data = np.stack([exact(p) + NOISE for p in PARAMETERS])
-    answers, gradients = map(np.array, zip(*(minimum(exact, y) for y in data), strict=True))
-    batch = jax.vmap(lambda y: fit(predict, y))
-    if how == "alone":
-        solved(fit(predict, data[2]), answers[2], 1e-5)
-    elif how == "vmap":
-        solved(batch(data), answers, 1e-5)
-    else:
-        close(jax.jit(jax.grad(lambda data: batch(data).x.sum()))(data), gradients, 1e-4)
+    check(jaxlm, MODELS[name], how)
 
 
 @pytest.mark.slow
@@ -94,4 +66,5 @@ def test_a_member_that_fails_quietly_costs_no_other(backend):
 def test_the_minimum_of_a_fit_through_a_loose_integrator_is_a_success(backend):
     predict = lambda rate: integrate(rate, rtol=1e-3, adjoint=diffrax.ForwardMode())
     data = np.stack([decay(p) + 30 * NOISE for p in np.linspace(0.5, 3, 12)])
-    solved(jax.vmap(lambda y: fit(predict, y))(data), [minimum(decay, y)[0] for y in data], 1e-2)
+    fit = lambda y: jaxlm.least_squares(lambda p: predict(p) - y, 1.0)
+    solved(jax.vmap(fit)(data), [minimum(decay, y)[0] for y in data], 1e-2)
