@@ -6,7 +6,8 @@ from ._batching.multistart import best, distinct, sample_starts
 from ._fit_each.fit_each import fit_each
 from ._fitting.curve_fit import curve_fit
 from ._fitting.fit import Fit
-from ._fitting.propagation import covariance, propagate
+from ._fitting.propagation import propagate
+from ._fitting.quantities import covariance
 from ._linear.cg import CG
 from ._linear.direct import QR, Cholesky
 from ._linear.sparse import Sparse

@@ -83,6 +83,7 @@ def streamed(
     if not (is_staged() or is_traced([column[:0] for column in columns])):
         total, workers = len(columns[0]), _workers(devices or jax.local_devices())
         size = int(chunk_size or _chunk_size(columns, workers)) if total else 0
+        size = min(size, max(_CPU_CHUNK, total))  # More would be only padding.
         example = [
             np.empty((size, *(row := column[:0]).shape[1:]), row.dtype) for column in columns
         ]

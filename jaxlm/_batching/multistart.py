@@ -11,11 +11,13 @@ from jax import Array
 
 from .._fitting.fit import Fit
 from .._problems.inputs import as_bounds, as_start
+from .._problems.limits import check_count
 from .._solution import Solution
 from .._tracing.functions import is_traced
 from .._tracing.vectors import Layout, ravel
 
 Results = TypeVar("Results", Solution, Fit)
+_MOST_STARTS = 10**8
 
 
 def sample_starts(key: Array, bounds: Any, count: int) -> Any:
@@ -48,6 +50,7 @@ def sample_starts(key: Array, bounds: Any, count: int) -> Any:
             "`bounds` must be finite to be sampled. Give the region where you expect solutions."
         )
     dtype, count = layout.real_dtypes[-1], int(count)
+    check_count("`count`", count, _MOST_STARTS, 40 * layout.size, "Draw them in several calls.")
     lower, upper = map(layout.spread, box)
 
     shift_key, jitter_key = jax.random.split(key)

@@ -9,6 +9,7 @@ import jax
 from jax import Array
 
 from .._problems.equations import Equations, pose
+from .._problems.limits import check_count
 from .._problems.options import Options
 from .._tracing.functions import trace
 from . import orthogonal, scipy_calls
@@ -22,8 +23,8 @@ from .predictors import as_predictors
 from .programs import Starts
 from .starts import predictor_rows
 
-# Their draws are made on the host, and take 100 bytes for each parameter of each.
-_MOST_STARTS = 10**6
+# The starts are drawn on the host, in this much memory for each parameter of each.
+_MOST_STARTS, _BYTES_A_DRAW = 10**7, 200
 
 
 @jax.tree_util.register_dataclass
@@ -54,14 +55,14 @@ def as_curve(arguments: Mapping[str, Any], real: Any = None, shared: int = 0) ->
     """
     f, sigma, sigma_x = arguments["f"], arguments["sigma"], arguments["sigma_x"]
     options, poisson = as_options(arguments), _is_poisson(arguments)
-    starts, level = _as_starts(arguments["starts"]), _as_level(arguments["intervals"])
+    level = _as_level(arguments["intervals"])
     checks = Checks(arguments["nan_policy"], arguments["check_finite"], poisson, shared)
     x, y = as_predictors(arguments["xdata"]), as_numbers("ydata", arguments["ydata"])
     dtype = common_dtype(y, *x.numeric.values())
     parameters, start, bounds = as_parameters(
         f, arguments["p0"], arguments["fixed"], arguments["bounds"], dtype
     )
-    errors = None
+    starts, errors = _as_starts(arguments["starts"], len(parameters.free)), None
     if sigma_x is not None:
         errors, real = orthogonal.as_errors(sigma_x, x, y.shape, start.dtype, checks, real)
     model, data = as_data(Model(parameters, x), f, start, y, sigma, checks, real)
@@ -116,13 +117,12 @@ def _is_poisson(arguments: Mapping[str, Any]) -> bool:
     return estimator == "poisson"
 
 
-def _as_starts(starts: Any) -> Starts:
+def _as_starts(starts: Any, free: int) -> Starts:
     if starts is None:
         return Starts(None)
     if type(starts) is bool or not isinstance(starts, Integral) or starts < 1:
         raise ValueError(f"`starts` must be a positive integer or None, got {starts!r}.")
-    if int(starts) > _MOST_STARTS:
-        raise ValueError(f"`starts` may be at most {_MOST_STARTS:,}, got {starts:,}.")
+    check_count("`starts`", int(starts), _MOST_STARTS, _BYTES_A_DRAW * free, "Try a few thousand.")
     return Starts(int(starts))
 
 

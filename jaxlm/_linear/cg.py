@@ -103,7 +103,7 @@ class CG(LinearSolver):
 
     def __post_init__(self) -> None:
         iters = self.max_iters
-        if iters is not None and not (isinstance(iters, Integral) and iters >= 1):
+        if iters is not None and not (isinstance(iters, Integral) and int(iters) >= 1):
             raise ValueError(f"CG: `max_iters` must be a positive integer or None, got {iters!r}.")
         if self.preconditioner is not None and not callable(self.preconditioner):
             raise TypeError("CG: `preconditioner` must be a function of a vector, or None.")
@@ -148,7 +148,7 @@ class CGSolver(CG, Solver):
         distance = point.norm * norm(vector) / positive(norm(point.columns * point.x))
         eps = jnp.finfo(vector.dtype).eps
         tolerance = jnp.clip(jnp.square(distance), 10 * eps, _LOOSEST)
-        limit = self.max_iters or iteration_limit(len(vector))
+        limit = min(self.max_iters or iteration_limit(len(vector)), 2**31 - 1)
 
         def solve(residual: Residual) -> tuple[Array, Array]:
             normal = self._operator(residual, point)

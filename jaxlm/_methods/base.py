@@ -68,11 +68,12 @@ class Method:
                     f"{value!r}."
                 )
 
-    def _require_count(self, name: str) -> None:
+    def _require_count(self, name: str, most: int) -> None:
         value = getattr(self, name)
-        if not isinstance(value, int) or value < 0:
+        if not isinstance(value, int) or not 0 <= value <= most:
             raise ValueError(
-                f"{type(self).__name__}: `{name}` must be an integer ≥ 0, got {value!r}."
+                f"{type(self).__name__}: `{name}` must be an integer from 0 to {most:,}, got "
+                f"{value!r}."
             )
 
 

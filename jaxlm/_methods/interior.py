@@ -64,7 +64,7 @@ class InteriorLM(Method):
         self._require("beta", 0, 0.5)
         self._require("shrink", 0, 1)
         self._require("theta", 0, 1)
-        self._require_count("memory")
+        self._require_count("memory", 10**7)
 
 
 class InteriorSteps(InteriorLM, Algorithm):

@@ -57,7 +57,7 @@ class TwoStepLM(Method):
         self._require("p2", self.p1, 1, "[)")
         self._require("grow", 1)
         self._require("shrink", 0, 1)
-        self._require_count("corrections")
+        self._require_count("corrections", 1000)  # Each is compiled apart.
 
 
 class TwoStepSteps(TwoStepLM, Algorithm):

@@ -4,12 +4,10 @@ import difflib
 import functools
 import inspect
 import math
-import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ParamSpec, TypeVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -27,6 +25,7 @@ from .._methods.lm import DefaultSteps
 from .._tracing.control import SATURATING
 from .._tracing.functions import Function, is_traced
 from .._tracing.vectors import Layout
+from .limits import check_count, check_memory
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -44,6 +43,8 @@ _COPIES = 3
 _FEW_EQUATIONS = 32
 # Up to this many, the native kernel drops the zeros of the identity by itself, and sooner.
 _FEW_DIRECTIONS = 16
+
+_LONGEST_HISTORY = 10**8  # 4 GB, for one unknown
 
 _OTHER_NAMES = {
     "`max_steps`": ("maxfev", "max_nfev", "maxiter", "max_iter", "max_iters"),
@@ -140,6 +141,10 @@ class Options:
                 "`method=None`, `jaxlm.LM()` or `jaxlm.InteriorLM()`."
             )
         dtypes = unknowns.real_dtypes + fn.code.values(self.has_aux).real_dtypes
+        if self.history:
+            row = (unknowns.size + 4) * dtypes[0].itemsize
+            name, remedy = "With `history=True`, `max_steps`", "A row is kept for every step."
+            check_count(name, self.max_steps, _LONGEST_HISTORY, row, remedy)
         eps = float(max(jnp.finfo(dtype).eps for dtype in dtypes))
         solving = others if callable(self.jac) else [fn, *others]
         modes = modes_of(solving, unknowns.size, size, self.jac)
@@ -237,18 +242,3 @@ def _static_number(name: str, value: Any) -> Any:
             f"`{name}` must be finite and not negative, got {value!r}. Use 0 to turn the test off."
         )
     return float(array)
-
-
-def check_memory(needed: int, what: str, remedy: str) -> None:
-    if needed > 2**30 and needed > (available := _device_memory()):
-        raise MemoryError(
-            f"{what}, and solving with it needs {needed / 1e9:.1f} GB of the device's "
-            f"{available / 1e9:.1f} GB. {remedy}"
-        )
-
-
-def _device_memory() -> float:
-    limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
-    if limit is None and hasattr(os, "sysconf"):
-        limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    return limit or 2**36

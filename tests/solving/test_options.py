@@ -166,3 +166,34 @@ def test_a_robust_loss_takes_few_more_steps_than_none(loss):
         return jax.vmap(fit)(data).steps.mean()
 
     assert steps(dirty, loss=loss, f_scale=0.1) < steps(clean) + 3
+
+
+@pytest.mark.parametrize(
+    "call, message",
+    [
+        (
+            lambda: jaxlm.curve_fit(lambda x, a: a * x, [1, 2], [1, 2], starts=10**9),
+            "`starts`.*10,000,000",
+        ),
+        (
+            lambda: jaxlm.root(jnp.sin, 1.0, history=True, max_steps=10**9),
+            "`history=True`, `max_steps`.*100,000,000",
+        ),
+        (
+            lambda: jaxlm.root(jnp.sin, np.ones(5000), history=True, max_steps=10**8),
+            "`max_steps`.* GB",
+        ),
+        (lambda: jaxlm.sample_starts(jax.random.key(0), (0.0, 1.0), 10**9), "`count`.*100,000,000"),
+        (lambda: jaxlm.TwoStepLM(corrections=10**9), "`corrections`.*1,000,"),
+        (lambda: jaxlm.InteriorLM(memory=10**9), "`memory`.*10,000,000"),
+    ],
+)
+def test_an_absurd_size_is_refused_with_its_limit(call, message):
+    with pytest.raises((ValueError, MemoryError), match=message):
+        call()
+
+
+def test_a_limit_that_is_never_reached_may_be_any_size():
+    with jax.enable_x64(False):
+        solve = lambda c: jaxlm.root(lambda x: x - c, 0.0, linear_solver=jaxlm.CG(10**12)).x
+        assert jaxlm.batched(solve, chunk_size=10**12)(np.full(3, 2.0)) == pytest.approx([2] * 3)
