@@ -27,7 +27,7 @@ _MANY, _MINOR = 100, 0.1
 _DISTANT, _LEVEL_STEPS = 100, 20
 
 
-def only_distant_ones_move(path: Path, point: Point) -> Array | bool:
+def is_level_with_distant_unknowns(path: Path, point: Point) -> Array | bool:
     if len(point.x) < _MANY:
         return False
     distant = path.has_grown(_DISTANT) & (_DISTANT * point.columns < path.columns)

@@ -17,7 +17,7 @@ from .._methods.base import Proposal
 from .._solution import Status
 from .._tracing.control import rarely
 from .path import Path
-from .plateaus import DRIFTED, is_plateau_or_valley, only_distant_ones_move
+from .plateaus import DRIFTED, is_level_with_distant_unknowns, is_plateau_or_valley
 from .settings import Limits, Settings
 
 RUNNING = -1
@@ -65,7 +65,7 @@ class Progress:
         solved = self._is_below_rounding
         is_regular = self.proposal.regular & jnp.all(point.columns > 0)
         solved |= self.has_converged & is_regular & ~jnp.any(self.path.has_grown(DRIFTED))
-        at_rest = self.at_rest | only_distant_ones_move(self.path, point)
+        at_rest = self.at_rest | is_level_with_distant_unknowns(self.path, point)
         at_rest &= self.limits.has_relative_tests
 
         def examine() -> Array:

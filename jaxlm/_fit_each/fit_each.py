@@ -9,7 +9,7 @@ from typing import Any
 from .._fitting import scipy_calls
 from .._fitting.curve_fit import curve_fit
 from .._problems.options import explains_options
-from . import cubes, datasets, ragged, tables
+from . import cubes, datasets, lists, ragged, tables
 from .running import Run
 
 _DEFAULTS = {
@@ -62,7 +62,7 @@ def fit_each(
     arguments |= {"f": f, "xdata": xdata, "ydata": ydata, "p0": p0, "scipy_options": options}
     run = Run((shared,) if isinstance(shared, str) else tuple(shared or ()), progress)
     is_a = partial(_is_a, ydata)
-    is_list = isinstance(ydata, list | tuple) and ragged.is_ragged(xdata, ydata)
+    is_list = isinstance(ydata, list | tuple) and lists.is_ragged(xdata, ydata)
     if (by is not None or is_list) and axis != -1:
         raise ValueError("`axis` has no meaning with `by`, or for a list of curves. Leave it out.")
     if by is not None:
@@ -74,7 +74,7 @@ def fit_each(
     if is_a("xarray", "Dataset"):
         raise TypeError("`ydata` is a Dataset. Pick one of its variables.")
     if is_list:
-        return ragged.fit_rows(*ragged.of_lists(arguments), run)
+        return ragged.fit_rows(*lists.as_rows(arguments), run)
     return run.cube(cubes.as_cube(arguments, axis))
 
 

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Hashable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import lru_cache, partial, reduce
 from typing import Any, TypeVar
 
 import jax
@@ -11,53 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._derivatives.modes import moves
 from .._tracing.functions import CACHE_SIZE, Repeatable
 from .._tracing.jaxprs import is_eager
+from .._tracing.slots import slots
 from .._tracing.snapshots import snapshot
 from .data import Data
 from .model import Model
+from .poisson import deviance_residual, root_of
 
 T = TypeVar("T")
-# 2(t - log(1 + t))/t² cancels near t = 0. Inside this radius its series is exact in float64.
-_SERIES_RADIUS, _SERIES_TERMS = 0.05, 12
-
-
-@jax.custom_jvp
-def deviance_residual(mean: Array, counts: Array) -> Array:
-    """The signed root of the Poisson deviance: its least squares is the maximum likelihood."""
-    return _deviance(mean, counts)[0]
-
-
-@partial(deviance_residual.defjvp, symbolic_zeros=True)
-def _(primals: tuple[Array, Array], tangents: Any) -> tuple[Array, Array]:
-    """One product for each tangent, where the chain rule would take it through the whole series."""
-    value, *slopes = _deviance(*primals)
-    terms = [slope * t for slope, t in zip(slopes, tangents, strict=True) if moves(t)]
-    return value, reduce(jnp.add, terms)
-
-
-def _deviance(mean: Array, counts: Array) -> tuple[Array, Array, Array]:
-    """The residual, and its slopes in the mean and in the counts."""
-    seen = counts > 0
-    safe = jnp.where(seen, counts, 1)
-    t = jnp.where(seen, (mean - counts) / safe, 1)
-    near = jnp.abs(t) < _SERIES_RADIUS
-    small, large = jnp.where(near, t, 0), jnp.where(near, 1, t)
-    series = jnp.zeros_like(t)
-    for power in reversed(range(_SERIES_TERMS)):
-        series = 2 / (power + 2) - small * series
-    logarithm = jnp.log(jnp.where(seen & ~near, mean / safe, 2))
-    ratio = jnp.where(near, series, 2 * (large - logarithm) / large**2)
-    root = _root(jnp.where(seen, safe * ratio, 2 * mean))
-    divisor = jnp.where(seen, mean * root, root)
-    by_mean = jnp.where(divisor == 0, 0, safe / jnp.where(divisor == 0, 1, divisor))
-    return t * root, by_mean, jnp.where(seen, (t * ratio / 2 - 1) / jnp.where(seen, root, 1), 0)
-
-
-def _root(value: Array) -> Array:
-    """A square root whose slope is 0, not NaN, where a model's tail has underflowed to zero."""
-    return jnp.where(value == 0, 0, jnp.sqrt(jnp.where(value == 0, 1, value)))
+_reads_values = slots(CACHE_SIZE)  # whether a model needs x as numbers, as `x[x > 0]` does
 
 
 @jax.tree_util.register_dataclass
@@ -108,7 +70,7 @@ class Misfit(Repeatable):
     def stabilised(self, free: Array, data: Data, start: Any) -> Array:
         """2√μ, whose JᵀJ is the Fisher information of Poisson counts."""
         mean, _ = self._predict(free, data, start)
-        return data.whiten(2 * _root(mean)).ravel().astype(free.dtype)
+        return data.whiten(2 * root_of(mean)).ravel().astype(free.dtype)
 
     def _model(self, data: Data) -> Model:
         model = self.model
@@ -160,9 +122,3 @@ def for_any_predictor(pose: Callable[[Misfit, Data], T], misfit: Misfit, data: D
     posed = pose(misfit, data)  # This raises any error that wasn't for want of the values.
     _reads_values(known).append(True)
     return posed
-
-
-@lru_cache(maxsize=CACHE_SIZE)
-def _reads_values(snapshot: Hashable) -> list[bool]:
-    """A place to note that a model needs its predictor as numbers, as `x[x > 0]` does."""
-    return []

@@ -16,6 +16,7 @@ from .._sparsity.dependence import TooDense
 from .._sparsity.detection import detect, too_dense
 from .._sparsity.structure import Structure
 from .._tracing.functions import is_traced
+from .._tracing.slots import slots
 
 F = TypeVar("F", bound=Formulation)
 _KEPT = 8
@@ -98,10 +99,8 @@ def _given(formulation: Formulation) -> Structure:
     return _structure(sparse.csr_array(pattern, dtype=bool), formulation)
 
 
-@lru_cache(maxsize=_KEPT)
-def _latest(program: Any, traced: tuple[bool, ...]) -> list[tuple[dict[int, bytes], Structure]]:
-    """The last structure of a program, with digests of the data that were read to find it."""
-    return []
+# The last structure of a program, with digests of the data that were read to find it
+_latest = slots(_KEPT)
 
 
 def _detected(formulation: Formulation) -> Structure:

@@ -30,6 +30,7 @@ from .jaxprs import (
 )
 from .manual import axes_of, on_plain_types, varied
 from .numbers import Numbers
+from .slots import slots
 from .vectors import Layout
 
 # Enough for every model in a program, and far below the system's limit on memory maps.
@@ -145,10 +146,7 @@ class _Trace:
     varies: bool  # along the axes of a `shard_map`
 
 
-@lru_cache(maxsize=CACHE_SIZE)
-def _earlier(key: Hashable) -> list[Function]:
-    """A place for the trace with this key, without its arguments."""
-    return []
+_earlier = slots(CACHE_SIZE)  # traces, without their arguments
 
 
 def _repeated(name: str, fn: Repeatable, x: Any, args: Any) -> Function:
@@ -157,7 +155,7 @@ def _repeated(name: str, fn: Repeatable, x: Any, args: Any) -> Function:
     if (state := fn.state()) is None or not all(type(a) is np.ndarray for a in arrays):
         return _trace(name, fn, x, args, True, True)
     types = Layout.of((x, arrays))
-    earlier = _earlier((state, structure, types, repr([*jax.config.values.values()])))
+    earlier = _earlier(state, structure, types, repr([*jax.config.values.values()]))
     if not earlier:
         function = _trace(name, fn, x, args, True, True)
         own = function.data[: len(function.data) - len(arrays)]
