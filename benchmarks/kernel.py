@@ -1,4 +1,4 @@
-"""The native kernel beside the first release, C++, C and our own XLA back end."""
+"""The native kernel beside C++, C and our own XLA back end."""
 
 from functools import partial
 
@@ -10,21 +10,19 @@ from tests.problems import workloads
 
 from . import compiled
 from .measure import best_times, in_subprocess, on_backend, race, table
-from .peers import by_jaxlm, first_release
+from .peers import by_jaxlm
 from .throughput import available, mapped, mean_cost
 
 
 def on_these_cores(name):
-    """For each contender: its rate, mean cost, failures and first call."""
+    """For each contender: its rate, mean cost and failures."""
     ((_, (fn, x0, data)),) = available(name)
     solvers = {"jaxlm": mapped(by_jaxlm, fn), "XLA": on_backend("xla", mapped(by_jaxlm, fn))}
-    if released := first_release():
-        solvers["0.1"] = mapped(partial(by_jaxlm, lm=released), fn)
     results = {}
     for label, run in zip(solvers, race(solvers.values(), x0, data), strict=True):
         x, success = run.output
         failed = int(np.sum(~success))
-        results[label] = len(x0) / run.seconds, mean_cost(fn, x, data), failed, run.compile_seconds
+        results[label] = len(x0) / run.seconds, mean_cost(fn, x, data), failed
     evaluations = round(float(workloads.solve_all(jaxlm.least_squares, fn)(x0, data).njev.mean()))
     peers = {"TinySolver": compiled.tiny_solver(name), "C": compiled.bare_c(name, evaluations)}
     for label, fit in peers.items():
@@ -42,11 +40,9 @@ def kernel():
             [
                 name,
                 round(one["jaxlm"][0] / 1e3),
-                *(_ratio(one, "jaxlm", peer) for peer in ("0.1", "TinySolver", "C")),
+                *(_ratio(one, "jaxlm", peer) for peer in ("TinySolver", "C")),
                 two["jaxlm"][0] / one["jaxlm"][0],
-                _ratio(two, "jaxlm", "0.1"),
-                _ratio(two, "XLA", "0.1"),
-                _ratio(two, "jaxlm", "0.1", field=3),
+                round(two["XLA"][0] / 1e3),
             ]
         )
         quality += [
@@ -55,17 +51,14 @@ def kernel():
     header = [
         "workload",
         "thousand/s on one core",
-        "over 0.1",
         "over TinySolver",
         "over C",
         "two cores over one",
-        "two cores over 0.1",
-        "XLA back end over 0.1",
-        "first call over 0.1's",
+        "XLA back end, thousand/s on two cores",
     ]
     table("The kernel", header, speeds)
     table("What each contender found", ["workload", "solver", "mean cost", "failed"], quality)
 
 
-def _ratio(results, first, second, field=0):
-    return results[first][field] / results[second][field] if second in results else ""
+def _ratio(results, first, second):
+    return results[first][0] / results[second][0] if second in results else ""

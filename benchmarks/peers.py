@@ -1,38 +1,16 @@
 """Every solver as `solve(fn, x0, data) -> (x, success)`."""
 
 import importlib.util
-import io
-import subprocess
-import sys
-import tarfile
-import tempfile
 import warnings
-from functools import cache
-from pathlib import Path
 
 import jax
 import optimistix
 
 import jaxlm
 
-_FIRST_RELEASE = "6e98483"
 
-
-@cache
-def first_release():
-    """jaxlm 0.1 from the project's git history, under another name; or None."""
-    command = ["git", "archive", "--prefix=first_release/", f"{_FIRST_RELEASE}:jaxlm"]
-    archive = subprocess.run(command, cwd=Path(__file__).parents[1], capture_output=True)
-    if archive.returncode:
-        return None
-    with tempfile.TemporaryDirectory() as folder:
-        tarfile.open(fileobj=io.BytesIO(archive.stdout)).extractall(folder, filter="data")
-        sys.path.append(folder)
-        return importlib.import_module("first_release")
-
-
-def by_jaxlm(fn, x0, data, lm=jaxlm):
-    sol = lm.least_squares(fn, x0, (data,))
+def by_jaxlm(fn, x0, data):
+    sol = jaxlm.least_squares(fn, x0, (data,))
     return sol.x, sol.success
 
 

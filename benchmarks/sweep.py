@@ -1,13 +1,11 @@
 """Speed beside the peers over shapes and batch sizes, on both sides of each switch point."""
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .measure import race, table
-from .peers import by_jaxlm, by_optimistix, first_release
+from .peers import by_jaxlm, by_optimistix
 from .throughput import mapped
 
 # (unknowns, residuals, members)
@@ -38,10 +36,9 @@ def problem(unknowns, size, count):
 
 def sweep(axes):
     rows, solvers = [], [by_jaxlm, by_optimistix]
-    solvers += [partial(by_jaxlm, lm=first_release())] if first_release() else []
     for point in POINTS:
         fn, x0, data = problem(*point)
-        ours, theirs, *old = race([mapped(s, fn) for s in solvers], x0, data, budget=0.3)
+        ours, theirs = race([mapped(s, fn) for s in solvers], x0, data, budget=0.3)
         jax.clear_caches()
         costs = [
             np.sum(mapped(lambda fn, x, y: fn(x, y), fn)(run.output[0], data) ** 2)
@@ -53,13 +50,12 @@ def sweep(axes):
                 *point,
                 1e6 * ours.seconds / len(x0),
                 theirs.seconds / ours.seconds,
-                old[0].seconds / ours.seconds if old else "",
                 "yes" if sound else "no",
             ]
         )
     table(
         "The sweep",
-        ["n", "m", "batch", "µs a solve", "over optimistix", "over 0.1", "cost no worse"],
+        ["n", "m", "batch", "µs a solve", "over optimistix", "cost no worse"],
         rows,
     )
     axes.barh(
