@@ -22,6 +22,12 @@ PROCESSORS = {
 
 def pytest_addoption(parser):
     parser.addoption("--processor", choices=list(PROCESSORS), help="compile kernels for this one")
+    parser.addoption("--every", type=int, default=1, help="run only every nth test")
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(config, items):
+    items[:] = items[:: config.getoption("every")]
 
 
 def pytest_configure(config):
