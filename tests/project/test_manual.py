@@ -14,7 +14,7 @@ from ..common import ROOT, output_of, start_python
 
 PUBLIC = {name: getattr(jaxlm, name) for name in jaxlm.__all__ if name != "plot"}
 PUBLIC |= {f"plot.{name}": getattr(jaxlm.plot, name) for name in jaxlm.plot.__all__}
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 
 
 @pytest.mark.parametrize("name", PUBLIC)
