@@ -90,7 +90,7 @@ def unscaled(scaled: Scaled, dof: Array, absolute: bool, usable: Array, eps: flo
         scatter = scaled.misfit / jnp.sqrt(jnp.maximum(dof, 1).astype(scaled.misfit.dtype))
         unknown |= (scaled.units > 0) & (dof <= 0)
     sizes, variances = scaled.units * scatter, diagonal(scaled.inverse)
-    stderr = jnp.where(variances > 0, sizes * jnp.sqrt(positive(variances)), 0)
+    stderr = jnp.where(variances <= 0, 0, sizes * jnp.sqrt(jnp.where(variances <= 0, 1, variances)))
     covariance = with_unknown(scaled.inverse * sizes[:, None] * sizes[None], unknown, usable)
     stderr = jnp.where(usable, jnp.where(unknown, jnp.inf, stderr), jnp.nan)
     return Uncertainty(covariance, stderr, scaled.rank, dof)

@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._backends.lowering import compiled
 from .._backends.primitive import apply
+from .._derivatives.modes import gated, masked
 from .._derivatives.rule import differentiable
 from .._engine.formulation import Found
-from .._linear.arithmetic import positive
+from .._linear.arithmetic import positive, rescaled
 from .._methods.lm import DefaultSteps
 from .._problems.equations import Equations
 from .._problems.solve import find
@@ -50,23 +50,28 @@ class _Search(NamedTuple):
     finished: Array
 
 
-def threshold(cost: Array, dof: Array, level: float, absolute: bool) -> tuple[Array, Array]:
-    """How far the cost may rise, and how many standard errors that would be for a linear model.
+class Threshold(NamedTuple):
+    """‖F‖² may rise by the square of `allowed`. No square with a unit is formed."""
 
-    It is set by χ² with one degree of freedom if the noise is known, and otherwise by F(1, dof).
-    """
-    few, many = _quantiles(level)
+    size: Array  # ‖F‖ at the minimum
+    allowed: Array
+    deviations: Array  # how many standard errors that is, for a linear model
+
+    def share(self, size: Array) -> Array:
+        """How much of the allowed rise a residual of this size takes."""
+        return (size - self.size) / self.allowed * ((size + self.size) / self.allowed)
+
+
+def threshold(size: Array, dof: Array, level: float, absolute: bool) -> Threshold:
+    """By χ² with one degree of freedom if the noise is known, and otherwise by F(1, dof)."""
+    few, many = (table.astype(size.dtype) for table in _quantiles(level))
     if absolute:
-        normal = jnp.asarray(many[-1], cost.dtype)
-        return normal**2 / 2, normal
-    spare = jnp.maximum(dof, 1).astype(cost.dtype)
-    listed = jnp.asarray(few, cost.dtype)[jnp.clip(dof, 1, _MANY_DOF) - 1]
-    t = jnp.where(
-        dof <= _MANY_DOF,
-        listed,
-        jnp.polyval(many.astype(cost.dtype), _MANY_DOF / jnp.maximum(spare, _MANY_DOF)),
-    )
-    return jnp.where(dof > 0, cost * t**2 / spare, jnp.inf), t
+        return Threshold(size, jnp.asarray(many[-1]), jnp.asarray(many[-1]))
+    spare = jnp.maximum(dof, 1).astype(size.dtype)
+    listed = jnp.asarray(few)[jnp.clip(dof, 1, _MANY_DOF) - 1]
+    fitted = jnp.polyval(many, _MANY_DOF / jnp.maximum(spare, _MANY_DOF))
+    t = jnp.where(dof <= _MANY_DOF, listed, fitted)
+    return Threshold(size, jnp.where(dof > 0, size * t / jnp.sqrt(spare), jnp.inf), t)
 
 
 @lru_cache
@@ -81,51 +86,79 @@ def _quantiles(level: float) -> tuple[np.ndarray, np.ndarray]:
     return few, np.polyfit(nodes, many, _DEGREE)
 
 
-@compiled
-def ends(
-    equations: Equations, x: Array, cost: Array, rise: Array, places: Array, steps: Array
-) -> Array:
+def ends(equations: Equations, x: Array, limit: Threshold, places: Any, stderr: Array) -> Array:
     """The lower and the upper end for some unknowns of a flat problem, in two rows.
 
-    `steps` guess how far away they are. They are NaN if x is no minimum, and so are the ends.
+    Both are NaN where `stderr` is, which says that x is no minimum.
     """
-    settings = equations.settings
-    settings = replace(settings, method=DefaultSteps(), history=False, verbose=False)
+    settings = replace(equations.settings, method=DefaultSteps(), history=False, verbose=False)
     unbounded = jnp.full_like(x, -jnp.inf), jnp.full_like(x, jnp.inf)
     equations = replace(equations, settings=settings, bounds=equations.bounds or unbounded)
 
     def end(inputs: Any) -> Array:
-        return _end(equations, x, cost, rise, *inputs)
+        place, sign, stderr = inputs
+        return _end(_Profile(equations, x, limit, jnp.arange(len(x)) == place, sign), stderr)
 
     signs = np.repeat(np.array([-1, 1], x.dtype), len(places))
-    inputs, at_once = (
-        (jnp.tile(places, 2), signs, jnp.tile(steps, 2)),
-        _RESIDUALS_AT_ONCE // settings.size,
-    )
-    if len(signs) <= max(at_once, 2):
+    inputs = jnp.tile(places, 2), signs, jnp.tile(stderr, 2)
+    if len(signs) <= (at_once := max(_RESIDUALS_AT_ONCE // settings.size, 2)):
         return jax.vmap(end)(inputs).reshape(2, -1)
-    return lax.map(end, inputs, batch_size=max(at_once, 2)).reshape(2, -1)
+    return lax.map(end, inputs, batch_size=at_once).reshape(2, -1)
 
 
-def _pinned(equations: Equations, is_it: Array, value: Array, start: Array) -> Found:
-    bounds = tuple(jnp.where(is_it, value, side) for side in equations.bounds)
-    return differentiable(find, replace(equations, bounds=bounds), start)
+class _Profile(NamedTuple):
+    """Along one unknown, in one direction."""
+
+    equations: Equations
+    x: Array
+    limit: Threshold
+    is_it: Array
+    sign: Array
+
+    def own(self, vector: Array) -> Array:
+        return jnp.sum(jnp.where(self.is_it, vector, 0))
+
+    @property
+    def bound(self) -> Array:
+        return jnp.where(self.sign < 0, *map(self.own, self.equations.bounds))
+
+    def pinned(self, value: Array, start: Array) -> Found:
+        bounds = tuple(jnp.where(self.is_it, value, side) for side in self.equations.bounds)
+        return differentiable(find, replace(self.equations, bounds=bounds), start)
+
+    def slope(self, x: Array) -> Array:
+        """Of the share of the rise. The other unknowns are at a minimum, so they add nothing."""
+        residual, allowed = self.equations.linearizable(), self.limit.allowed
+        change = residual.operators(x)[0](self.sign * self.is_it.astype(x.dtype))
+        return 2 * jnp.sum(residual.fn(x) / allowed * (change / allowed))
 
 
-def _end(
-    equations: Equations, x: Array, cost: Array, rise: Array, place: Array, sign: Array, step: Array
-) -> Array:
-    is_it = jnp.arange(len(x)) == place
-    bound = jnp.where(sign < 0, *(side[place] for side in equations.bounds))
-    search = _search(*lax.stop_gradient((equations, x, cost, rise, is_it, sign, step, bound)))
-    is_known = search.finished & ~jnp.isnan(step)
-    is_exact, is_open = rise == 0, jnp.isinf(search.distance) | jnp.isinf(rise)
-    crosses = is_known & ~is_exact & ~is_open
-    value = lax.stop_gradient(x[place]) + sign * jnp.where(crosses, search.distance, 0)
+def size_at(equations: Equations, x: Array, usable: Array) -> Array:
+    """‖F‖, with no derivative unless `usable`."""
+    return apply("residual", _size_at, equations, x, usable)
+
+
+def _size_at(equations: Equations, x: Array, usable: Array) -> Array:
+    (equations, x), _ = gated(usable, (equations.without_jac(), x), [])
+    residual = equations.residual(x)
+    scale = lax.stop_gradient(rescaled(residual)[0])
+    squares = jnp.sum(jnp.square(residual / scale))
+    return masked(usable & (squares > 0), scale * jnp.sqrt(positive(squares)))
+
+
+def _end(profile: _Profile, stderr: Array) -> Array:
+    best, sign, limit = profile.own(profile.x), profile.sign, profile.limit
+    search = _search(*lax.stop_gradient((profile, limit.deviations * stderr)))
+    is_known = search.finished & ~jnp.isnan(stderr)
+    is_open = jnp.isinf(search.distance) | jnp.isinf(limit.allowed)
+    crosses = is_known & ~is_open & (limit.allowed > 0)
+    value = lax.stop_gradient(best) + sign * jnp.where(crosses, search.distance, 0)
     start = jnp.where(crosses, search.inside.x, jnp.nan)  # A failed solve has no derivative.
+    limit = jax.tree.map(lambda part: jnp.where(crosses, part, 1), limit)
 
     def excess(value: Array) -> Array:
-        return _pinned(equations, is_it, value, start).outputs.cost - cost - rise
+        found = profile.pinned(value, start)
+        return limit.share(size_at(profile.equations, found.x, found.usable)) - 1
 
     def divide(linear: Any, change: Array) -> Array:
         slope = linear(jnp.ones_like(change))
@@ -133,31 +166,17 @@ def _end(
         return jnp.where(is_regular, change, 0) / jnp.where(is_regular, slope, 1)
 
     value = lax.custom_root(excess, value, lambda _, value: value, divide)
-    value = jnp.where(crosses, value, jnp.where(is_open, bound, x[place]))
+    value = jnp.where(crosses, value, jnp.where(is_open, profile.bound, best))
     return jnp.where(is_known, value, jnp.nan)
 
 
-def _search(
-    equations: Equations,
-    x: Array,
-    cost: Array,
-    rise: Array,
-    is_it: Array,
-    sign: Array,
-    step: Array,
-    bound: Array,
-) -> _Search:
+def _search(profile: _Profile, step: Array) -> _Search:
     """Its `distance` ends as that of the end, or as infinity if only the bound limits it."""
-    eps, best = equations.settings.eps, jnp.sum(jnp.where(is_it, x, 0))
-    tolerance, room = eps**0.5, sign * (bound - best)
-    step = jnp.where(
-        (step > 0) & (step < jnp.inf),
-        step,
-        jnp.where(jnp.isnan(step), step, positive(jnp.abs(best))),
-    )
+    eps, best, sign = profile.equations.settings.eps, profile.own(profile.x), profile.sign
+    tolerance, room, allowed = eps**0.5, sign * (profile.bound - best), profile.limit.allowed
+    step = jnp.where((step == 0) | jnp.isinf(step), positive(jnp.abs(best)), step)
     # Further out, the terms of most models cancel to less than half their digits.
     reach = jnp.minimum(room, jnp.maximum(step, jnp.abs(best)) / tolerance)
-
     # Many models degenerate where a parameter is zero, and fit well again beyond. No trial may leap
     # over such a barrier.
     before_zero = jnp.where(sign * best < 0, (1 - _NEAR_ZERO) * jnp.abs(best), 0)
@@ -166,31 +185,29 @@ def _search(
         inside, distance = search.inside, search.distance
         is_before = inside.distance < before_zero
         distance = jnp.where(is_before, jnp.minimum(distance, before_zero), distance)
-        value = jnp.where(distance < room, best + sign * distance, bound)
-        start = inside.x + (distance - inside.distance) * search.drift
+        value = jnp.where(distance < room, best + sign * distance, profile.bound)
+        start = _extrapolated(inside.x, (distance - inside.distance) * search.drift)
         # A search that has finished costs the rest of its batch one evaluation.
-        found = _pinned(equations, is_it, value, jnp.where(search.finished, jnp.nan, start))
-        height = jnp.sqrt(jnp.maximum(found.outputs.cost - cost, 0) / rise)
-        slope = sign * apply("slope", _slope, equations, found.x, is_it) / (2 * rise * height)
+        found = profile.pinned(value, jnp.where(search.finished, jnp.nan, start))
+        height = jnp.sqrt(jnp.maximum(profile.limit.share(found.extras[0].norm), 0))
+        slope = apply("slope", _Profile.slope, profile, found.x) / (2 * height)
         return _Trial(distance, found.x, jnp.where(found.usable, height, jnp.inf), slope)
 
     advance = partial(_advance, tolerance, 4 * eps * jnp.abs(best), step, reach)
-    zero = jnp.zeros_like(best)
-    is_searched = (step > 0) & (room > 0) & (rise > 0) & (rise < jnp.inf)
-    first = jnp.where(room > 0, jnp.minimum(step, reach), jnp.inf)
+    is_searched = (step > 0) & (room > 0) & (allowed > 0) & (allowed < jnp.inf)
+    zero, first = jnp.zeros_like(best), jnp.where(room > 0, jnp.minimum(step, reach), jnp.inf)
+    centre = _Trial(zero, profile.x, zero, zero)
     return lax.while_loop(
         lambda search: ~search.finished & (search.trials < _MOST_TRIALS),
         lambda search: advance(search, attempt(search)),
-        _Search(
-            _Trial(zero, x, zero, zero), 0 * x, zero + jnp.inf, first, jnp.int32(0), ~is_searched
-        ),
+        _Search(centre, 0 * profile.x, zero + jnp.inf, first, jnp.int32(0), ~is_searched),
     )
 
 
-def _slope(equations: Equations, x: Array, is_it: Array) -> Array:
-    """Of the cost along the pinned unknown. The others are at a minimum, so they add nothing."""
-    residual = equations.linearizable()
-    return jnp.sum(residual.fn(x) * residual.operators(x)[0](is_it.astype(x.dtype)))
+def _extrapolated(x: Array, change: Array) -> Array:
+    """An unknown that shrinks goes on like 1/distance, since the model may be NaN across zero."""
+    ratio = change / jnp.where(x == 0, 1, x)
+    return jnp.where(ratio < 0, x / (1 - ratio), x + change)
 
 
 def _advance(

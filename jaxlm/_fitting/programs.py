@@ -147,13 +147,14 @@ def orthogonal_fit(
 @compiled
 def with_intervals(fit: Fit, equations: Equations, x: Any, noise: Noise) -> Fit:
     """The free parameters are the first of the unknowns x."""
-    parameters, cost = fit._parameters, fit.solution.cost
     assert fit._level is not None
-    rise, deviations = intervals.threshold(cost, fit.dof, fit._level, noise.absolute)
-    stderr = parameters.free_part(parameters.as_vector(fit.stderr))
-    steps = jnp.where(fit.success, deviations * stderr, jnp.nan)
-    ends = intervals.ends(*equations.flattened(x), cost, rise, np.arange(len(steps)), steps)
-    return having_intervals(fit, ends)
+    parameters, (equations, x) = fit._parameters, equations.flattened(x)
+    size = intervals.size_at(equations, x, fit.success)
+    limit = intervals.threshold(size, fit.dof, fit._level, noise.absolute)
+    stderr = jnp.where(fit.success, parameters.free_part(parameters.as_vector(fit.stderr)), jnp.nan)
+    return having_intervals(
+        fit, intervals.ends(equations, x, limit, np.arange(len(stderr)), stderr)
+    )
 
 
 def having_intervals(fit: Fit, ends: Array) -> Fit:

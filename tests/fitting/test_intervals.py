@@ -41,9 +41,13 @@ def test_they_match_lmfit(x64):
 @pytest.mark.parametrize("level", [0.5, 0.95, 0.999999])
 def test_the_threshold_is_the_quantile_of_f(level):
     dof = np.array([1, 2, 9, 256, 257, 1000, 10**8])
-    rise, _ = threshold(jnp.float64(1), dof, level, absolute=False)
+    rise = threshold(jnp.float64(1), dof, level, absolute=False).allowed ** 2
     close(rise * dof / scipy.stats.t.isf((1 - level) / 2, dof) ** 2, 1, 1e-10)
-    close(threshold(jnp.float64(1), dof, level, True)[0], scipy.stats.chi2.ppf(level, 1) / 2, 1e-9)
+    close(
+        threshold(jnp.float64(1), dof, level, True).allowed ** 2,
+        scipy.stats.chi2.ppf(level, 1),
+        1e-9,
+    )
 
 
 def test_a_batch_has_exact_intervals_for_a_line_and_covers_the_truth():
@@ -150,3 +154,27 @@ def test_a_propagated_error_is_differentiable():
         return jaxlm.propagate(lambda p: decay(change[1], *p), fit)[1]
 
     close(jax.grad(error)(np.array([0.0, 3])), differences(error, [0.0, 3]), 1e-6)
+
+
+@pytest.mark.slow
+def test_units_dont_matter_in_float32():
+    def scaled(unit):
+        units = np.array([unit, 1, unit])
+        return (
+            np.stack(jaxlm.curve_fit(decay, X, Y * unit, START * units, intervals=0.9).intervals)
+            / units
+        )
+
+    with jax.enable_x64(False):
+        close([scaled(1e-20), scaled(1e15)], [scaled(1)] * 2, 1e-3)
+
+
+@pytest.mark.slow
+def test_a_valley_is_followed_while_another_parameter_shrinks_toward_zero():
+    hill, x = (
+        lambda x, low, top, half, n: low + (top - low) / (1 + (half / x) ** n),
+        np.logspace(-10, -5, 12),
+    )
+    y = hill(x, 5, 100, 3e-10, 1.1) + np.random.default_rng(0).normal(0, 4, (4, 12))[3]
+    lower, _ = jaxlm.curve_fit(hill, x, y, [1, 90, 3e-10, 1], intervals=0.95).intervals
+    assert lower[0] == -np.inf and 0 <= lower[2] < 1e-15
