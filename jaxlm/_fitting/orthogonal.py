@@ -6,14 +6,17 @@ and each point's δ are one block for the Schur elimination.
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from .._backends.primitive import apply
 from .._linear.arithmetic import norm
+from .._linear.residual import Modes
 from .._problems.equations import Equations, pose
 from .._problems.options import Options
 from .._problems.patterns import arrowhead, for_blocks
@@ -21,6 +24,7 @@ from .._solution import Solution
 from .arrays import as_numbers, numbers_of
 from .data import Checks, Data, point_axes
 from .misfit import Misfit
+from .model import Model
 from .predictors import Predictors, as_predictors
 
 Errors = dict[str, Any]  # by the label of a column, with a row for each point
@@ -113,32 +117,53 @@ def distances(
         raise ValueError(f"`sigma_x` can't be combined with {clashes[0]}. Leave one of them out.")
     moves = np.zeros((data.y.size, sum(part.shape[1] for part in errors.values())), x0.dtype)
     bounds = exact.bounds and ((exact.bounds[0][0], None), (exact.bounds[1][0], None))
+    solver = for_blocks(options.linear_solver, _pattern(len(x0), moves.shape))
     return pose(
-        _distances,
+        partial(_distances, exact.settings.derivative_modes),
         (x0, moves),
         (misfit, data, held, errors),
-        replace(
-            options, linear_solver=for_blocks(options.linear_solver, _pattern(len(x0), moves.shape))
-        ),
+        replace(options, linear_solver=solver),
         needs_root=False,
         bounds=bounds,
         sound=exact.sound,
     )[0]
 
 
-def _distances(unknowns: Any, misfit: Misfit, data: Data, held: Any, errors: Errors) -> Any:
-    (free, moves), model, columns, used = unknowns, misfit.model, {}, 0
-    for label, error in errors.items():
-        shift, column = error * moves[:, used : used + error.shape[1]], model.x.columns[label]
-        shift, used = shift if model.rows is None else shift[model.rows], used + error.shape[1]
-        shape = data.y.shape if model.rows is None else model.rows.shape
-        is_last = min(point_axes(column, shape) or ()) > 0
-        columns[label] = column + (shift.T if is_last else shift).reshape(column.shape)
-    output = replace(misfit, model=replace(model, x=model.x.having(columns)))(free, data, held)
-    misfits, aux = output if misfit.has_aux else (output, None)
+def _distances(
+    modes: Modes, unknowns: Any, misfit: Misfit, data: Data, held: Any, errors: Errors
+) -> Any:
+    free, moves = unknowns
+
+    def misfits_at(moves: Array) -> tuple[Array, Any]:
+        model = _moved(misfit.model, data.y.shape, errors, moves)
+        output = replace(misfit, model=model)(free, data, held)
+        return output if misfit.has_aux else (output, None)
+
+    if modes.forward:
+        misfits, push, aux = jax.linearize(misfits_at, moves, has_aux=True)
+        seeds = np.eye(moves.shape[1], dtype=moves.dtype)
+        slopes = jnp.stack([push(jnp.broadcast_to(seed, moves.shape)).ravel() for seed in seeds], 1)
+    else:
+        misfits, pull, aux = jax.vjp(misfits_at, moves, has_aux=True)
+        (slopes,) = pull(jnp.ones_like(misfits))
+    # If y is far more exact than x, the minimum lies in a valley narrower than the rounding of y.
+    # So y's error gains a small part of that which x causes. A weight moves by its square.
+    part = float(jnp.finfo(moves.dtype).eps) ** 0.25 / 4
+    slopes = jnp.where(jnp.hstack([*errors.values()]) > 0, part * slopes, 0)
+    misfits /= jnp.sqrt(1 + jnp.sum(jnp.square(slopes), 1)).reshape(misfits.shape)
     moves = moves.reshape(*misfits.shape, -1).astype(misfits.dtype)
     both = jnp.concatenate([misfits[..., None], moves], -1)
     return (both, aux) if misfit.has_aux else both
+
+
+def _moved(model: Model, shape: tuple[int, ...], errors: Errors, moves: Array) -> Model:
+    shape, columns, used = shape if model.rows is None else model.rows.shape, {}, 0
+    for label, error in errors.items():
+        shift, column = error * moves[:, used : used + error.shape[1]], model.x.columns[label]
+        shift, used = shift if model.rows is None else shift[model.rows], used + error.shape[1]
+        is_last = min(point_axes(column, shape) or ()) > 0
+        columns[label] = column + (shift.T if is_last else shift).reshape(column.shape)
+    return replace(model, x=model.x.having(columns))
 
 
 def _pattern(parameters: int, moves: tuple[int, ...]) -> Any:
@@ -163,32 +188,35 @@ def projected(equations: Equations, x: Array) -> tuple[Equations, Array, Array]:
     Their residuals are the distances to the model's tangents. Also returns the parameters, and
     whether each point follows its own x alone, as those tangents assume.
     """
-    free, moves = equations.settings.unknowns.unravel(x)
-    points, predictors = moves.shape
-    probe = np.random.default_rng(0).uniform(-1, 1, moves.shape).astype(x.dtype)
-    seeds = [*np.eye(predictors, dtype=x.dtype), probe]
-    push, _ = equations.linearizable().operators(x)
-    *slopes, probed = (
-        push(jnp.append(0 * lax.stop_gradient(free), seed + np.zeros_like(probe))).reshape(
-            points, -1
-        )[:, 0]
-        for seed in seeds
-    )
-    slopes = jnp.stack(slopes, 1)
-    error, sizes = jnp.abs(probed - jnp.sum(slopes * probe, 1)), jnp.abs(slopes)
-    is_pointwise = ~jnp.any(error > equations.settings.eps ** (1 / 3) * jnp.max(sizes))
-    lengths = norm(jnp.append(slopes, jnp.ones((points, 1), x.dtype), 1))
-
-    def to_tangents(
-        free: Array, equations: Equations, moves: Array, offsets: Array, lengths: Array
-    ) -> Array:
-        misfits = equations.value(jnp.append(free, moves)).reshape(points, -1)[:, 0]
-        return (misfits - offsets) / lengths
-
-    args = replace(equations, blocks=None), moves, jnp.sum(slopes * moves, 1), lengths
+    (free, moves), bare = equations.settings.unknowns.unravel(x), replace(equations, blocks=None)
+    slopes, is_pointwise = apply("slopes", _slopes, bare, x)
+    lengths = norm(jnp.append(slopes, jnp.ones((len(moves), 1), x.dtype), 1))
+    args = bare, moves, jnp.sum(slopes * moves, 1), lengths
     bounds = equations.bounds and tuple(side[: len(free)] for side in equations.bounds)
-    reduced, _ = pose(to_tangents, free, args, Options(), needs_root=False, bounds=bounds)
+    reduced, _ = pose(_to_tangents, free, args, Options(), needs_root=False, bounds=bounds)
     return *reduced.flattened(free), is_pointwise
+
+
+def _slopes(equations: Equations, x: Array) -> tuple[Array, Array]:
+    """Of each misfit in its own δ, and whether that explains a random move of them all."""
+    free, moves = equations.settings.unknowns.unravel(x)
+    push, _ = equations.linearizable().operators(x)
+
+    def along(change: Any) -> Array:
+        direction = jnp.append(np.zeros(free.shape, x.dtype), jnp.broadcast_to(change, moves.shape))
+        return push(direction).reshape(len(moves), -1)[:, 0]
+
+    slopes = jnp.stack(list(map(along, np.eye(moves.shape[1], dtype=x.dtype))), 1)
+    probe = jnp.sin(jnp.square(jnp.arange(moves.size) % 1009).astype(x.dtype)).reshape(moves.shape)
+    error = jnp.abs(along(probe) - jnp.sum(slopes * probe, 1))
+    return slopes, ~jnp.any(error > equations.settings.eps ** (1 / 3) * jnp.max(jnp.abs(slopes)))
+
+
+def _to_tangents(
+    free: Array, equations: Equations, moves: Array, offsets: Array, lengths: Array
+) -> Array:
+    misfits = equations.value(jnp.append(free, moves)).reshape(len(moves), -1)[:, 0]
+    return (misfits - offsets) / lengths
 
 
 def presented(solution: Solution) -> Solution:

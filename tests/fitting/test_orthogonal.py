@@ -146,3 +146,28 @@ def test_a_model_that_mixes_points_is_refused():
 def test_mistakes_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         jaxlm.curve_fit(decay, PEARSON_X, PEARSON_Y, **{"sigma_x": 1} | options)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("x64", [False, True])
+def test_exact_y_is_the_regression_of_x_on_y(x64):
+    y = np.linspace(3, 21, 20)
+    x = (y - 1) / 2 + np.random.default_rng(0).normal(0, 0.3, 20)
+    (slope, offset), covariance = np.polyfit(y, x, 1, cov=True)
+    with jax.enable_x64(x64):
+        for unit, sigma in [(1, 1e-6), (1, 1e-12), (1e6, 1)]:
+            fit = jaxlm.curve_fit(lambda x, a, b: a * x + b, x, y * unit, sigma=sigma, sigma_x=0.3)
+            assert fit.success
+            close(fit.params / unit, [1 / slope, -offset / slope], 1e-7 if x64 else 1e-3)
+            close(fit.stderr[0] / unit, covariance[0, 0] ** 0.5 / slope**2, 1e-3)
+
+
+@pytest.mark.slow
+def test_an_exact_x_may_have_an_infinite_slope():
+    power, x = lambda x, a, n: a * x**n, np.linspace(0, 10, 20)
+    y = power(x, 2, 0.5) + np.random.default_rng(0).normal(0, 0.05, 20)
+    options = {"sigma": 0.05, "absolute_sigma": True}
+    fit, without = (
+        jaxlm.curve_fit(power, x[i:], y[i:], sigma_x=0.02 * x[i:], **options) for i in (0, 1)
+    )
+    close([fit.params, fit.stderr], [without.params, without.stderr])
