@@ -17,7 +17,6 @@ from jax import Array
 from .._backends.primitive import apply
 from .._fitting.covariance import Scaled, Uncertainty, inverse_of, unscaled
 from .._linear.arithmetic import norm, over, positive
-from .._solution import Solution, is_usable
 
 # What is left of a column of B is rounding error below eps to this power of it.
 _LEFT_POWER = 0.65
@@ -33,13 +32,15 @@ def uncertainties(
     rows: Sequence[Array],
     movable: Sequence[Array],
     points: Sequence[Array],
-    solutions: Sequence[Solution],
     places: np.ndarray,
-    cost: Array,
+    size: Array,
     absolute: bool,
 ) -> tuple[list[Uncertainty], Array]:
-    """For each batch of curves, from their `information`; and the global degrees of freedom."""
-    usable = [is_usable(solution.status) for solution in solutions]
+    """For each batch of curves, from their `information`; and the global degrees of freedom.
+
+    A curve with no `points` is left out. `size` is the norm of all the residuals.
+    """
+    usable = [count > 0 for count in points]
     eliminate = jax.vmap(partial(apply, "covariance", partial(_eliminated, places)))
     owns, lefts = zip(*map(eliminate, rows, movable, usable), strict=True)
     left = jnp.concatenate([part.swapaxes(0, 1).reshape(len(places), -1) for part in lefts], 1)
@@ -57,7 +58,7 @@ def uncertainties(
         count.astype(jnp.int32) - own.scaled.rank for count, own in zip(points, owns, strict=True)
     ]
     dof = jnp.sum(jnp.concatenate(spare), dtype=jnp.int32) - shared.rank
-    shared = shared._replace(misfit=jnp.where(cost > 0, jnp.sqrt(positive(2 * cost)), 0))
+    shared = shared._replace(misfit=size)
 
     def of_curve(own: _Own, usable: Array, spare: Array) -> Uncertainty:
         scaled = _combined(own, shared, lengths, places)

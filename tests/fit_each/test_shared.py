@@ -123,3 +123,24 @@ def test_derivatives_of_values_and_errors():
         return jnp.sum(jnp.where(fits.success[:, None], fits.params + 100 * fits.stderr, 0))
 
     close(jax.grad(total)(np.zeros(2)), differences(total, np.zeros(2)), 1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("x64", [False, True])
+def test_a_well_with_no_response_fails_no_other(x64):
+    hill, x = (
+        lambda x, low, top, half, n: low + (top - low) / (1 + (half / x) ** n),
+        np.logspace(-10, -5, 12),
+    )
+    clean = hill(x, 5, 100, np.logspace(-9, -6, 8)[:, None], 1.1)
+    clean[0], failures = 5, 0
+    with jax.enable_x64(x64):
+        for seed in range(6):
+            y = clean + np.random.default_rng(seed).normal(0, 3, clean.shape)
+            fits, rest = (
+                fit_each(hill, x, y[i:], [0, 90, 1e-7, 1], shared=["low", "top"]) for i in (0, 1)
+            )
+            assert fits.success[1:].all() and np.isfinite(fits.stderr[1:]).all()
+            close(fits.params[1:, 1], rest.params[:, 1], 2e-2 if fits.success[0] else 1e-4)
+            failures += not fits.success[0]
+    assert failures

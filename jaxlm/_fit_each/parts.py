@@ -1,0 +1,121 @@
+"""What one curve adds to a global fit, and what it takes from the result."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sparse
+from jax import Array
+
+from .._backends.primitive import apply
+from .._derivatives.modes import gated
+from .._fitting import orthogonal
+from .._fitting.covariance import Uncertainty, information
+from .._fitting.curve import Curve
+from .._fitting.fit import Fit
+from .._fitting.programs import fields_of
+from .._methods.lm import DefaultSteps
+from .._problems.options import Options
+from .._problems.solve import find
+from .._solution import Solution, Status, is_usable
+from .._tracing.functions import Function
+
+
+class Start(NamedTuple):
+    x: Array  # of all of a curve's unknowns, like the next two
+    lower: Array
+    upper: Array
+    is_valid: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Part:
+    """A batch of curves. Its methods are for one of them, given by its `values`."""
+
+    curve: Function  # from the values to a `Curve`
+    names: tuple[str, ...] = field(metadata={"static": True})
+    options: Options = field(metadata={"static": True})
+
+    @property
+    def example(self) -> Curve:
+        """With shapes in place of arrays."""
+        return self.curve.code.output
+
+    @cached_property
+    def pattern(self) -> Any:
+        if (distances := self.example.distances) is not None:
+            return orthogonal.pattern(distances)
+        settings = self.example.equations.settings
+        return sparse.csr_array(np.ones((settings.size, settings.unknowns.size), bool))
+
+    @cached_property
+    def places(self) -> tuple[np.ndarray, np.ndarray]:
+        """Of the shared unknowns and of the curve's own, among all of its unknowns."""
+        parameters = self.example.parameters
+        free = [parameters.names[i] for i in parameters.free]
+        if others := [name for name in self.names if name not in free]:
+            raise ValueError(
+                f"`shared` names {others}, but the free parameters are {', '.join(free)}."
+            )
+        shared = np.flatnonzero([name in self.names for name in free])
+        return shared, np.setdiff1d(np.arange(self.pattern.shape[1]), shared)
+
+    def joined(self, shared: Array, own: Array) -> Array:
+        both = [*shared, *own] if len(own) <= len(self.example.parameters.names) else None
+        order = np.argsort(np.concatenate(self.places))
+        # A stack shows the back ends which derivatives are zero.
+        return jnp.stack([both[i] for i in order]) if both else jnp.append(shared, own)[order]
+
+    def start(self, values: list[Array]) -> Start:
+        equations, x0 = self.curve(values).problem()
+        equations, x0 = equations.flattened(x0)
+        bounds = equations.bounds or (jnp.full_like(x0, -jnp.inf), jnp.full_like(x0, jnp.inf))
+        return Start._make([jnp.clip(x0, *bounds), *bounds, equations.valid()])
+
+    def residual(self, shared: Array, own: Array, values: list[Array]) -> Array:
+        curve = self.curve(values)
+        return (curve.distances or curve.equations).residual(self.joined(shared, own))
+
+    def kept_residual(self, shared: Array, own: Array, values: list[Array], kept: Array) -> Array:
+        (shared, own), _ = gated(kept, (shared, own), [])
+        return jnp.where(kept, self.residual(shared, own, values), 0)
+
+    def status_alone(self, shared: Array, own: Array, values: list[Array]) -> Array:
+        """Of the curve's own fit from here, with the shared unknowns held."""
+        curve, x = self.curve(values), self.joined(shared, own)
+        equations = curve.distances or curve.equations
+        equations, _ = equations.flattened(x)
+        lower, upper = equations.bounds or (-jnp.inf, jnp.inf)
+        is_shared = np.isin(np.arange(len(x)), self.places[0])
+        bounds = jnp.where(is_shared, x, lower), jnp.where(is_shared, x, upper)
+        settings = replace(equations.settings, method=DefaultSteps(), verbose=False)
+        return find(replace(equations, bounds=bounds, settings=settings), x).extras[0].status
+
+    def solved(
+        self, whole: Solution, own: Array, values: list[Array], kept: Array, status: Array
+    ) -> tuple[Solution, Any, Array, Array]:
+        """The curve's solution, the bounds of its parameters, their information and its points."""
+        curve = self.curve(values)
+        equations = curve.distances or curve.equations
+        unknowns = equations.settings.unknowns.unravel(self.joined(whole.x[0], own))
+        equations, x = equations.flattened(unknowns)
+        outputs = gated(kept, equations.outputs(x), [])[0]
+        status = jnp.where(kept, whole.status, status)
+        solution = replace(whole, x=unknowns, **outputs._asdict())
+        if curve.distances is not None:
+            equations, x, is_pointwise = orthogonal.projected(equations, x)
+            status = jnp.where(is_pointwise, status, Status.INVALID_INPUT.value)
+            solution = orthogonal.presented(solution)
+        solution = replace(solution, status=status, success=status == Status.SUCCESS.value)
+        kept &= is_usable(status)
+        rows = jnp.where(kept, apply("information", information, equations, x, curve.noise), 0)
+        return solution, equations.bounds, rows, jnp.where(kept, curve.noise.points, 0)
+
+    def fit(self, solution: Solution, bounds: Any, errors: Uncertainty, values: list[Array]) -> Fit:
+        curve = self.curve(values)
+        fields = fields_of(curve.parameters, solution, curve.start, bounds, errors)
+        return Fit(**fields, _parameters=curve.parameters, _level=curve.level)
