@@ -38,6 +38,12 @@ def mapped(function: Callable[[Any], Any], tree: Any, kind: Any = Each) -> Any:
     return tree
 
 
+def leaves_of(tree: Any, kind: Any = Each) -> list[Any]:
+    found = []
+    mapped(found.append, tree, kind)
+    return found
+
+
 def with_each(
     function: Callable[[str, Any], Any], arguments: Mapping[str, Any], kind: Any = Each
 ) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,7 +11,7 @@ import numpy as np
 from .._fitting.arrays import as_numbers, common_dtype, warn_caller
 from .._fitting.predictors import as_predictors
 from .cubes import with_errors
-from .curves import Curves, Each, mapped, with_each
+from .curves import Curves, Each, leaves_of, mapped, with_each
 from .labelled import check_distinct, columns_of, parameters_in
 from .running import Run
 from .shapes import with_parameters
@@ -19,54 +20,24 @@ from .shapes import with_parameters
 def fit_along(arguments: Mapping[str, Any], axis: Any, run: Run) -> Any:
     import xarray as xr  # pyright: ignore
 
-    y = arguments["ydata"]
-    if axis not in y.dims and not (isinstance(axis, int) and -y.ndim <= axis < y.ndim):
-        raise ValueError(f"`axis` must be one of the dimensions {y.dims}, got {axis!r}.")
-    along = axis if axis in y.dims else y.dims[axis]
-    batch, numeric = {name: size for name, size in y.sizes.items() if name != along}, []
-
-    def by_name(name: str, given: Any) -> Any:
-        """An `Each` if it has a dimension of the batch."""
-        given = xr.align(y, given, join="left", copy=False)[1]
-        if (
-            name == "xdata"
-            and along not in given.dims
-            and given.ndim
-            and not batch.keys() & {*given.dims}
-        ):
-            given = given.rename({given.dims[-1]: along})
-        elif name in ("p0", "bounds", "fixed") and along in given.dims:
-            raise ValueError(f"`{name}` has the dimension {along!r}, along which the curves lie.")
-        given = given.variable
-        own = sorted((dim for dim in given.dims if dim not in batch), key=lambda dim: dim == along)
-        if name != "ydata" and not batch.keys() & {*given.dims}:
-            values = given.transpose(*own).values
-            is_error = name in ("sigma", "sigma_x") and own == [along]
-            return (
-                Each(np.broadcast_to(values, (*batch.values(), len(values))))
-                if is_error
-                else values
-            )
-        data = given.set_dims(batch | {dim: given.sizes[dim] for dim in own}).data
-        if name in ("xdata", "ydata"):
-            numeric.append(data)
-        if not hasattr(data, "dask"):
-            data = data if isinstance(data, np.memmap) else as_numbers(name, data)
-        return Each(data)
-
     def opened(given: Any) -> Any:
         return parameters_in(given) if isinstance(given, xr.Dataset) else given
 
-    x, bounds = (
-        mapped(lambda name: _coordinate(y, name), arguments["xdata"], str),
-        arguments["bounds"],
-    )
-    arguments = {**arguments, "xdata": dict(x) if isinstance(x, xr.Dataset) else x}
-    arguments |= {name: opened(arguments[name]) for name in ("p0", "fixed", "sigma_x")}
+    y, bounds = arguments["ydata"], arguments["bounds"]
+    arguments = {**arguments, "xdata": mapped(partial(_coordinate, y), arguments["xdata"], str)}
+    arguments |= {name: opened(arguments[name]) for name in ("xdata", "p0", "fixed", "sigma_x")}
     arguments["bounds"] = list(map(opened, bounds)) if isinstance(bounds, list | tuple) else bounds
+    predictors = leaves_of(arguments["xdata"], xr.DataArray)
+    along = _dimension(y, predictors, axis)
+    batch = {name: size for name, size in y.sizes.items() if name != along}
+
+    def by_name(name: str, given: Any) -> Any:
+        return _for_batch(name, xr.align(y, given, join="left", copy=False)[1], batch, along)
+
     arguments = with_each(by_name, arguments, xr.DataArray)
-    common = as_predictors(mapped(lambda _: None, arguments["xdata"])).numeric
-    dtype, shape = common_dtype(*numeric, *common.values()), tuple(batch.values())
+    plain = as_predictors(mapped(lambda _: None, arguments["xdata"])).numeric.values()
+    varying = [each.values for each in leaves_of([arguments["ydata"], arguments["xdata"]])]
+    dtype, shape = common_dtype(*varying, *plain), tuple(batch.values())
     arguments = with_errors(with_parameters(arguments, shape, dtype), y.shape, y.dims.index(along))
     curves = Curves(arguments, shape, dtype)
     if any(hasattr(values, "dask") for _, values in curves.varying()):
@@ -75,8 +46,39 @@ def fit_along(arguments: Mapping[str, Any], axis: Any, run: Run) -> Any:
         columns = columns_of(run.cube(curves, has_residual=False))
     coordinates = y.drop_vars([name for name in y.coords if along in y.coords[name].dims]).coords
     check_distinct([*columns, *{*coordinates, *batch}])
-    return xr.Dataset(
-        {name: (tuple(batch), values) for name, values in columns.items()}, coordinates
+    variables = {name: (tuple(batch), values) for name, values in columns.items()}
+    return xr.Dataset(variables, coordinates)
+
+
+def _dimension(y: Any, predictors: list[Any], axis: Any) -> Any:
+    """The last by default, unless the predictors lie along just one other."""
+    if axis not in y.dims and not (isinstance(axis, int) and -y.ndim <= axis < y.ndim):
+        raise ValueError(f"`axis` must be one of the dimensions {y.dims}, got {axis!r}.")
+    along = axis if axis in y.dims else y.dims[axis]
+    theirs = {dim for predictor in predictors for dim in predictor.dims if dim in y.dims}
+    is_foreign = any({*predictor.dims} - theirs for predictor in predictors)
+    if along in theirs or not theirs or is_foreign:
+        return along
+    if axis == -1 and len(theirs) == 1:
+        return theirs.pop()
+    raise ValueError(f"`xdata` doesn't vary along {along!r}. Name the curves' dimension in `axis`.")
+
+
+def _for_batch(name: str, given: Any, batch: dict[Any, int], along: Any) -> Any:
+    """A `DataArray` as an `Each` if it has a dimension of the batch, and else as a plain array."""
+    if name in ("p0", "bounds", "fixed") and along in given.dims:
+        raise ValueError(f"`{name}` has the dimension {along!r}, along which the curves lie.")
+    own = sorted((dim for dim in given.dims if dim not in batch), key=lambda dim: dim == along)
+    # An error for each point is repeated, since its shape alone could be ambiguous.
+    is_common = len(own) == given.ndim and (name, own) not in [
+        ("sigma", [along]),
+        ("sigma_x", [along]),
+    ]
+    if is_common and name != "ydata":
+        return given.transpose(*own).values
+    data = given.variable.set_dims(batch | {dim: given.sizes[dim] for dim in own}).data
+    return Each(
+        data if hasattr(data, "dask") or isinstance(data, np.memmap) else as_numbers(name, data)
     )
 
 

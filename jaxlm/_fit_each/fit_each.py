@@ -3,13 +3,13 @@
 import inspect
 import sys
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 from .._fitting import scipy_calls
 from .._fitting.curve_fit import curve_fit
 from .._problems.options import explains_options
 from . import cubes, datasets, lists, ragged, tables
+from .curves import leaves_of
 from .running import Run
 
 _DEFAULTS = {
@@ -61,10 +61,17 @@ def fit_each(
     arguments = {name: options.pop(name, default) for name, default in _DEFAULTS.items()}
     arguments |= {"f": f, "xdata": xdata, "ydata": ydata, "p0": p0, "scipy_options": options}
     run = Run((shared,) if isinstance(shared, str) else tuple(shared or ()), progress)
-    is_a = partial(_is_a, ydata)
+
+    def is_a(module: str, name: str) -> bool:
+        return isinstance(ydata, _types(module, name))
+
     is_list = isinstance(ydata, list | tuple) and lists.is_ragged(xdata, ydata)
     if (by is not None or is_list) and axis != -1:
         raise ValueError("`axis` has no meaning with `by`, or for a list of curves. Leave it out.")
+    if by is not None or is_a("pandas", "DataFrame"):
+        _refuse_labels(arguments, _types("xarray", "DataArray", "Dataset"), "to_pandas")
+    elif is_a("xarray", "DataArray"):
+        _refuse_labels(arguments, _types("pandas", "Series", "DataFrame"), "to_xarray")
     if by is not None:
         return tables.fit_groups(arguments, by, run)
     if is_a("pandas", "DataFrame"):
@@ -78,6 +85,16 @@ def fit_each(
     return run.cube(cubes.as_cube(arguments, axis))
 
 
-def _is_a(value: Any, module: str, name: str) -> bool:
-    """Without importing the module."""
-    return module in sys.modules and isinstance(value, getattr(sys.modules[module], name))
+def _types(module: str, *names: str) -> tuple[type, ...]:
+    """None, if the module hasn't been imported, as then the user can't hold one."""
+    return tuple(getattr(sys.modules[module], name) for name in names if module in sys.modules)
+
+
+def _refuse_labels(arguments: dict[str, Any], types: tuple[type, ...], remedy: str) -> None:
+    """Those of the other library would be matched by position."""
+    for name in ("p0", "sigma", "sigma_x", "bounds", "fixed"):
+        if found := leaves_of(arguments[name], types):
+            raise TypeError(
+                f"`{name}` has a {type(found[0]).__name__}, whose labels can't be matched with "
+                f"those of `ydata`. Convert it with `.{remedy}()`."
+            )

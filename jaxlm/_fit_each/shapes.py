@@ -1,14 +1,14 @@
 """Telling from its shape whether an option is common to the curves or given for each."""
 
 from collections.abc import Mapping
-from numbers import Real
 from typing import Any
 
+import jax
 import numpy as np
 
 from .._fitting.arrays import as_numbers, numbers_of
 from .._tracing.functions import is_traced
-from .curves import Each, mapped
+from .curves import Each
 
 Shape = tuple[int, ...]
 
@@ -49,7 +49,7 @@ def _for_parameters(name: str, given: Any, batch: Shape, dtype: Any) -> Any:
         return each
 
     def numbers(value: Any) -> Any:
-        is_plain = all(type(entry) in (int, float) for entry in _leaves(value))
+        is_plain = all(type(entry) in (int, float) for entry in jax.tree.leaves(value))
         return as_numbers(name, value).astype(dtype) if is_plain else as_numbers(name, value)
 
     def refusal(found: str) -> ValueError:
@@ -77,13 +77,6 @@ def _for_parameters(name: str, given: Any, batch: Shape, dtype: Any) -> Any:
     if (each := spread(numbers(given), batch, np.shape(given)[-1:])) is None:
         raise refusal(f"has shape {np.shape(given)}")
     return each
-
-
-def _leaves(value: Any) -> list[Any]:
-    found = []
-    is_nested = isinstance(value, list | tuple)
-    mapped(found.append, value, (Real, np.ndarray) if is_nested else object)
-    return found or [None]
 
 
 def for_errors(name: str, given: Any, shape: Shape, axis: int) -> Any:

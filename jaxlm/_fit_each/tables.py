@@ -9,7 +9,7 @@ from .._fitting.arrays import as_numbers, warn_caller
 from .._fitting.data import point_axes
 from .._fitting.predictors import as_predictors
 from .cubes import as_cube
-from .curves import Each, mapped
+from .curves import Each, leaves_of, mapped
 from .labelled import columns_of, parameters_in
 from .ragged import Grouping, Rows, fit_rows
 from .running import Run
@@ -117,8 +117,8 @@ def _keys(by: Any) -> list[Any]:
 
 
 def _check_rows_match(columns: list[Any]) -> None:
-    pd, indexes = _pandas(), []
-    mapped(lambda column: indexes.append(column.index), columns, (pd.Series, pd.DataFrame))
+    pd = _pandas()
+    indexes = [column.index for column in leaves_of(columns, (pd.Series, pd.DataFrame))]
     if not all(index.equals(indexes[0]) for index in indexes):
         raise ValueError(
             "With `by`, rows are matched by position, but these columns have different indexes. "
@@ -154,7 +154,8 @@ def _for_labels(name: str, given: Any, labels: Any) -> Any:
     if isinstance(given, _pandas().Series) and not given.index.equals(labels):
         if not (given.index.is_unique and labels.isin(given.index).all()):
             raise ValueError(
-                f"`{name}` has a Series whose index must hold each curve's label once."
+                f"`{name}` has a Series whose index must hold each curve's label once, as "
+                "that of `column.groupby(labels).first()` does."
             )
         given = given.reindex(labels)
     return as_numbers(name, given)

@@ -151,3 +151,18 @@ def test_arrays_need_none_of_these_libraries():
         print({"pandas", "xarray", "dask"} & set(sys.modules))
     """
     assert output_of(start_python(code)).strip() == "set()"
+
+
+def test_the_dimension_of_x_is_the_default_axis():
+    cube, expected = labelled_cube()
+    close(tabled(fit_each(decay, "t", cube, START)), expected, 1e-5)
+    with pytest.raises(ValueError, match="doesn't vary along 'row'"):
+        fit_each(decay, "t", cube, START, axis="row")
+
+
+def test_labels_of_the_other_library_are_refused():
+    floors, cube = pd.Series([1.0, 0], pd.Index([20, 10], name="row")), labelled_cube()[0]
+    with pytest.raises(TypeError, match="`fixed` has a Series.*to_xarray"):
+        fit_each(decay, "t", cube, fixed={"c": floors})
+    with pytest.raises(TypeError, match="`fixed` has a DataArray.*to_pandas"):
+        fit_each(decay, T, cube[..., 0].to_pandas(), fixed={"c": floors.to_xarray()})
