@@ -60,7 +60,9 @@ def fit_each(
         raise ValueError("`full_output` is for one curve. Use the result's `solution`.")
     arguments = {name: options.pop(name, default) for name, default in _DEFAULTS.items()}
     arguments |= {"f": f, "xdata": xdata, "ydata": ydata, "p0": p0, "scipy_options": options}
-    run = Run((shared,) if isinstance(shared, str) else tuple(shared or ()), progress)
+    run = Run(
+        (shared,) if isinstance(shared, str) else tuple(dict.fromkeys(shared or ())), progress
+    )
 
     def is_a(module: str, name: str) -> bool:
         return isinstance(ydata, _types(module, name))

@@ -51,7 +51,7 @@ def fit_rows(arguments: Mapping[str, Any], grouping: Grouping, run: Run) -> Fit:
         *(getattr(part, "values", part) for part in [arguments["ydata"], *x.numeric.values()])
     )
     arguments = with_parameters(arguments, (count,), dtype)
-    groups = list(_groups(arguments, grouping, dtype))
+    groups = list(_groups(arguments, grouping, dtype, len(run.shared)))
     batches = [
         Curves(_selected(arguments, grouping, *group), (len(group[0]),), dtype) for group in groups
     ]
@@ -64,11 +64,10 @@ def fit_rows(arguments: Mapping[str, Any], grouping: Grouping, run: Run) -> Fit:
 
 
 def _groups(
-    arguments: Mapping[str, Any], grouping: Grouping, dtype: Any
+    arguments: Mapping[str, Any], grouping: Grouping, dtype: Any, shared: int
 ) -> Iterator[tuple[np.ndarray, int, bool]]:
     """Curves to fit as a batch, its length, and whether the model gets their x as numbers."""
     lengths, x = grouping.lengths, arguments["xdata"]
-    longest = np.argmax(lengths, keepdims=True)
 
     def example(size: Any) -> dict[str, Any]:
         def blank(part: Rows | Each) -> Any:
@@ -80,14 +79,14 @@ def _groups(
         varying = {k: part for k, part in x.numeric.items() if isinstance(part, Rows | Each)}
         return mapped(blank, varying, (Rows, Each))
 
-    needs, least = needs_of(arguments, example, int(lengths.max()), dtype)
+    needs, free = needs_of(arguments, example, int(lengths.max()), dtype)
     if needs is Needs.NOTHING:
         yield from ((members, size, False) for members, size in _padded_groups(lengths))
         return
     # A curve that is too short only has to fail, so it borrows a length that the model accepts.
-    is_short = lengths < least
+    is_short = lengths < max(free - shared, 1)
     is_alone = ~is_short & ((needs is Needs.VALUES) | _misses_x(x, grouping))
-    sizes = np.where(is_short, max(lengths[longest[0]], 1), lengths)
+    sizes = np.where(is_short, lengths.max(), lengths)
     if (count := len(np.unique(sizes))) > _MANY_LENGTHS:
         warn_caller(
             f"The model is compiled for each of {count} lengths, which is slow, since "

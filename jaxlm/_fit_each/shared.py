@@ -47,7 +47,7 @@ def fit_together(batches: Sequence[Curves], names: tuple[str, ...]) -> list[Fit]
     parts = []
     for curves, values in zip(batches, inputs, strict=True):
         blank = [np.ones(column.shape[1:], column.dtype) for column in values]
-        curve = trace("f", partial(curves.curve, shared=len(set(names))), blank)
+        curve = trace("f", partial(curves.curve, shared=len(names)), blank)
         parts.append(Part(curve, names, options))
     fits = _fit(parts, inputs)
     return fits if is_traced(fits) else jax.tree.map(np.asarray, fits)

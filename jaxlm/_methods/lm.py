@@ -1,7 +1,7 @@
 """The default method: scale, step, judge, update.
 
 Its constants were chosen on the tuning families in `benchmarks/families`. docs/methods.md has what
-each mechanism is worth.
+each mechanism is for.
 """
 
 from dataclasses import dataclass
