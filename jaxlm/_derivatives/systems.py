@@ -176,7 +176,9 @@ def _solve_iteratively(
 
         return _refine(push, pull, bend, invert, b, *carry)
 
-    u, v = lax.fori_loop(0, 2, refine, (-a, jnp.zeros_like(x)))
+    # A singular factor would magnify that part, and leaves little to refine.
+    passes = 2 if factored is None else jnp.where(factored.singular, 1, 2)
+    u, v = lax.fori_loop(0, passes, refine, (-a, jnp.zeros_like(x)))
     return u, v - null_part(v)
 
 

@@ -93,3 +93,22 @@ def test_a_matrix_too_large_to_hold_is_refused():
         jaxlm.covariance(jnp.sin, np.zeros(10**6), linear_solver=jaxlm.CG())
     with pytest.raises(TypeError, match="`of` must be a function"):
         jaxlm.covariance(decay, np.array(NOISY_FIT), of=[0])
+
+
+@pytest.mark.parametrize("x64", [slow_unless(False, True), False])
+@pytest.mark.parametrize("count", [6, slow_unless(False, 60)])
+def test_a_free_gauge_spoils_no_distance_and_no_derivative(x64, count):
+    """Six points go to the host. Sixty, each tied to the first three, are blocks."""
+    i, j = np.triu_indices(count, 1)
+    i, j = (side[(i < 3) | (count == 6)] for side in (i, j))
+    points, weights = np.random.default_rng(0).normal(size=(count, 2)), np.sin(np.arange(len(i)))
+    distances = lambda x: jnp.linalg.norm(x[i] - x[j], axis=1)
+    measured, sparse = np.array(distances(points)), {"linear_solver": jaxlm.Sparse()}
+    slopes = np.array(jax.jacfwd(distances)(points)).reshape(len(i), -1)
+    projection, misfit = slopes @ np.linalg.pinv(slopes, 1e-10), lambda x, y: distances(x) - y
+    fitted = lambda y: distances(jaxlm.least_squares(misfit, points, (y,), **sparse).x)
+    with jax.enable_x64(x64):
+        found = jaxlm.covariance(misfit, points, (measured,), of=distances, **sparse)
+        gradient = jax.grad(lambda y: fitted(y) @ weights)(measured)
+    close(found, projection, 1e-8 if x64 else 1e-3)
+    close(gradient, projection @ weights, 1e-8 if x64 else 1e-3)
