@@ -17,6 +17,7 @@ from jax.interpreters import mlir
 from .._tracing.control import is_abridged
 from .._tracing.functions import CACHE_SIZE
 from .._tracing.jaxprs import plain_type
+from .limits import check_memory
 from .program import Batch, Program
 from .sharding import mesh_of, on_each_shard
 from .unsupported import NewerJax, Unsupported
@@ -77,6 +78,13 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
 
 def lower(ctx: Any, *operands: Any, program: Program, batch: Batch, platform: str | None) -> Any:
     choice, module = chosen_backend(), ctx.module_context
+    rows = [aval for aval, length in zip(ctx.avals_out, program.lengths, strict=True) if length]
+    if not module.lowering_parameters.for_export:
+        check_memory(
+            sum(aval.size * aval.dtype.itemsize for aval in rows) // jax.device_count(),
+            f"`history` has {program.most_steps:,} rows for each of {batch.count:,} solves",
+            "Lower `max_steps`.",
+        )
     obstacle = None
     if choice == "xla":
         obstacle = "JAXLM_BACKEND is xla"

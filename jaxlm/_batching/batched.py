@@ -173,7 +173,14 @@ def _stream(
     advance: Callable[[int], Any],
 ) -> Any:
     total, x64 = len(columns[0]), jax.config.read("jax_enable_x64")
-    results = jax.tree.map(lambda a: np.empty((total, *a.shape[1:]), a.dtype), function.code.output)
+    output = function.code.output
+    try:
+        results = jax.tree.map(lambda a: np.empty((total, *a.shape[1:]), a.dtype), output)
+    except MemoryError as error:
+        raise MemoryError(
+            f"The results of {total:,} solves don't fit in memory ({error}). Solve fewer in one "
+            "call, or return less: with `history`, each has a row for each of `max_steps`."
+        ) from None
     placed = {device: jax.device_put(function, device) for device in workers}
 
     def work(start: int, device: Any) -> tuple[int, Any]:

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._backends.limits import check_count
 from .._fitting.fit import Fit
 from .._problems.inputs import as_bounds, as_start
-from .._problems.limits import check_count
 from .._solution import Solution
 from .._tracing.functions import is_traced
 from .._tracing.vectors import Layout, ravel

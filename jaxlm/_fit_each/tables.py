@@ -24,6 +24,9 @@ def _pandas() -> Any:
 
 
 def fit_groups(arguments: Mapping[str, Any], by: Any, run: Run) -> Any:
+    for name, given in {**arguments, "by": by}.items():
+        if name in ("xdata", "ydata", "sigma", "sigma_x", "by") and isinstance(given, str):
+            raise TypeError(f"`{name}` must be a column, such as `table[{given!r}]`.")
     pd, y = _pandas(), as_numbers("ydata", arguments["ydata"])
     keys = _keys(by)
     if y.ndim != 1 or any(len(key) != len(y) for key in keys):
@@ -109,7 +112,7 @@ def _keys(by: Any) -> list[Any]:
     if isinstance(by, _pandas().DataFrame):
         return [by[name] for name in by]
     if np.isscalar(by):
-        raise TypeError(f"`by` must be a column of labels, such as `table[{by!r}]`.")
+        raise TypeError(f"`by` must be a column of labels, got {by!r}.")
     is_many = isinstance(by, list | tuple) and all(
         hasattr(key, "shape") and key.shape for key in by
     )

@@ -8,8 +8,8 @@ from typing import Any
 import jax
 from jax import Array
 
+from .._backends.limits import check_count
 from .._problems.equations import Equations, pose
-from .._problems.limits import check_count
 from .._problems.options import Options
 from .._tracing.functions import trace
 from . import orthogonal, scipy_calls

@@ -74,8 +74,8 @@ def either(
         is_same = _line_of(first) == _line_of(second) and type(first) is type(second)
         if is_same and not isinstance(first, (*_NEEDS_VALUES, TypeError)):
             raise first from second  # a plain mistake in the function
-        message = f"`{name}` can't be traced{_line_of(second)}{_remedy(second)}"
-        raise Untraceable("\n".join([message, *notes])) from second
+        causes = "\n".join([*notes, _remedy(second)])
+        raise Untraceable(f"`{name}` can't be traced{_line_of(second)}{causes}") from second
 
 
 class Untraceable(TypeError, ValueError):

@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._backends.limits import check_memory
 from .._backends.lowering import compiled
 from .._backends.primitive import apply
 from .._derivatives import systems
@@ -16,7 +17,6 @@ from .._linear.residual import Residual
 from .._linear.sparse import SparseSolver
 from .._problems.equations import Equations, pose
 from .._problems.inputs import as_start, value_layout
-from .._problems.limits import check_memory
 from .._problems.options import Options, modes_of
 from .._solution import Solution
 from .._tracing.functions import Function, trace

@@ -38,7 +38,7 @@ class Sparse(LinearSolver):
     """A sparse factorisation, for thousands of unknowns with a few in each residual.
 
     The pattern is read from the traced function, and the Jacobian comes from a few products.
-    The factorisation runs on the host.
+    Small independent blocks are eliminated in array code. Other patterns are factored on the host.
 
     Args:
         pattern: where the Jacobian may be non-zero, if the function doesn't show it: a SciPy sparse

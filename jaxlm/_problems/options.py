@@ -11,6 +11,7 @@ from typing import Any, ParamSpec, TypeVar
 import jax.numpy as jnp
 import numpy as np
 
+from .._backends.limits import check_count, check_memory
 from .._engine.settings import Limits, Settings
 from .._linear.cg import CG, CGSolver
 from .._linear.direct import QR, CholeskySolver, QRSolver
@@ -25,7 +26,6 @@ from .._methods.lm import DefaultSteps
 from .._tracing.control import SATURATING
 from .._tracing.functions import Function, is_traced
 from .._tracing.vectors import Layout
-from .limits import check_count, check_memory
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -230,7 +230,7 @@ def _static_number(name: str, value: Any) -> Any:
         raise TypeError(
             f"`{name}` is traced, but it must be a Python number. Make it static under jit."
         )
-    array = np.asarray(value)
+    array = np.asarray(float(value) if type(value) is int else value)
     if array.ndim or array.dtype.kind not in "iuf":
         raise TypeError(f"`{name}` must be a number, got {value!r}.")
     if name == "max_steps":

@@ -108,7 +108,7 @@ def test_ambiguous_shapes_are_refused():
         ({"full_output": True}, "one curve"),
         ({"sigmas": 1}, "Use `sigma`"),
         ({"shared": "z"}, "`shared` names"),
-        ({"by": "well"}, "column of labels"),
+        ({"by": "well"}, r"`table\[.well.\]`"),
         ({"shared": "k", "history": True}, "can't be combined"),
     ],
 )

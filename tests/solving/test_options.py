@@ -1,3 +1,5 @@
+from functools import partial
+
 import chex
 import equinox as eqx
 import jax
@@ -184,6 +186,13 @@ def test_a_robust_loss_takes_few_more_steps_than_none(loss):
             "`max_steps`.* GB",
         ),
         (lambda: jaxlm.sample_starts(jax.random.key(0), (0.0, 1.0), 10**9), "`count`.*100,000,000"),
+        (lambda: jaxlm.root(jnp.sin, 1.0, max_steps=10**30), "`max_steps`.*2³¹"),
+        (
+            lambda: jax.vmap(partial(jaxlm.root, jnp.sin, history=True, max_steps=10**7))(
+                np.ones(10**5)
+            ),
+            "`history`.*GB.*`max_steps`",
+        ),
         (lambda: jaxlm.TwoStepLM(corrections=10**9), "`corrections`.*1,000,"),
         (lambda: jaxlm.InteriorLM(memory=10**9), "`memory`.*10,000,000"),
     ],
