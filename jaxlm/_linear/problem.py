@@ -126,7 +126,8 @@ class Problem:
         else:
             x, scaled, predicted, free, factor, settled = self._step_in_box(point, damping, *bounds)
         curved = (_CURVED * jnp.max(jnp.where(free, damping, 0)) <= factor.pivots) | ~free
-        undamped = jnp.all(curved | (damping <= least)) & settled
+        # While one unknown is still damped, another's small pivot may not mean that J is singular.
+        undamped = (jnp.all(curved) | jnp.all((damping <= least) | ~free)) & settled
         regular = jnp.all(curved) & settled & (not self.solver.iterative)
         return Step(x, scaled, damping, predicted, undamped, regular, free, factor)
 

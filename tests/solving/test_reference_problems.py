@@ -48,6 +48,11 @@ def test_power_flow_from_a_flat_start(buses):
     close(ravel_pytree(sol.x)[0], ravel_pytree(stored)[0], 1e-9)
 
 
+def test_an_unknown_that_stays_near_zero_fails_no_voxel_in_float32():
+    fn, x0, signal = workloads.voxels(1000, np.float32)
+    assert workloads.solve_all(jaxlm.least_squares, fn)(x0, signal).success.all()
+
+
 def test_every_voxel_fits_as_well_as_with_scipy_and_has_a_gradient():
     fn, x0, signal = workloads.voxels(1000)
     solve = workloads.solve_all(jaxlm.least_squares, fn)
