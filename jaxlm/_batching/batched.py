@@ -1,9 +1,10 @@
 """`vmap` for batches of any size, on every core or device."""
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 from contextlib import contextmanager
+from dataclasses import dataclass, field
 from functools import partial
 from numbers import Integral
 from typing import Any
@@ -16,7 +17,7 @@ from tqdm import tqdm
 
 from .._backends.lowering import compiled
 from .._backends.sharding import core_count
-from .._tracing.functions import Function, is_staged, is_traced, trace
+from .._tracing.functions import Function, Repeatable, is_staged, is_traced, trace
 
 # A chunk is long enough to hide its dispatch and its last, half-empty steps, and short enough to
 # keep memory small and Ctrl-C prompt.
@@ -78,8 +79,12 @@ def streamed(
     advance: Callable[[int], Any],
     chunk_size: int | None = None,
     devices: Sequence[Any] | None = None,
+    state: Hashable | None = None,
 ) -> Any:
-    """`vmap(member)(columns)`. A column needs only a length, and to give rows when indexed."""
+    """`vmap(member)(columns)`. A column needs only a length, and to give rows when indexed.
+
+    With a `state`, which is all that `member` depends on, its trace serves later calls too.
+    """
     if not (is_staged() or is_traced([column[:0] for column in columns])):
         total, workers = len(columns[0]), _workers(devices or jax.local_devices())
         size = int(chunk_size or _chunk_size(columns, workers)) if total else 0
@@ -87,7 +92,7 @@ def streamed(
         example = [
             np.empty((size, *(row := column[:0]).shape[1:]), row.dtype) for column in columns
         ]
-        function = trace("solve", _solve_chunk, example, (member,), differentiated=False)
+        function = trace("solve", _Chunk(member, state), example, differentiated=False)
         if not is_traced(function):  # It may close over a value that is being differentiated.
             return _stream(function, columns, size, workers, advance)
     return jax.vmap(member)([column[:] for column in columns])
@@ -141,8 +146,17 @@ def _solve_member(solve: Callable[..., Any], shared: Any, values: list[jax.Array
     return solve(*jax.tree.map(lambda leaf: next(supply) if leaf is _Mapped else leaf, shared))
 
 
-def _solve_chunk(chunk: list[jax.Array], member: Callable[[list[Any]], Any]) -> Any:
-    return jax.vmap(lambda values: member(values))(chunk)
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Chunk(Repeatable):
+    member: Callable[[list[Any]], Any]
+    known: Hashable | None = field(metadata={"static": True})
+
+    def __call__(self, chunk: list[jax.Array]) -> Any:
+        return jax.vmap(lambda values: self.member(values))(chunk)
+
+    def state(self) -> Hashable | None:
+        return self.known
 
 
 def _workers(devices: Sequence[Any]) -> list[Any]:

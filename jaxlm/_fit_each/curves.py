@@ -1,7 +1,7 @@
 """Curves of one length, as the arguments of `curve_fit` with those marked that differ."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +13,7 @@ from .._fitting.curve import Curve, as_curve
 from .._fitting.parameters import Parameters, as_parameters
 from .._fitting.predictors import Predictors
 from .._tracing.functions import is_traced
+from .._tracing.snapshots import snapshot
 
 VARYING = ("ydata", "xdata", "p0", "sigma", "sigma_x", "bounds", "fixed")
 
@@ -84,6 +85,17 @@ class Curves:
         """One of them, from its own row of each column."""
         arguments = self.having(values)
         return as_curve(arguments, arguments.get("real"), shared)
+
+    def state(self, *more: Hashable) -> Hashable | None:
+        """All that a fit's trace depends on, besides the types of the columns. None if unknown."""
+        arguments = with_each(lambda *_: "each", self.arguments)
+        if isinstance(x := arguments["xdata"], Predictors) and x.is_one_array and not x.refusals:
+            arguments["xdata"] = x.columns["xdata"]
+        if not isinstance(arguments["xdata"], str | np.ndarray):
+            return None
+        leaves, structure = jax.tree.flatten(arguments)
+        known = snapshot(tuple(leaves))
+        return known and (known, structure, more)
 
     def warn_of_rounding(self) -> None:
         for column in self.columns():

@@ -42,7 +42,7 @@ class Run:
                 return trim(fitted(curves.curve(values)))
 
             return [
-                streamed(partial(fit, curves), own, advance=advance)
+                streamed(partial(fit, curves), own, advance, state=curves.state(has_residual))
                 for curves, own in zip(batches, columns, strict=True)
             ]
 

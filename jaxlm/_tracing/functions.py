@@ -130,7 +130,7 @@ def trace(
     try:
         with jax.default_matmul_precision(precision):
             if isinstance(fn, Repeatable) and lifts and is_eager():
-                return _repeated(name, fn, x, args)
+                return _repeated(name, fn, x, args, differentiated)
             return _trace(name, fn, x, args, lifts, differentiated)
     finally:
         _lifting_numbers.reset(token)
@@ -149,15 +149,15 @@ class _Trace:
 _earlier = slots(CACHE_SIZE)  # traces, without their arguments
 
 
-def _repeated(name: str, fn: Repeatable, x: Any, args: Any) -> Function:
+def _repeated(name: str, fn: Repeatable, x: Any, args: Any, differentiated: bool) -> Function:
     """Tracing even a short function takes longer than a small solve."""
     arrays, structure = jax.tree.flatten(args)
     if (state := fn.state()) is None or not all(type(a) is np.ndarray for a in arrays):
-        return _trace(name, fn, x, args, True, True)
+        return _trace(name, fn, x, args, True, differentiated)
     types = Layout.of((x, arrays))
     earlier = _earlier(state, structure, types, repr([*jax.config.values.values()]))
     if not earlier:
-        function = _trace(name, fn, x, args, True, True)
+        function = _trace(name, fn, x, args, True, differentiated)
         own = function.data[: len(function.data) - len(arrays)]
         # The user's arrays may change in place.
         own = [a if isinstance(a, jax.Array) else np.array(a) for a in own]

@@ -203,3 +203,14 @@ def test_a_search_of_padded_curves_is_that_of_curve_fit():
     for i in (0, 1):
         own = jaxlm.curve_fit(decay, xs[i], ys[i], starts=64, intervals=0.9)
         close(np.stack(fits.intervals)[:, i], own.intervals, 1e-6)
+
+
+def test_a_later_call_sees_whatever_has_changed():
+    t, floor, y = T.copy(), np.zeros(1), noisy((2, 4))
+    model = lambda t, a, k, c: decay(t, a, k, c) + floor[0]
+    first = fit_each(model, t, y, START)
+    t *= 2
+    close(fit_each(model, t, y, START).params, first.params * [1, 0.5, 1])
+    floor += 1
+    close(fit_each(model, T, y, START).params, first.params - [0, 0, 1])
+    close(fit_each(model, T, y, START, sigma=2).chi_square, first.chi_square / 4)
