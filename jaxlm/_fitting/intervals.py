@@ -99,7 +99,7 @@ def ends(equations: Equations, x: Array, limit: Threshold, places: Any, stderr: 
         place, sign, stderr = inputs
         return _end(_Profile(equations, x, limit, jnp.arange(len(x)) == place, sign), stderr)
 
-    signs = np.repeat(np.array([-1, 1], x.dtype), len(places))
+    signs = jnp.repeat(np.array([-1, 1], x.dtype), len(places))
     inputs = jnp.tile(places, 2), signs, jnp.tile(stderr, 2)
     if len(signs) <= (at_once := max(_RESIDUALS_AT_ONCE // settings.size, 2)):
         return jax.vmap(end)(inputs).reshape(2, -1)

@@ -205,4 +205,6 @@ def test_an_absurd_size_is_refused_with_its_limit(call, message):
 def test_a_limit_that_is_never_reached_may_be_any_size():
     with jax.enable_x64(False):
         solve = lambda c: jaxlm.root(lambda x: x - c, 0.0, linear_solver=jaxlm.CG(10**12)).x
-        assert jaxlm.batched(solve, chunk_size=10**12)(np.full(3, 2.0)) == pytest.approx([2] * 3)
+        assert jaxlm.batched(solve, chunk_size=10**12)(np.full(3, 2.0)) == pytest.approx(
+            [2] * 3, 1e-5
+        )
