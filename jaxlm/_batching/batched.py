@@ -85,13 +85,12 @@ def streamed(
 
     With a `state`, which is all that `member` depends on, its trace serves later calls too.
     """
-    if not (is_staged() or is_traced([column[:0] for column in columns])):
+    empty = [column[:0] for column in columns]
+    if not (is_staged() or is_traced(empty)):
         total, workers = len(columns[0]), _workers(devices or jax.local_devices())
         size = int(chunk_size or _chunk_size(columns, workers)) if total else 0
         size = min(size, max(_CPU_CHUNK, total))  # More would be only padding.
-        example = [
-            np.empty((size, *(row := column[:0]).shape[1:]), row.dtype) for column in columns
-        ]
+        example = [np.empty((size, *column.shape[1:]), column.dtype) for column in empty]
         function = trace("solve", _Chunk(member, state), example, differentiated=False)
         if not is_traced(function):  # It may close over a value that is being differentiated.
             return _stream(function, columns, size, workers, advance)
