@@ -17,10 +17,9 @@ from .._fitting.covariance import Uncertainty, information
 from .._fitting.curve import Curve
 from .._fitting.fit import Fit
 from .._fitting.programs import fields_of
-from .._methods.lm import DefaultSteps
 from .._problems.options import Options
 from .._problems.solve import find
-from .._solution import Solution, Status, is_usable
+from .._solution import Solution, is_usable
 from .._tracing.functions import Function
 
 
@@ -71,14 +70,13 @@ class Part:
         return jnp.stack([both[i] for i in order]) if both else jnp.append(shared, own)[order]
 
     def start(self, values: list[Array]) -> Start:
-        equations, x0 = self.curve(values).problem()
-        equations, x0 = equations.flattened(x0)
+        curve = self.curve(values)
+        equations, x0 = curve.problem.flattened(curve.first_unknowns())
         bounds = equations.bounds or (jnp.full_like(x0, -jnp.inf), jnp.full_like(x0, jnp.inf))
         return Start._make([jnp.clip(x0, *bounds), *bounds, equations.valid()])
 
     def residual(self, shared: Array, own: Array, values: list[Array]) -> Array:
-        curve = self.curve(values)
-        return (curve.distances or curve.equations).residual(self.joined(shared, own))
+        return self.curve(values).problem.residual(self.joined(shared, own))
 
     def kept_residual(self, shared: Array, own: Array, values: list[Array], kept: Array) -> Array:
         (shared, own), _ = gated(kept, (shared, own), [])
@@ -86,32 +84,25 @@ class Part:
 
     def status_alone(self, shared: Array, own: Array, values: list[Array]) -> Array:
         """Of the curve's own fit from here, with the shared unknowns held."""
-        curve, x = self.curve(values), self.joined(shared, own)
-        equations = curve.distances or curve.equations
-        equations, _ = equations.flattened(x)
-        lower, upper = equations.bounds or (-jnp.inf, jnp.inf)
+        x = self.joined(shared, own)
+        equations, _ = self.curve(values).problem.flattened(x)
         is_shared = np.isin(np.arange(len(x)), self.places[0])
-        bounds = jnp.where(is_shared, x, lower), jnp.where(is_shared, x, upper)
-        settings = replace(equations.settings, method=DefaultSteps(), verbose=False)
-        return find(replace(equations, bounds=bounds, settings=settings), x).extras[0].status
+        return find(equations.pinned(is_shared, x), x).extras[0].status
 
     def solved(
         self, whole: Solution, own: Array, values: list[Array], kept: Array, status: Array
     ) -> tuple[Solution, Any, Array, Array]:
         """The curve's solution, the bounds of its parameters, their information and its points."""
         curve = self.curve(values)
-        equations = curve.distances or curve.equations
-        unknowns = equations.settings.unknowns.unravel(self.joined(whole.x[0], own))
-        equations, x = equations.flattened(unknowns)
-        outputs = gated(kept, equations.outputs(x), [])[0]
-        status = jnp.where(kept, whole.status, status)
-        solution = replace(whole, x=unknowns, **outputs._asdict())
+        unknowns = curve.problem.settings.unknowns.unravel(self.joined(whole.x[0], own))
+        equations, x = curve.problem.flattened(unknowns)
+        outputs = gated(kept, equations.outputs(x), [])[0]._asdict()
+        status, success = jnp.where(kept, whole.status, status), kept & whole.success
+        solution = replace(whole, x=unknowns, status=status, success=success, **outputs)
         if curve.distances is not None:
-            equations, x, is_pointwise = orthogonal.projected(equations, x)
-            status = jnp.where(is_pointwise, status, Status.INVALID_INPUT.value)
-            solution = orthogonal.presented(solution)
-        solution = replace(solution, status=status, success=status == Status.SUCCESS.value)
-        kept &= is_usable(status)
+            equations, solution = orthogonal.projected(curve.distances, solution)
+            x = solution.x
+        kept &= is_usable(solution.status)
         rows = jnp.where(kept, apply("information", information, equations, x, curve.noise), 0)
         return solution, equations.bounds, rows, jnp.where(kept, curve.noise.points, 0)
 

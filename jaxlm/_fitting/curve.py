@@ -40,12 +40,14 @@ class Curve:
     hints: Any  # from which starts are drawn
     level: float | None = field(metadata={"static": True})  # of the intervals
 
-    def problem(self) -> tuple[Equations, Any]:
-        """What the fit solves, and from where."""
+    @property
+    def problem(self) -> Equations:
+        """What the fit solves."""
+        return self.distances or self.equations
+
+    def first_unknowns(self) -> Any:
         x0 = self.starts.best(self.equations, self.x0, self.hints)
-        if self.distances is None:
-            return self.equations, x0
-        return self.distances, orthogonal.start(self.distances, x0)
+        return x0 if self.distances is None else orthogonal.start(self.distances, x0)
 
 
 def as_curve(arguments: Mapping[str, Any], real: Any = None, shared: int = 0) -> Curve:

@@ -99,7 +99,7 @@ def fitted(curve: Curve) -> Fit:
     is_padded = not (curve.distances or curve.starts.count)
     is_padded &= is_eager() and jax.sharding.get_abstract_mesh().empty
     if curve.distances is not None:
-        equations, x0 = curve.problem()
+        equations, x0 = curve.problem, curve.first_unknowns()
         fit, x = orthogonal_fit(parameters, equations, x0, curve.start, noise)
     else:
         if is_padded:

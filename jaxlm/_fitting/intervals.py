@@ -5,7 +5,6 @@ the cost is nearly linear in the distance (Bates and Watts, 1988), so Newton's m
 the ends are one batch.
 """
 
-from dataclasses import replace
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
@@ -19,7 +18,6 @@ from .._derivatives.modes import gated, masked
 from .._derivatives.rule import differentiable
 from .._engine.formulation import Found
 from .._linear.arithmetic import positive, rescaled
-from .._methods.lm import DefaultSteps
 from .._problems.equations import Equations
 from .._problems.solve import find
 
@@ -91,9 +89,6 @@ def ends(equations: Equations, x: Array, limit: Threshold, places: Any, stderr: 
 
     Both are NaN where `stderr` is, which says that x is no minimum.
     """
-    settings = replace(equations.settings, method=DefaultSteps(), history=False, verbose=False)
-    unbounded = jnp.full_like(x, -jnp.inf), jnp.full_like(x, jnp.inf)
-    equations = replace(equations, settings=settings, bounds=equations.bounds or unbounded)
 
     def end(inputs: Any) -> Array:
         place, sign, stderr = inputs
@@ -101,7 +96,7 @@ def ends(equations: Equations, x: Array, limit: Threshold, places: Any, stderr: 
 
     signs = jnp.repeat(np.array([-1, 1], x.dtype), len(places))
     inputs = jnp.tile(places, 2), signs, jnp.tile(stderr, 2)
-    if len(signs) <= (at_once := max(_RESIDUALS_AT_ONCE // settings.size, 2)):
+    if len(signs) <= (at_once := max(_RESIDUALS_AT_ONCE // equations.settings.size, 2)):
         return jax.vmap(end)(inputs).reshape(2, -1)
     return lax.map(end, inputs, batch_size=at_once).reshape(2, -1)
 
@@ -120,11 +115,12 @@ class _Profile(NamedTuple):
 
     @property
     def bound(self) -> Array:
+        if self.equations.bounds is None:
+            return self.sign * jnp.inf
         return jnp.where(self.sign < 0, *map(self.own, self.equations.bounds))
 
     def pinned(self, value: Array, start: Array) -> Found:
-        bounds = tuple(jnp.where(self.is_it, value, side) for side in self.equations.bounds)
-        return differentiable(find, replace(self.equations, bounds=bounds), start)
+        return differentiable(find, self.equations.pinned(self.is_it, value), start)
 
     def slope(self, x: Array) -> Array:
         """Of the share of the rise. The other unknowns are at a minimum, so they add nothing."""

@@ -20,7 +20,7 @@ from .._linear.residual import Modes
 from .._problems.equations import Equations, pose
 from .._problems.options import Options
 from .._problems.patterns import arrowhead, for_blocks
-from .._solution import Solution
+from .._solution import Solution, Status
 from .arrays import as_numbers, numbers_of
 from .data import Checks, Data, point_axes
 from .misfit import Misfit
@@ -182,19 +182,20 @@ def start(equations: Equations, x0: Array) -> tuple[Array, Any]:
     return x0, np.zeros(*equations.settings.unknowns.leaves[1])
 
 
-def projected(equations: Equations, x: Array) -> tuple[Equations, Array, Array]:
-    """Equations in the parameters alone, with the same cost and covariance at the solution x.
+def projected(equations: Equations, solution: Solution) -> tuple[Equations, Solution]:
+    """Flat equations in the parameters alone, with the same cost and covariance; and the solution.
 
-    Their residuals are the distances to the model's tangents. Also returns the parameters, and
-    whether each point follows its own x alone, as those tangents assume.
+    Their residuals are the distances to the model's tangents. The input is invalid unless each
+    point follows its own x alone, as those tangents assume.
     """
+    equations, x = equations.flattened(solution.x)
     (free, moves), bare = equations.settings.unknowns.unravel(x), replace(equations, blocks=None)
     slopes, is_pointwise = apply("slopes", _slopes, bare, x)
     lengths = norm(jnp.append(slopes, jnp.ones((len(moves), 1), x.dtype), 1))
     args = bare, moves, jnp.sum(slopes * moves, 1), lengths
     bounds = equations.bounds and tuple(side[: len(free)] for side in equations.bounds)
     reduced, _ = pose(_to_tangents, free, args, Options(), needs_root=False, bounds=bounds)
-    return *reduced.flattened(free), is_pointwise
+    return reduced.flattened(free)[0], _presented(solution, is_pointwise)
 
 
 def _slopes(equations: Equations, x: Array) -> tuple[Array, Array]:
@@ -219,8 +220,10 @@ def _to_tangents(
     return (misfits - offsets) / lengths
 
 
-def presented(solution: Solution) -> Solution:
+def _presented(solution: Solution, is_valid: Array) -> Solution:
     """With the parameters alone for x, and the misfits and each predictor's δ in rows."""
     history = solution.history and solution.history._replace(x=solution.history.x[0])
     residual = jnp.moveaxis(solution.residual, -1, 0)
-    return replace(solution, x=solution.x[0], residual=residual, history=history)
+    status = jnp.where(is_valid, solution.status, Status.INVALID_INPUT.value)
+    shown = replace(solution, x=solution.x[0], residual=residual, history=history)
+    return replace(shown, status=status, success=solution.success & is_valid)

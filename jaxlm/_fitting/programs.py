@@ -15,7 +15,7 @@ from .._derivatives.rule import differentiable
 from .._methods.lm import DefaultSteps
 from .._problems.equations import Equations
 from .._problems.solve import as_solution, solve
-from .._solution import Solution, Status, is_usable
+from .._solution import Solution, is_usable
 from . import intervals, orthogonal
 from .covariance import Noise, Uncertainty, uncertainty
 from .fit import Fit
@@ -134,12 +134,8 @@ def orthogonal_fit(
 ) -> tuple[Fit, Any]:
     """The fit, and all the unknowns of its equations."""
     solution = solve(equations, x0)
-    reduced, x, is_pointwise = orthogonal.projected(*equations.flattened(solution.x))
-    status = jnp.where(is_pointwise, solution.status, Status.INVALID_INPUT.value)
-    shown = orthogonal.presented(
-        replace(solution, status=status, success=solution.success & is_pointwise)
-    )
-    errors = apply("covariance", uncertainty, reduced, x, is_usable(status), noise)
+    reduced, shown = orthogonal.projected(equations, solution)
+    errors = apply("covariance", uncertainty, reduced, shown.x, is_usable(shown.status), noise)
     fields = fields_of(parameters, shown, start, reduced.bounds, errors)
     return Fit(**fields, _parameters=parameters), solution.x
 

@@ -1,8 +1,8 @@
 """The formulation behind `least_squares` and `root`."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from .._engine.formulation import Formulation, Outputs
 from .._engine.state import Result
 from .._linear.residual import Residual
 from .._linear.robust import RobustResidual
+from .._methods.lm import DefaultSteps
 from .._tracing.vectors import Layout, ravel
 from .inputs import as_bounds, as_start, trace_user
 from .losses import Loss, as_loss
@@ -56,6 +57,13 @@ class Equations(Formulation):
         # The iteration's own cost spares a caller who ignores `residual` its evaluation.
         outputs = self.outputs_at(result.x)._replace(cost=result.norm**2 / 2)
         return side, outputs, result.grad_norm
+
+    def pinned(self, which: Any, values: Array) -> Self:
+        """A flat problem with some unknowns held by equal bounds, for a quiet solve by `LM()`."""
+        sides = self.bounds or (-jnp.inf, jnp.inf)
+        bounds = tuple(jnp.where(which, values, side) for side in sides)
+        settings = replace(self.settings, method=DefaultSteps(), history=False, verbose=False)
+        return replace(self, bounds=bounds, settings=settings)
 
     def _softened(self, value: Array) -> Array:
         return value if self.loss is None else self.loss.soften(value)
