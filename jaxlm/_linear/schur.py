@@ -22,6 +22,9 @@ from .normal import Normal
 
 # What is gathered for a few products stays in cache. All at once they take five times as long.
 _ENTRIES_AT_ONCE = 2**14
+# A block's arithmetic is written out up to this size, which makes a step up to twice as fast. A
+# larger block would gain little, and take several times as long to compile.
+_MOST_UNROLLED = 12
 _SCRAMBLE = np.uint32(2654435761)  # Knuth's multiplier for hashing
 
 
@@ -118,10 +121,14 @@ def _times_own(blocks: Blocks, mixed: Array, own: Array) -> Array:
 
 def _times_shared(blocks: Blocks, mixed: Array, shared: Array) -> Array:
     spread = links.shared_at_links(blocks, shared)
+    if len(mixed) > _MOST_UNROLLED:
+        return links.per_block(blocks, jnp.sum(mixed * spread[None], 1))
     return links.per_block(blocks, jnp.stack([jnp.sum(row * spread, 0) for row in mixed]))
 
 
 def _cholesky(matrices: Array) -> Array:
+    if len(matrices) > _MOST_UNROLLED:
+        return jax.vmap(lambda matrix: Triangular.by_cholesky(matrix).upper.T, -1, -1)(matrices)
     columns = []
     for done in range(len(matrices)):
         column = matrices[:, 0] / jnp.sqrt(matrices[:1, 0])
@@ -132,6 +139,8 @@ def _cholesky(matrices: Array) -> Array:
 
 def _forward(lower: Array, sides: Array) -> Array:
     """L⁻¹·sides."""
+    if len(lower) > _MOST_UNROLLED:
+        return jax.vmap(lambda a, b: Triangular(a.T).divide(b, True), -1, -1)(lower, sides)
     rows = []
     for done in range(len(lower)):
         rows.append(sides[:1] * (1 / lower[done, done])[None, None])

@@ -38,6 +38,7 @@ def arrowhead(seed, shared, sizes, heights):
         (1, [1], [2]),
         (0, [2, 4], [5]),
         slow_unless(False, 2, [9], [12, 40]),
+        slow_unless(False, 2, [5, 14], [20]),
     ],
 )
 def test_products_and_solves_are_those_of_the_dense_matrix(shared, sizes, heights):
@@ -177,6 +178,32 @@ def test_a_batch_of_global_fits_and_its_gradient_are_those_of_the_dense_solver(b
     ((value, success), slope), expected = results(SPARSE), results(None)
     assert success.tolist() == [True, False, True]
     close([value, slope], [expected[0][0], expected[1]], 1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("backend", ["native", "xla"])
+def test_a_chain_with_shortcuts_has_large_blocks_and_a_short_gradient(backend, monkeypatch, caplog):
+    monkeypatch.setenv("JAXLM_BACKEND", backend)
+    caplog.set_level("DEBUG", "jaxlm")
+    pairs = [(i, i + 1) for i in range(199)] + [(i, i + 50) for i in range(0, 150, 10)]
+    first, second = np.array(pairs).T
+    incidence = (np.eye(200)[second] - np.eye(200)[first])[:, 1:]
+    mixing = np.eye(3) + 0.2
+
+    def misfit(x, measured):
+        x = jnp.pad(x, ((1, 0), (0, 0)))
+        return (x[second] - x[first] - measured) @ mixing
+
+    def last(measured):
+        sol = jaxlm.least_squares(misfit, np.zeros((199, 3)), (measured,), linear_solver=SPARSE)
+        return sol.x[-1, 0]
+
+    measured = np.random.default_rng(0).normal(size=(len(pairs), 3))
+    value, slopes = jax.jit(jax.value_and_grad(last))(measured)
+    expected = np.outer(np.linalg.pinv(incidence)[-1], [1, 0, 0])
+    close(value, np.sum(expected * measured))
+    close(slopes, expected)
+    assert ("XLA" in caplog.text) == (backend == "xla")
 
 
 @pytest.mark.slow
