@@ -161,5 +161,5 @@ def _solution_change(motion: _Motion, side: Array, scaling: systems.Scaling) -> 
     # JAX transposes a linear solve only if every part of it is a tangent.
     nothing = lax.slice(jax.tree.leaves(motion.directions)[0].ravel(), (0,), (0,))
     zero = nothing.real.sum().astype(x.dtype)
-    _, v = lax.custom_linear_solve(multiply, (a + zero, b + zero), solve, symmetric=True)
-    return units * v if held is None else units * v + held
+    both: Any = lax.custom_linear_solve(multiply, (a + zero, b + zero), solve, symmetric=True)
+    return units * both[1] if held is None else units * both[1] + held

@@ -120,11 +120,12 @@ def _detected(formulation: Formulation) -> Structure:
 
     def value(i: int) -> np.ndarray:
         read[i] = digest(i)
-        return np.asarray(leaves[i], jaxpr.in_avals[i].dtype)
+        return np.asarray(leaves[i], inputs[i].dtype)
 
     settings = formulation.settings
     x = jax.ShapeDtypeStruct((settings.unknowns.size,), settings.unknowns.real_dtypes[-1])
     jaxpr = jax.make_jaxpr(residual)(formulation, x)
+    inputs: list[Any] = jaxpr.in_avals
     readers = [None if flag else partial(value, i) for i, flag in enumerate(traced)]
     pattern, densest = detect(jaxpr, readers)  # pyright: ignore
     try:

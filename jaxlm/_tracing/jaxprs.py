@@ -9,6 +9,7 @@ import jax.extend.core as core
 import numpy as np
 
 Equation = core.JaxprEqn
+_Closed = core.ClosedJaxpr  # pyright: ignore[reportPrivateImportUsage]
 Rule = Callable[[Equation, list[Any]], Sequence[Any]]
 
 # Those with numbers for results.
@@ -50,7 +51,7 @@ def opened(jaxpr: Any) -> tuple[Any, list[Any]]:
 
 
 def is_jaxpr(value: Any) -> bool:
-    return isinstance(value, core.Jaxpr | core.ClosedJaxpr)
+    return isinstance(value, core.Jaxpr | _Closed)
 
 
 def is_eager() -> bool:
@@ -136,7 +137,7 @@ def bind_retraced(eqn: Equation, inputs: Sequence[Any], rule: Rule) -> list[Any]
     def inside(param: Any) -> Any:
         if isinstance(param, tuple):
             return getattr(type(param), "_make", type(param))(map(inside, param))
-        return retraced(param, rule) if isinstance(param, core.ClosedJaxpr) else param
+        return retraced(param, rule) if isinstance(param, _Closed) else param
 
     names = ("jaxpr", "jaxprs", "call_jaxpr", "cond_jaxpr", "body_jaxpr", "branches")
     return bind(eqn, inputs, **{n: inside(eqn.params[n]) for n in names if n in eqn.params})
