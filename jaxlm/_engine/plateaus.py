@@ -44,10 +44,9 @@ def is_plateau_or_valley(
     grown = (path.has_grown(DRIFTED) & cancels) | (path.has_grown(_DIVERGED) & ~path.regular)
     diverged = jnp.any(free & grown)
     if len(free) >= _MANY:
-        terms = jnp.sum(jnp.where(free & grown, jnp.abs(point.scaled(point.x)), 0))
-        diverged &= (jnp.sum(free & grown) > int(_MINOR * len(free))) | (
-            terms > _MINOR * point.magnitude
-        )
+        are_many = jnp.sum(free & grown) > int(_MINOR * len(free))
+        terms = jnp.sum(jnp.where(free & grown, point.terms, 0))
+        diverged &= are_many | (terms > _MINOR * jnp.sum(point.terms))
     # The column of p in p² vanishes with p. And a bound may rightly switch other unknowns off.
     vanished = (point.columns == 0) & (path.columns > 0) & (point.x != 0)
     switched_off = jnp.any(vanished) & jnp.all(problem.gaps(point.x) > 0)

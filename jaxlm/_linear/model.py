@@ -13,8 +13,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._tracing.control import formula
-from .arithmetic import over, positive
+from .arithmetic import norm, over, positive
 from .residual import Residual
+
+# The rounding errors of this many terms may all add up. Those of more add in squares.
+_MOST_ALIGNED = 16
 
 
 class Point(NamedTuple):
@@ -50,10 +53,17 @@ class Point(NamedTuple):
         return over(move * positive(self.columns), self.norm)
 
     @property
+    def terms(self) -> Array:
+        """The part of F that each unknown makes, as a multiple of ‖F‖."""
+        return jnp.abs(self.scaled(jnp.where(self.columns > 0, self.x, 0)))
+
+    @property
     @formula
     def magnitude(self) -> Array:
         """The size of the terms of F, as a multiple of ‖F‖. Rounding is eps times this."""
-        return jnp.sum(jnp.abs(self.scaled(jnp.where(self.columns > 0, self.x, 0))))
+        if len(self.x) <= _MOST_ALIGNED:
+            return jnp.sum(self.terms)
+        return jnp.fmin(jnp.sum(self.terms), _MOST_ALIGNED**0.5 * norm(self.terms))
 
 
 def split(x: Array, norms: Array, cosines: Array, curvature: Array | None) -> Point:

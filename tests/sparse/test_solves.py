@@ -115,3 +115,31 @@ def test_power_flows_and_their_gradients(buses):
     assert sol.success
     close(ravel_pytree(sol.x)[0], ravel_pytree(stored)[0], 1e-9)
     close(slope, expected)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("closures", [5, 60])
+def test_a_long_pose_graph_reaches_its_minimum_in_float32(closures):
+    """The sum of its terms is a million times ‖F‖, but their rounding errors don't add up."""
+    rng, count = np.random.default_rng(5), 300
+    starts = rng.integers(count, size=closures)
+    ends = (starts + rng.integers(2, count - 1, closures)) % count
+    first, second = np.append(np.arange(count - 1), starts), np.append(np.arange(1, count), ends)
+
+    def seen(poses):
+        return jnp.vstack([large.relative(poses[first], poses[second]), poses[:1]])
+
+    def draw():
+        headings = np.cumsum(rng.normal(0, 0.3, count))
+        truth = np.stack([np.cumsum(np.cos(headings)), np.cumsum(np.sin(headings)), headings], 1)
+        measured = seen(truth) + rng.normal(0, 0.003, (count + closures, 3))
+        return np.float32(truth), np.float32(measured)
+
+    @jax.jit
+    def solve(x0, measured):
+        return jaxlm.least_squares(lambda x: seen(x) - measured, x0, linear_solver=jaxlm.Sparse())
+
+    for x0, measured in (draw() for _ in range(8)):
+        sol, exact = solve(x0, measured), solve(x0.astype(float), measured.astype(float))
+        assert sol.success and sol.cost.dtype == np.float32 and exact.success
+        assert sol.cost < 1.01 * exact.cost
