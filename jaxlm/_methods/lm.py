@@ -19,7 +19,7 @@ from .kinks import DAMPING_AT_KINK, Bundle
 from .valleys import corrected
 
 _FIRST_DAMPING = 1e-2
-_LEAST_GAIN = 1e-4  # MINPACK's
+_LEAST_GAIN, _GOOD_GAIN = 1e-4, 0.75  # MINPACK's
 _FASTEST_FALL = 1e-2  # of the damping, when the model is exact. Nielsen's is a third.
 _RELATIVE_SCALE = 20  # From 10 to 30, the runs solved change by less than 1%.
 _COLLAPSE = 0.03  # From 0.003 to 0.1, likewise.
@@ -96,9 +96,8 @@ class DefaultSteps(Algorithm):
             x, undamped = jnp.where(point.is_flat, nudged, x), undamped & ~point.is_flat
         move, evaluations = x - point.x, jnp.int32(0)
         if not self.is_screening:
-            is_long = jnp.sum(jnp.square(step.scaled)) > _LONG_STEP
             is_plain = jnp.all(jnp.isfinite(x) & (x == step.x))
-            corrects = (memory.steps >= _PATIENCE) & is_long & is_plain
+            corrects = (memory.steps >= _PATIENCE) & _is_long(step.scaled) & is_plain
             x, evaluations = rarely(
                 corrects, lambda: corrected(problem, point, step, bounds), (x, evaluations)
             )
@@ -118,6 +117,7 @@ class DefaultSteps(Algorithm):
         gain = gain_ratio(gained, proposal.predicted)
         lands = problem.lands_on_bound(point.x, trial.x)  # That may rightly switch unknowns off.
         accepted = (gain > _LEAST_GAIN) & (lands | ~_has_collapsed(point, trial))
+        accepted &= ~(by_slopes & _may_cycle(point, proposal, trial, gain))
         accepted |= point.is_flat & (actual > 0)
 
         success = _after_success(memory, proposal, trial, gain, self.column_memory)
@@ -183,6 +183,19 @@ def _has_collapsed(point: Point, trial: Point) -> Array:
     """Whether a column has shrunk far more than F, as on a plateau from which no slope leads."""
     shrinkage = jnp.minimum(over(trial.norm, point.norm), 1)
     return jnp.any(trial.columns < _COLLAPSE * shrinkage * point.columns)
+
+
+def _is_long(scaled: Array) -> Array:
+    return jnp.sum(jnp.square(scaled)) > _LONG_STEP
+
+
+def _may_cycle(point: Point, proposal: Proposal, trial: Point, gain: Array) -> Array:
+    """Whether a short step had a poor gain, and didn't shrink the gradient either.
+
+    Where F is rounded more coarsely than its terms show, the slopes accept such steps for ever.
+    """
+    before, after = (jnp.sum(jnp.square(g)) for g in (point.cosines, point.slopes_at(trial)))
+    return (gain <= _GOOD_GAIN) & (after >= before) & ~_is_long(point.scaled(proposal.move))
 
 
 def _after_success(

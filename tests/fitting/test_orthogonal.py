@@ -72,6 +72,20 @@ def test_many_points_match_odrpack(x64):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("origin", "baseline"), [(2000, 0), (0, 500)])
+def test_rounding_that_the_slopes_do_not_show_ends_in_float32(origin, baseline):
+    x, y = measured(3000)
+    x, y = np.float32(x + origin), np.float32(y + baseline)
+    model = lambda x, *p: decay(x - origin, *p) + baseline
+    with jax.enable_x64(False):
+        fit = jaxlm.curve_fit(model, x, y, [1, 1, 1], sigma=0.03, sigma_x=0.05)
+    x, y = x.astype(float) - origin, y.astype(float) - baseline
+    expected = by_odrpack(decay, x, y, [1, 1, 1], weight_x=0.05**-2, weight_y=0.03**-2)
+    assert fit.success and fit.solution.steps < 150
+    close(fit.params, expected.beta, 1e-4)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("is_dict", [False, True])
 def test_two_predictors_with_holes_and_a_fixed_parameter(is_dict):
     (t, y), u = measured(40), np.cos(np.arange(40))
