@@ -37,7 +37,7 @@ def translated(method: Any, jac: Any, max_steps: int, keywords: dict[str, Any]) 
     return (
         None if isinstance(method, str) else method,
         None if isinstance(jac, str) and jac in _DIFFERENCES else jac,
-        min(*limits, 2**31 - 2) if limits else max_steps,
+        min(*limits, 2**31) if limits else max_steps,
     )
 
 

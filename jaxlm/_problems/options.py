@@ -63,7 +63,7 @@ def explains_options(*others: str) -> Callable[[Callable[P, T]], Callable[P, T]]
 
     def decorate(function: Callable[P, T]) -> Callable[P, T]:
         parameters = inspect.signature(function).parameters.values()
-        known = [p.name for p in parameters if p.kind != p.VAR_KEYWORD] + list(others)
+        known = dict.fromkeys([*(p.name for p in parameters if p.kind != p.VAR_KEYWORD), *others])
 
         @functools.wraps(function)
         def checked(*args: P.args, **kwargs: P.kwargs) -> T:
@@ -234,9 +234,9 @@ def _static_number(name: str, value: Any) -> Any:
     if array.ndim or array.dtype.kind not in "iuf":
         raise TypeError(f"`{name}` must be a number, got {value!r}.")
     if name == "max_steps":
-        if not 0 <= array < 2**31 - 1 or array != int(array):
+        if not 0 <= array <= 2**31 or array != int(array):
             raise ValueError(f"`max_steps` must be a whole number from 0 to 2³¹, got {value!r}.")
-        return int(array)
+        return min(int(array), 2**31 - 2)  # The start is counted too, in 32 bits.
     if not 0 <= array < math.inf:
         raise ValueError(
             f"`{name}` must be finite and not negative, got {value!r}. Use 0 to turn the test off."

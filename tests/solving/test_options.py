@@ -208,3 +208,7 @@ def test_a_limit_that_is_never_reached_may_be_any_size():
         assert jaxlm.batched(solve, chunk_size=10**12)(np.full(3, 2.0)) == pytest.approx(
             [2] * 3, 1e-5
         )
+
+
+def test_the_limit_that_is_named_for_max_steps_is_accepted():
+    assert jaxlm.root(jnp.sin, 1.0, max_steps=2**31).success
