@@ -16,7 +16,7 @@ import sys
 import tarfile
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import jax
@@ -26,14 +26,16 @@ import jaxlm
 from tests.ecosystem import residuals
 from tests.problems import mcp
 from tests.problems.data import MissingData
+from tests.problems.workloads import WORKLOADS, solve_all
 
 from . import gallery
 from .families import SETS
-from .families.scoring import Family, complementarity_runs
+from .families.scoring import TOLERANCES, Family, complementarity_runs
 from .measure import table
 
 RELEASES = {"0.1": "6e98483", "0.2": "505b937"}
-_MEMBERS = 256  # of a model of the gallery
+_GALLERY_MEMBERS, _WORKLOAD_MEMBERS = 256, 1000
+_ZERO_COST = {64: 1e-16, 32: 1e-8}
 
 
 def _archive(commit, *paths):
@@ -83,23 +85,42 @@ def _complementarity(name):
     return _lost(outcomes)
 
 
-def _gallery(name):
-    model = gallery.MODELS[name](np.random.default_rng(0), _MEMBERS)
+def _batch(solve):
+    """Each member of `solve(library, dtype)` is judged by any release's least cost in float64."""
 
-    def costs(library):
-        result = jax.jit(model.solver(library))(model.x0, model.data)
+    @cache
+    def costs(library, bits):
+        with jax.enable_x64(bits == 64):
+            result = solve(library, f"float{bits}")
         sol = getattr(result, "solution", result)
         return np.where(sol.success, sol.cost, np.inf)
 
-    found = {library: costs(library) for library in [jaxlm, *_earlier().values()]}
-    least = np.min([*found.values()], axis=0)
+    least = np.min([costs(library, 64) for library in [jaxlm, *_earlier().values()]], axis=0)
 
-    def outcomes(library):
-        is_solved = np.isfinite(found[library]) & (found[library] <= least * (1 + 1e-4) + 1e-16)
-        others = np.where(np.isfinite(found[library]), "a higher cost", "failed")
-        return {f"member {i}": str(o) for i, o in enumerate(np.where(is_solved, "solved", others))}
+    def outcomes(bits, library):
+        found, limit = costs(library, bits), least * (1 + TOLERANCES[bits][0]) + _ZERO_COST[bits]
+        verdicts = np.select(
+            [found == np.inf, found <= limit], ["failed", "solved"], "a higher cost"
+        )
+        return {f"member {i}, float{bits}": verdict for i, verdict in enumerate(verdicts.tolist())}
 
-    return _lost(outcomes)
+    return [row for bits in TOLERANCES for row in _lost(partial(outcomes, bits))]
+
+
+def _gallery(name):
+    def solve(library, _):
+        model = gallery.MODELS[name](np.random.default_rng(0), _GALLERY_MEMBERS)
+        return jax.jit(model.solver(library))(model.x0, model.data)
+
+    return _batch(solve)
+
+
+def _workload(name):
+    def solve(library, dtype):
+        fn, x0, data = WORKLOADS[name](_WORKLOAD_MEMBERS, dtype)
+        return solve_all(library.least_squares, fn)(x0, data)
+
+    return _batch(solve)
 
 
 def _ecosystem(name):
@@ -128,6 +149,7 @@ def _manual(version):
 GROUPS = {
     "ecosystem": (_ecosystem, residuals.MODELS),
     "gallery": (_gallery, gallery.MODELS),
+    "workloads": (_workload, WORKLOADS),
     "manual": (_manual, RELEASES),
     **{group: (partial(_family, group), names) for group, names in SETS.items()},
     "complementarity": (_complementarity, mcp.PROBLEMS),

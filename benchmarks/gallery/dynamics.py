@@ -60,7 +60,7 @@ def pipes(rng, count):
 
     def colebrook(reynolds):
         improve = lambda pair: (-2 * jnp.log10(1e-4 + 2.51 * pair[0] / reynolds), pair[0])
-        moving = lambda pair: jnp.abs(pair[0] - pair[1]) > 1e-13
+        moving = lambda pair: jnp.abs(pair[0] - pair[1]) > 450 * jnp.finfo(pair[0]).eps
         return lax.while_loop(moving, improve, (7.0, 0.0))[0] ** -2
 
     def head_loss(flow, diameter, length):
