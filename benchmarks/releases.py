@@ -109,7 +109,9 @@ def _batch(solve):
 
 def _gallery(name):
     def solve(library, _):
-        model = gallery.MODELS[name](np.random.default_rng(0), _GALLERY_MEMBERS)
+        # JAX remembers the dtype that it gave a constant, so each solve gets new ones.
+        module = importlib.reload(sys.modules[gallery.MODELS[name].__module__])
+        model = getattr(module, name)(np.random.default_rng(0), _GALLERY_MEMBERS)
         return jax.jit(model.solver(library))(model.x0, model.data)
 
     return _batch(solve)
@@ -140,7 +142,7 @@ def _manual(version):
     for page in (name for name in archive.getnames() if name.endswith(".md")):
         blocks = re.findall(r"```python\n(.*?)```", archive.extractfile(page).read().decode(), re.S)
         try:
-            with contextlib.redirect_stdout(io.StringIO()):
+            with contextlib.redirect_stdout(log := io.StringIO()), contextlib.redirect_stderr(log):
                 exec("\n".join(blocks), {})
         except Exception as error:
             yield page, version, repr(error)
