@@ -2,7 +2,6 @@
 
 import gc
 import os
-import resource
 import statistics
 import tempfile
 import time
@@ -17,6 +16,7 @@ import scipy.optimize
 import jaxlm
 
 from .measure import best_times, in_subprocess, table
+from .scaling import memory
 
 START = np.array([1.5, 0.4, 2.9, 0.1])
 _ROUNDS, _MEMBERS = 7, 1000
@@ -115,7 +115,7 @@ def megabytes(counts):
         jaxlm.curve_fit(model(number + 2), *curve(20 + number))
         if number + 1 in counts:
             gc.collect()
-            found.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10)
+            found.append(memory("VmHWM") / 1e6)  # `ru_maxrss` would start at the parent's peak.
     return found
 
 
