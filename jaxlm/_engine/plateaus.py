@@ -40,7 +40,7 @@ def is_plateau_or_valley(
     """Whether a stationary point is no minimum. A perfect fit always is one."""
     free, imperfect = problem.free(point), problem.eps**0.8 * point.magnitude < 1
     # Large terms that cancel may also end a valley, by hiding its slope in their rounding.
-    cancels = (problem.cost_rounding(point) > REAL_GAIN) & (jnp.abs(point.scaled(point.x)) > 1)
+    cancels = (problem.cost_rounding(point) > REAL_GAIN) & (point.terms > 1)
     grown = (path.has_grown(DRIFTED) & cancels) | (path.has_grown(_DIVERGED) & ~path.regular)
     diverged = jnp.any(free & grown)
     if len(free) >= _MANY:

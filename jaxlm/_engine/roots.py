@@ -97,7 +97,7 @@ def verdict(
 def _is_stationary(progress: Progress) -> Array:
     """Whether each free column is orthogonal to F, or has vanished."""
     point = progress.point
-    left = jnp.maximum(over(point.columns, progress.path.columns), jnp.abs(point.scaled(point.x)))
+    left = jnp.maximum(over(point.columns, progress.path.columns), point.terms)
     small = jnp.abs(point.cosines) * jnp.minimum(left, 1) <= progress.cosine_tolerance
     return jnp.all(small | ~progress.problem.free(point))
 

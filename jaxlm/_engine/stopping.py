@@ -144,5 +144,5 @@ class Progress:
         # The column of p in p² keeps its direction while it vanishes with p.
         path, small = self.path, problem.eps**0.25
         vanishes = (jnp.abs(point.x) < small * path.sizes) & (point.columns < small * path.columns)
-        vanishes &= jnp.abs(point.scaled(point.x)) < self.cosine_tolerance**2
+        vanishes &= point.terms < self.cosine_tolerance**2
         return jnp.all((jnp.abs(point.cosines) <= error) | vanishes | ~problem.free(point))
