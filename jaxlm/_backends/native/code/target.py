@@ -5,6 +5,9 @@ from typing import Any
 
 import llvmlite.binding as llvm
 
+# The prefix of a variable in which the runtime puts the address of another library's function
+OUTSIDE = "address_of_"
+
 
 @dataclass(frozen=True)
 class Target:
@@ -36,7 +39,8 @@ class Target:
         return self.has("fma") or not self.is_x86
 
     def machine(self, level: int = 2) -> Any:
-        # LLVM's loader for Windows's own object format can't reach a function as far as `malloc`.
+        # LLVM's loader for Windows's own object format misreads negative addends, and may not
+        # reach the stack probe, `__chkstk`.
         triple = f"{self.triple}-elf" if self.is_windows else self.triple
         return llvm.Target.from_triple(triple).create_target_machine(
             self.cpu, self.features, level, reloc="pic", codemodel="small", jit=True

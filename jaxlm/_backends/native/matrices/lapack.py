@@ -12,11 +12,11 @@ import numpy as np
 from ..code.arrays import Array, from_buffer
 from ..code.emitter import Emitter, Term
 from ..code.memory import Buffer
+from ..code.target import OUTSIDE
 from ..code.values import POINTER, Value, where
 from ..functions.floats import is_finite
 from .storage import Matrix, transpose
 
-PREFIX = "lapack_"  # of the variables in which the runtime puts the addresses of routines
 _INT32 = np.dtype(np.int32)
 _BLOCK = 64  # Workspace for blocks of this many columns lets LAPACK use its fast routines.
 
@@ -99,7 +99,7 @@ def _call(like: Array, name: str, *arguments: Any) -> Value:
         else:
             numbers[0, place] = emitter.constant(argument, _INT32)
             pointers.append(numbers.pointer(0, place))
-    symbol = f"@{PREFIX}{'s' if like.dtype.itemsize == 4 else 'd'}{name}"
+    symbol = f"@{OUTSIDE}lapack_{'s' if like.dtype.itemsize == 4 else 'd'}{name}"
     emitter.declarations[symbol] = f"{symbol} = dso_local global ptr null"
     function = emitter.new(POINTER, f"load ptr, ptr {symbol}")
     emitter.say(f"call void {function.text}({', '.join(pointer.typed for pointer in pointers)})")

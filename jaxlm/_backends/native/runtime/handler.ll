@@ -2,17 +2,29 @@
 ; raise in the middle of its call.
 ;
 ; handler.py expands %name[field] to the address of a field, SIZE(Name) to the size of a structure,
-; and `ask Name` to a call of that function of XLA with the arguments in %Name.
+; `ask Name` to a call of that function of XLA with the arguments in %Name, and OUTSIDE(name) to the
+; variable that holds the address of a function of the C library (see symbols.py).
 
-declare ptr @malloc(i64)
-declare void @free(ptr)
-
+@OUTSIDE(malloc) = dso_local global ptr null
+@OUTSIDE(free) = dso_local global ptr null
 @state_type = global i64 0  ; XLA's number for the type of a record
 @records = internal global ptr null
 @locked = internal global i64 0
 @busy = internal global i64 0  ; threads in any kernel
 @missing = private constant TEXT(This executable calls a jaxlm kernel that isn't in this process. To save a solver, use jax.export, or compile it with JAXLM_BACKEND=xla.)
 @no_memory = private constant TEXT(jaxlm is out of memory.)
+
+define internal ptr @allocate(i64 %bytes) {
+  %malloc = load ptr, ptr @OUTSIDE(malloc)
+  %memory = call ptr %malloc(i64 %bytes)
+  ret ptr %memory
+}
+
+define internal void @deallocate(ptr %memory) {
+  %free = load ptr, ptr @OUTSIDE(free)
+  call void %free(ptr %memory)
+  ret void
+}
 
 ; The list of kernels
 
@@ -28,7 +40,8 @@ end:
 }
 
 define internal void @unlock() {
-  store atomic i64 0, ptr @locked release, align 8
+  ; A plain store of a constant needs a negative addend, which LLVM's COFF loader misreads.
+  atomicrmw xchg ptr @locked, i64 0 seq_cst
   ret void
 }
 
@@ -208,7 +221,7 @@ define internal void @drop_tasks(ptr %tasks) {
   %references = atomicrmw sub ptr %tasks[references], i64 1 acq_rel
   %unused = icmp eq i64 %references, 1
   %garbage = select i1 %unused, ptr %tasks, ptr null
-  call void @free(ptr %garbage)
+  call void @deallocate(ptr %garbage)
   ret void
 }
 
@@ -268,7 +281,7 @@ entry:
   %shares = and i1 %has_ctx, %is_large
   br i1 %shares, label %allocate, label %test
 allocate:
-  %tasks = call ptr @malloc(i64 SIZE(Tasks))
+  %tasks = call ptr @allocate(i64 SIZE(Tasks))
   %allocated = icmp ne ptr %tasks, null
   br i1 %allocated, label %share, label %test
 share:
@@ -322,7 +335,7 @@ define internal void @drop(ptr %job) {
   %references = atomicrmw sub ptr %job[references], i64 1 acq_rel
   %unused = icmp eq i64 %references, 1
   %garbage = select i1 %unused, ptr %job, ptr null
-  call void @free(ptr %garbage)
+  call void @deallocate(ptr %garbage)
   ret void
 }
 
@@ -452,7 +465,7 @@ allocate:
   %count = add i64 %inputs, %outputs
   %table = mul i64 %count, 8
   %bytes = add i64 %table, SIZE(Job)
-  %job = call ptr @malloc(i64 %bytes)
+  %job = call ptr @allocate(i64 %bytes)
   %allocated = icmp ne ptr %job, null
   br i1 %allocated, label %run, label %exhausted
 run:

@@ -5,7 +5,7 @@ import re
 from importlib.resources import files
 
 from ..code.emitter import ALIGNMENT
-from ..code.target import Target
+from ..code.target import OUTSIDE, Target
 from . import structures
 
 # The structure that each variable points to, by the first word of its name.
@@ -60,6 +60,7 @@ def handler_source(target: Target, version: tuple[int, ...]) -> str:
     text = files(str(__package__)).joinpath("handler.ll").read_text(encoding="ascii")
     text = re.sub(r";.*", "", text)
     text = re.sub(r"(%\w+ = )?ask (\w+)", _call_of_xla, text)
+    text = re.sub(r"OUTSIDE\((\w+)\)", rf"{OUTSIDE}\1", text)
     text = re.sub(r"SIZE\((\w+)\)", _size, text)
     text = re.sub(r"TEXT\((.*)\)", lambda m: f'[{len(m[1]) + 1} x i8] c"{m[1]}\\00"', text)
     text = re.sub(rf"\b({'|'.join(words)})\b", lambda m: str(words[m[0]]), text)

@@ -1,8 +1,6 @@
 """Compiling with LLVM, and loading the result."""
 
 import ctypes
-import importlib
-import re
 import weakref
 from typing import Any
 
@@ -10,7 +8,7 @@ import llvmlite
 import llvmlite.binding as llvm
 
 from ..code.target import Target
-from ..matrices.lapack import PREFIX
+from .symbols import outside_addresses
 
 COMPILER = llvmlite.__version__, llvm.llvm_version_info
 
@@ -37,7 +35,7 @@ class Library:
     """An object file in memory, until `close` or until it is collected."""
 
     def __init__(self, code: bytes, target: Target) -> None:
-        context = llvm.create_context()
+        addresses, context = outside_addresses(code), llvm.create_context()
         # llvmlite's memory manager keeps code and constants within reach of short addresses.
         self._engine = llvm.create_mcjit_compiler(
             llvm.parse_assembly("", context), target.machine(0), use_lmm=True
@@ -46,19 +44,11 @@ class Library:
         self.close.atexit = False  # XLA's threads may still be running it.
         self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
         self._engine.finalize_object()
-        for name in map(bytes.decode, re.findall(rf"{PREFIX}(\w+)".encode(), code)):
-            ctypes.c_void_p.from_address(self.address(PREFIX + name)).value = _lapack_address(name)
+        for variable, address in addresses.items():
+            ctypes.c_void_p.from_address(self.address(variable)).value = address
 
     def address(self, name: str) -> int:
         return self._engine.get_global_value_address(name)
-
-
-def _lapack_address(name: str) -> int:
-    # The module takes a while to load, and few kernels need it.
-    capsule = importlib.import_module("scipy.linalg.cython_lapack").__pyx_capi__[name]
-    api, pointer, thing = ctypes.pythonapi, ctypes.c_void_p, ctypes.py_object
-    label = ctypes.PYFUNCTYPE(pointer, thing)(("PyCapsule_GetName", api))(capsule)
-    return ctypes.PYFUNCTYPE(pointer, thing, pointer)(("PyCapsule_GetPointer", api))(capsule, label)
 
 
 def _close(engine: Any, context: Any) -> None:
