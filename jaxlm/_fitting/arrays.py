@@ -93,10 +93,15 @@ def rounding_warning(name: str, values: Any, rounded: Any) -> str | None:
     if values.dtype.kind == "f" and values.dtype.itemsize <= rounded.dtype.itemsize:
         return None
     axis = values.ndim - 1 - int(np.argmax(values.shape[::-1]))
-    rows = np.moveaxis(values, axis, -1).reshape(-1, values.shape[axis])[:64].astype(np.longdouble)
+    rows = np.moveaxis(values, axis, -1).reshape(-1, values.shape[axis])[:64]
+    # No float holds a 64-bit integer on every platform, so it is split into two that are exact.
+    is_long = rows.dtype.kind in "iu" and rows.dtype.itemsize > 4
+    low = rows % 2**32 if is_long else np.zeros_like(rows)
+    high, low = (part.astype(np.promote_types(rows.dtype, float)) for part in (rows - low, low))
     with np.errstate(all="ignore"):
-        errors = np.fmax.reduce(np.abs(rows.astype(rounded.dtype) - rows), axis=1)
-        spreads = np.fmax.reduce(rows, axis=1) - np.fmin.reduce(rows, axis=1)
+        errors = np.fmax.reduce(np.abs(rows.astype(rounded.dtype) - high - low), axis=1)
+        offsets = high - np.fmin.reduce(high, axis=1, keepdims=True) + low
+        spreads = np.fmax.reduce(offsets, axis=1) - np.fmin.reduce(offsets, axis=1)
     lost = np.flatnonzero((spreads > 0) & (errors > spreads * min(1e-4, 0.1 / rows.shape[1])))
     if not lost.size:
         return None

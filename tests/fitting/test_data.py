@@ -154,3 +154,12 @@ def test_full_output_has_the_factor_of_the_jacobian():
 def test_an_undetermined_parameter_gets_scipys_warning():
     with pytest.warns(OptimizeWarning):
         assert jnp.isinf(jaxlm.curve_fit(lambda x, a, b: a * x, X, Y).stderr[1])
+
+
+@pytest.mark.parametrize("dtype", [np.int64, np.uint64])
+def test_lost_integers_are_noticed_where_long_double_is_double(dtype, monkeypatch):
+    """As it is on Apple silicon and Windows. Near 1.7e18, floats are 256 apart."""
+    monkeypatch.setattr(np, "longdouble", np.float64)
+    stamps = (1_700_000_000_000_000_000 + 100 * np.arange(50)).astype(dtype)
+    with pytest.warns(UserWarning, match="span 4.9e.03 are rounded by 128"):
+        jaxlm.curve_fit(lambda t, a: a + 0 * t, stamps, np.ones(50))
