@@ -23,6 +23,7 @@ from ._problems.least_squares import least_squares
 from ._problems.root import root
 from ._solution import History, Solution, Status
 
+__version__ = "0.3.0"
 __all__ = [
     "CG",
     "LM",

@@ -4,6 +4,7 @@ import ast
 import dataclasses
 import graphlib
 import inspect
+import tomllib
 from importlib.util import resolve_name
 
 import pytest
@@ -125,3 +126,8 @@ def test_the_native_back_end_is_layered_and_has_no_import_cycle():
         assert not [name for name in names if name.startswith(later)], path
     assert len(imports) > 25
     graphlib.TopologicalSorter(imports).prepare()
+
+
+def test_the_version_is_the_projects():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    assert jaxlm.__version__ == project["version"]
