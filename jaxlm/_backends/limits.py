@@ -4,6 +4,9 @@ import os
 
 import jax
 
+# For all the threads of a batch together. Where each needs much, fewer of them run.
+MOST_SCRATCH_BYTES = 2**32
+
 
 def check_count(name: str, count: int, most: int, bytes_each: int, remedy: str) -> None:
     """`name` says which argument it is, such as "`starts`"."""

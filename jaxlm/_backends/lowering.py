@@ -20,7 +20,7 @@ from .._tracing.jaxprs import plain_type
 from .limits import check_memory
 from .program import Batch, Program
 from .sharding import mesh_of, on_each_shard
-from .unsupported import NewerJax, Unsupported
+from .unsupported import Unsupported
 from .xla import loops
 
 try:  # Not on demand: the cache's keys describe the source as it was on import.
@@ -31,7 +31,7 @@ except (ImportError, OSError) as error:
 T = TypeVar("T")
 _CHOICES = ("auto", "native", "xla")
 _log = logging.getLogger("jaxlm")
-_warned = threading.Event()  # of a JAX that is too new
+_warned = threading.Event()  # that the kernel is off
 
 
 def chosen_backend() -> str:
@@ -107,8 +107,8 @@ def lower(ctx: Any, *operands: Any, program: Program, batch: Batch, platform: st
                         f"JAXLM_BACKEND is native, but the {program.name} can't be compiled "
                         f"natively: {reason}. Set it to auto to let XLA run it."
                     ) from None
-                if isinstance(error, NewerJax):
-                    _warn_of_newer_jax(reason)
+                if warning := error.warning():
+                    _warn_once(warning)
             except Exception as error:  # A fault of ours shouldn't cost the user an answer.
                 if choice == "native":
                     raise
@@ -129,14 +129,13 @@ def lower(ctx: Any, *operands: Any, program: Program, batch: Batch, platform: st
         return mlir.lower_fun(whole)(plain, *operands)
 
 
-def _warn_of_newer_jax(reason: str) -> None:
+def _warn_once(warning: str) -> None:
     """Only once, since every later solve would say the same."""
     if _warned.is_set():
         return
     _warned.set()
     warnings.warn(
-        f"jaxlm is using XLA, which is much slower on a CPU, as JAX {jax.__version__} is newer "
-        f"than its native kernel: {reason}. Upgrade jaxlm, or install an older JAX. Setting "
+        f"jaxlm is using XLA, which is much slower on a CPU, as {warning}. Setting "
         "JAXLM_BACKEND=xla silences this.",
         stacklevel=1,
     )
@@ -153,7 +152,7 @@ def _natively(program: Program, batch: Batch, operands: Any, keep: Callable[[Any
         raise Unsupported("one problem is spread over several devices")
     if call is None:
         raise Unsupported(f"llvmlite can't be imported ({_why_not})")
-    outputs, left = call.run(program, batch, operands, keep)
+    outputs, left = call.run(program, batch, operands, keep, probes=chosen_backend() == "auto")
     if left is None:
         return outputs
 

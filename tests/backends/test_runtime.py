@@ -1,6 +1,7 @@
 """A kernel's threads, memory and processors."""
 
 import gc
+import re
 from concurrent.futures import ThreadPoolExecutor
 
 import chex
@@ -66,3 +67,13 @@ def test_a_kernel_lives_exactly_as_long_as_its_executable():
     close(solve(32.0), 2)
     del solve
     assert kernels() == before
+
+
+def test_scratch_memory_is_bounded_in_total_on_any_number_of_cores(monkeypatch):
+    def scratch(cores):
+        monkeypatch.setattr(call, "core_count", lambda: cores)
+        text = jax.jit(jax.vmap(solve)).lower(np.ones(64)).as_text()
+        return max(map(int, re.findall(r"tensor<(\d+)xui8>", text)))
+
+    solve = lambda c: jaxlm.root(lambda x: x**3 + jnp.mean(x) - c, jnp.ones(2000)).x
+    assert 2 * scratch(1) < scratch(64) <= 2**32

@@ -11,24 +11,34 @@ from jax import Array, lax
 
 from ...._tracing.jaxprs import bind
 from ...graph import Op
+from ...limits import MOST_SCRATCH_BYTES
 from ...program import Batch, Program
 from ...sharding import core_count
 from ..code.emitter import ALIGNMENT
 from . import processor, registry
 from .plans import plan_of
+from .probe import check_platform
 
 
 def run(
-    program: Program, batch: Batch, operands: Sequence[Array], keep: Callable[[Any], None]
+    program: Program,
+    batch: Batch,
+    operands: Sequence[Array],
+    keep: Callable[[Any], None],
+    probes: bool,
 ) -> tuple[list[Array], Array | None]:
     """A row of each output for each member, and which members, if any may, are left for XLA.
 
-    `keep` holds an object as long as the program.
+    `keep` holds an object as long as the program. If it `probes`, an untested platform is tried
+    in another process first.
     """
     host = processor.host()
     registry.check_interface()
+    if probes:
+        check_platform(host)
     code, read, errors, stride, work = plan_of(program, batch, host)
-    workers = min(work.most_workers(batch.count), core_count())
+    affordable = max(1, (MOST_SCRATCH_BYTES - ALIGNMENT) // max(stride, 1))
+    workers = min(work.most_workers(batch.count), core_count(), affordable)
     kernel = registry.load(code, host, workers, stride)
     keep(kernel)
     shapes = [

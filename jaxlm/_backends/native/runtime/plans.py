@@ -10,6 +10,7 @@ from ...._tracing.digests import digest, environment
 from ... import cache
 from ...collection import collector_paused
 from ...graph import Loop, Node, Op, as_loop
+from ...limits import MOST_SCRATCH_BYTES
 from ...parameters import PARAMETERS
 from ...program import Batch, Program
 from ...traces import Trace
@@ -27,8 +28,6 @@ from .library import COMPILER
 # A member has one thread. With a state beyond this many numbers, XLA gains by sharing its arrays
 # among all of them.
 _LARGEST_LONE_STATE = 2**19
-# The kernel keeps about twice as many copies of a matrix as XLA does.
-_MOST_DENSE_SCRATCH = 2**32
 
 
 class Plan(NamedTuple):
@@ -114,7 +113,8 @@ def source_of(loop: Loop, batch: Batch, target: Target) -> Source:
     if found := _unknown_type(nodes):
         raise found
     source = write_kernel(loop, batch, target)
-    if source.scratch_bytes > _MOST_DENSE_SCRATCH and source.work.is_dense:
+    # The kernel keeps about twice as many copies of a matrix as XLA does.
+    if source.scratch_bytes > MOST_SCRATCH_BYTES and source.work.is_dense:
         raise Unsupported("XLA needs less memory for matrices of this size")
     return source
 
