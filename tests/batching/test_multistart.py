@@ -14,7 +14,8 @@ KEY = jax.random.key(0)
 def test_starts_are_stratified_and_more_even_than_random_ones():
     starts = np.asarray(jaxlm.sample_starts(KEY, ([0, 0, 0], 1), 200))
     np.testing.assert_array_equal(np.sort(np.floor(200 * starts), axis=0).T, [np.arange(200)] * 3)
-    assert qmc.discrepancy(starts) < qmc.discrepancy(np.random.default_rng(0).random((200, 3))) / 5
+    random = np.random.default_rng(0).random((200, 3))
+    assert qmc.discrepancy(np.array(starts)) < qmc.discrepancy(random) / 5
 
 
 def test_starts_take_the_structure_of_the_bounds():

@@ -1,9 +1,12 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
 import scipy
+from numpy.lib import NumpyVersion
 
 import jaxlm
 from jaxlm import Status
@@ -73,7 +76,11 @@ def test_scipys_calls_mean_the_same(name):
         "jac": "3-point",
         "full_output": True,
     }
-    values, covariance, *_ = scipy.optimize.curve_fit(**{**tight, **call})
+    if "nan_policy" in call and "sigma" in call and NumpyVersion(scipy.__version__) < "1.15.0":
+        pytest.skip("This SciPy omits no entries of `sigma`.")
+    writable = lambda *args: np.array(call["f"](*args))  # SciPy 1.14 scales residuals in place.
+    theirs = {**tight, **call, "f": functools.wraps(call["f"])(writable)}
+    values, covariance, *_ = scipy.optimize.curve_fit(**theirs)
     popt, pcov = jaxlm.curve_fit(**call)
     np.testing.assert_allclose(popt, values, rtol=1e-6)
     np.testing.assert_allclose(pcov, covariance, rtol=1e-4)
@@ -82,7 +89,8 @@ def test_scipys_calls_mean_the_same(name):
 @pytest.mark.parametrize("loss", ["soft_l1", "huber", "cauchy", "arctan"])
 def test_the_robust_cost_is_scipys(loss):
     fn, options = (lambda p: model(X, *p) - Y), {"loss": loss, "f_scale": 0.06}
-    theirs = scipy.optimize.least_squares(fn, [2.5, 1.3, 0.5], ftol=1e-14, xtol=1e-14, **options)
+    tight, writable = {"ftol": 1e-14, "xtol": 1e-14}, lambda p: np.array(fn(p))
+    theirs = scipy.optimize.least_squares(writable, [2.5, 1.3, 0.5], **tight, **options)
     ours = jaxlm.least_squares(fn, jnp.array([2.5, 1.3, 0.5]), **options)
     close(ours.cost, theirs.cost, 1e-10)
     close(ours.residual, theirs.fun, 1e-5)
