@@ -156,8 +156,11 @@ class Lanes:
         if name == "bitcast_convert_type":  # JAX's rule needs the last axis for a change of width.
             (array,) = bind(op.eqn, [jnp.moveaxis(inputs[0].array, self.axis, 0)])
             return [jnp.moveaxis(array, 0, self.axis)]
-        axes = [self.axis if _is_laned(value) else None for value in inputs]
-        return jax.vmap(lambda *xs: bind(op.eqn, xs), axes, self.axis)(*map(_raw, inputs))
+        # A rule from outside JAX's core, such as BCOO's, may know only a leading batch axis.
+        axis = 0 if op.obstacle else self.axis
+        axes = [axis if _is_laned(value) else None for value in inputs]
+        arrays = [jnp.moveaxis(v.array, self.axis, axis) if _is_laned(v) else v for v in inputs]
+        return jax.vmap(lambda *xs: bind(op.eqn, xs), axes, self.axis)(*arrays)
 
     def _one_at_a_time(self, op: Op, inputs: list[Any], live: Any) -> list[Any]:
         """Only live lanes may call back. The others could print, or raise an error, for nothing."""
