@@ -9,6 +9,8 @@ import jax.core
 import numpy as np
 from jax import Array
 
+from ._tracing.exports import register_record, register_tuple
+
 
 class Status(IntEnum):
     """How a solve ended. `sol.status` holds these codes as an integer array.
@@ -151,3 +153,7 @@ class Solution:
             f"Solution: {next(iter(counts)).name} after {self.steps} steps. {self.message}\n"
             f"  cost {self.cost:.6g}, optimality {self.optimality:.3g}\n  x = {self.x}"
         )
+
+
+register_tuple(History)
+register_record(Solution)

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from .._solution import Solution, Status
+from .._tracing.exports import register_record
 from .._tracing.functions import is_traced
 from .parameters import Parameters
 
@@ -135,3 +136,6 @@ class Fit:
             interval = "".join(f"{end:>14.6g}" for end in ends)
             lines.append(f"{name:<{width}}{value:>14.6g}{error:>14.3g}{interval}{note}")
         return lines
+
+
+register_record(Fit, _parameters=Parameters.from_json)

@@ -23,6 +23,10 @@ class Parameters:
     held: frozenset[str]
     by_name: bool  # whether the user gave, and gets back, a dict
 
+    @classmethod
+    def from_json(cls, fields: dict[str, Any]) -> "Parameters":
+        return cls(tuple(fields["names"]), frozenset(fields["held"]), fields["by_name"])
+
     @property
     def free(self) -> list[int]:
         return [i for i, name in enumerate(self.names) if name not in self.held]
