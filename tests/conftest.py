@@ -54,6 +54,11 @@ def kernel_cache(tmp_path, monkeypatch):
     return tmp_path / "kernels"
 
 
+@pytest.fixture(params=["native", "xla"])
+def backend(request, monkeypatch):
+    monkeypatch.setenv("JAXLM_BACKEND", request.param)
+
+
 @pytest.fixture(autouse=True, scope="module")
 def release_executables():
     """Thousands of live executables would exhaust the process's memory maps."""

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._tracing import jaxprs
+from .._tracing.checks import is_check
 from .._tracing.control import ABSORBING_ZEROS, BASIS, OMITTED, SATURATING, UNSATURATED
 from .._tracing.equinox import for_one_member
 from . import variants
@@ -151,6 +152,8 @@ def flatten(
 
     def add(within: tuple[str, ...], eqn: jaxprs.Equation, inputs: list[Node]) -> list[Node]:
         name, params = eqn.primitive.name, eqn.params
+        if name == "check" and any(map(is_check, eqn.effects)):
+            return []  # `debugging.py` has made an output of every check that counts.
         if (replacement := for_one_member(eqn)) is not None:
             return inline(replacement, inputs, within)
         outputs = list(map(Node.of, jaxprs.output_types(eqn)))

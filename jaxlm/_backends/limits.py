@@ -4,6 +4,8 @@ import os
 
 import jax
 
+from .devices import chosen_device
+
 # For all the threads of a batch together. Where each needs much, fewer of them run.
 MOST_SCRATCH_BYTES = 2**32
 
@@ -24,7 +26,7 @@ def check_memory(needed: int, what: str, remedy: str) -> None:
 
 
 def _device_memory() -> float:
-    limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+    limit = ((chosen_device() or jax.local_devices()[0]).memory_stats() or {}).get("bytes_limit")
     if limit is None and hasattr(os, "sysconf"):
         limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     return limit or 2**36

@@ -6,7 +6,7 @@ import threading
 import warnings
 from collections.abc import Callable
 from functools import lru_cache, partial, wraps
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 import jax
 import jax.core
@@ -15,11 +15,12 @@ from jax import Array
 from jax.interpreters import mlir
 
 from .._tracing.control import is_abridged
-from .._tracing.functions import CACHE_SIZE
+from .._tracing.functions import CACHE_SIZE, is_traced
 from .._tracing.jaxprs import plain_type
+from .devices import default_platform
 from .limits import check_memory
 from .program import Batch, Program
-from .sharding import mesh_of, on_each_shard
+from .sharding import mesh_of, on_devices
 from .unsupported import Unsupported
 from .xla import loops
 
@@ -43,37 +44,50 @@ def chosen_backend() -> str:
 
 def has_kernel() -> bool:
     """Whether a call outside any transformation would try the native kernel."""
-    device = getattr(jax.config, "jax_default_device", None) or jax.default_backend()
-    is_cpu = getattr(device, "platform", device) == "cpu"
-    return is_cpu and call is not None and chosen_backend() != "xla"
+    return default_platform() == "cpu" and call is not None and chosen_backend() != "xla"
 
 
-def compiled(function: Callable[..., T]) -> Callable[..., T]:
+class compiled(Generic[T]):
     """`jax.jit`, for the back end that is chosen now, and keeping only the latest programs.
 
     It runs under the mesh of the inputs, or JAX couldn't batch over an explicitly sharded axis.
     """
 
-    @lru_cache(maxsize=CACHE_SIZE)
-    def jitted(backend: str, structure: Any) -> Callable[..., T]:
-        return jax.jit(wraps(function)(partial(function)))
+    def __init__(self, function: Callable[..., T]) -> None:
+        @lru_cache(maxsize=CACHE_SIZE)
+        def jitted(backend: str, structure: Any) -> Any:
+            return jax.jit(wraps(function)(partial(function)))
 
-    def dispatch(*args: Any) -> T:
+        self._function, self._jitted = function, jitted
+
+    def __call__(self, *args: Any) -> T:
         if is_abridged():  # That trace is no use to any other caller.
-            return function(*args)
+            return self._function(*args)
         leaves, structure = jax.tree.flatten(args)
-        run = jitted(chosen_backend(), structure)
+        run = self._jitted(chosen_backend(), structure)
         if getattr(jax.config, "jax_transfer_guard_host_to_device", None) not in (None, "allow"):
             args = jax.device_put(args)  # Bounds, and what `fn` closes over, may be on the host.
         traced = (leaf for leaf in leaves if isinstance(leaf, jax.core.Tracer))
         meshes = (jax.typeof(leaf).sharding.mesh for leaf in traced)
         mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
         if mesh is None or not jax.sharding.get_abstract_mesh().empty:
-            return run(*args)
+            return self._locating_nans(run, args)
         with jax.sharding.use_abstract_mesh(mesh):
-            return run(*args)
+            return self._locating_nans(run, args)
 
-    return dispatch
+    def _locating_nans(self, run: Callable[..., T], args: Any) -> T:
+        """Under `vmap`, `jax_debug_nans` doesn't look inside a `jit` for the operation at fault."""
+        try:
+            return run(*args)
+        except FloatingPointError:
+            if is_traced(args):
+                self._function(*args)
+            raise
+
+    def scratch_bytes(self, *args: Any) -> int:
+        """Of a call with these arguments, which then needn't be compiled again."""
+        executable = self._jitted(chosen_backend(), jax.tree.structure(args)).lower(*args).compile()
+        return getattr(executable.memory_analysis(), "temp_size_in_bytes", 0)
 
 
 def lower(ctx: Any, *operands: Any, program: Program, batch: Batch, platform: str | None) -> Any:
@@ -122,11 +136,14 @@ def lower(ctx: Any, *operands: Any, program: Program, batch: Batch, platform: st
     def whole(*operands: Array) -> list[Array]:
         if 0 in batch.sizes:
             return [jnp.zeros(aval.shape, aval.dtype) for aval in ctx.avals_out]
-        return on_each_shard(partial(_shaped, run), batch, operands)
+        return on_devices(partial(_shaped, run), batch, operands, ctx.avals_out)
 
     plain = ctx.replace(avals_in=list(map(plain_type, ctx.avals_in)))
     with jax.default_matmul_precision("highest"), jax.enable_x64(program.step.x64):
-        return mlir.lower_fun(whole)(plain, *operands)
+        outputs = mlir.lower_fun(whole)(plain, *operands)
+    if plain.tokens_out is not None:  # These keep ordered callbacks in order.
+        ctx.set_tokens_out(plain.tokens_out)
+    return outputs
 
 
 def _warn_once(warning: str) -> None:

@@ -15,10 +15,12 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir, partial_eval
 
+from .._tracing.checks import is_check, report
 from .._tracing.control import abridged, is_abridged
 from .._tracing.jaxprs import named_axes
 from .._tracing.manual import axes_of, varied
 from .cotangents import in_factors, summed_over_batch
+from .debugging import returning_first_error, run_checking_floats
 from .lowering import lower
 from .program import Batch, Outcome, Program, Turn
 from .sharding import batch_type, member_type
@@ -80,8 +82,19 @@ def _bind(name: str, step: Any, data: Any, state: Any, most_steps: int, **flags:
         state,
         most_steps,
     )
-    batch = Batch((), ((),) * len(leaves))
-    return returned.unflatten(_run.bind(*leaves, program=replace(program, **flags), batch=batch))
+
+    def run(program: Program, returned: Any, leaves: list[Array]) -> Any:
+        batch = Batch((), ((),) * len(leaves))
+        outputs = _run.bind(*leaves, program=replace(program, **flags), batch=batch)
+        return returned.unflatten(outputs)
+
+    # A derivative must stay linear, and the solve has already run the checks at the same point.
+    if flags.get("retries") or not any(map(is_check, program.step.effects)):
+        return run(program, returned, leaves)
+    (error, result), rows = run(*returning_first_error(program), jax.lax.stop_gradient(leaves))
+    report(error, program.jaxpr)
+    # JAX can't differentiate all that `checkify` has changed, and only a loop never needs it.
+    return (result, rows) if program.state_count else run(program, returned, leaves)
 
 
 def _repeat(step: Callable[..., Outcome], data: Any, state: Any) -> Any:
@@ -127,15 +140,17 @@ def _apply_to_batch(
 
 
 @_run.def_impl
-def _(*operands: Any, **params: Any) -> Any:
+def _(*operands: Any, program: Program, batch: Batch) -> Any:
     with jax.disable_jit(False):
-        return jax.jit(partial(_run.bind, **params))(*operands)
+        run = jax.jit(partial(_run.bind, program=program, batch=batch))
+        return run_checking_floats(run, operands, program, batch)
 
 
 @_run.def_effectful_abstract_eval
 def _(*operands: Any, program: Program, batch: Batch) -> Any:
     pairs = zip(program.types, program.lengths, strict=True)
-    return [batch_type(*pair, operands, batch) for pair in pairs], program.step.effects
+    effects = {effect for effect in program.step.effects if not is_check(effect)}
+    return [batch_type(*pair, operands, batch) for pair in pairs], effects
 
 
 def _add_level(axis: Any, operands: Any, dims: Any, *, program: Program, batch: Batch) -> Any:

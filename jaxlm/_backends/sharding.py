@@ -57,8 +57,25 @@ def mesh_of(operands: Sequence[Array]) -> Any:
     return next((m for m in meshes if (m.size > 1 or m.explicit_axes) and not m.manual_axes), None)
 
 
-def on_each_shard(run: Callable[..., Any], batch: Batch, operands: Sequence[Array]) -> Any:
-    """`run(batch, *operands)`, split over the devices of the operands' mesh if they have one."""
+def on_devices(
+    run: Callable[..., Any], batch: Batch, operands: Sequence[Array], outputs: Sequence[Any]
+) -> Any:
+    """`run(batch, *operands)`, whose results have the types `outputs`.
+
+    If one member's arrays are explicitly sharded, XLA chooses how to shard the solver's own.
+    """
+    pairs = zip(map(jax.typeof, operands), batch.mapped, strict=True)
+    if not any(any(aval.sharding.spec[sum(has) :]) for aval, has in pairs):
+        return _on_each_shard(run, batch, operands)
+    return jax.sharding.auto_axes(
+        lambda *operands: _on_each_shard(run, batch, operands),
+        axes=mesh_of(operands).explicit_axes,
+        out_sharding=[aval.sharding.spec for aval in outputs],
+    )(*operands)
+
+
+def _on_each_shard(run: Callable[..., Any], batch: Batch, operands: Sequence[Array]) -> Any:
+    """A batch is split over the devices of the operands' mesh, if they have one."""
     mesh, sizes = mesh_of(operands), batch.sizes
     if mesh is None or not sizes:
         return run(batch, *operands)

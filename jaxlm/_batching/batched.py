@@ -15,9 +15,13 @@ import numpy as np
 from jax.tree_util import Partial
 from tqdm import tqdm
 
+from .._backends.debugging import float_tests
+from .._backends.devices import chosen_device, committed_devices
+from .._backends.limits import MOST_SCRATCH_BYTES
 from .._backends.lowering import compiled
 from .._backends.sharding import core_count
 from .._tracing.functions import Function, Repeatable, is_staged, is_traced, trace
+from .._tracing.jaxprs import is_eager, is_key
 
 # A chunk is long enough to hide its dispatch and its last, half-empty steps, and short enough to
 # keep memory small and Ctrl-C prompt.
@@ -42,7 +46,8 @@ def batched(
         solve: a function of one member.
         in_axes: as for `jax.vmap`.
         chunk_size: members in a chunk. By default it is picked from their size.
-        devices: the devices to use. By default, all the local ones.
+        devices: the devices to use. By default, those that the data are committed to, or else that
+            of `jax.default_device`, or else all the local ones.
         progress: whether to show a progress bar.
 
     >>> square_roots = jaxlm.batched(lambda c: jaxlm.root(lambda x: x**2 - c, 1.0))
@@ -64,11 +69,10 @@ def batched(
     def run(*args: Any) -> Any:
         if is_traced(args) or is_staged():
             return jax.vmap(solve, in_axes)(*args)
-        columns, shared = _split(args, in_axes)
+        columns, shared = _split(jax.tree.map(_in_one_place, args), in_axes)
+        member, where = Partial(_solve_member, solve, shared), devices or committed_devices(args)
         with progress_bar(len(columns[0]), progress) as advance:
-            return streamed(
-                Partial(_solve_member, solve, shared), columns, advance, chunk_size, devices
-            )
+            return streamed(member, columns, advance, chunk_size, where)
 
     return run
 
@@ -85,16 +89,32 @@ def streamed(
 
     With a `state`, which is all that `member` depends on, its trace serves later calls too.
     """
-    empty = [column[:0] for column in columns]
-    if not (is_staged() or is_traced(empty)):
-        total, workers = len(columns[0]), _workers(devices or jax.local_devices())
-        size = int(chunk_size or _chunk_size(columns, workers)) if total else 0
-        size = min(size, max(_CPU_CHUNK, total))  # More would be only padding.
-        example = [np.empty((size, *column.shape[1:]), column.dtype) for column in empty]
-        function = trace("solve", _Chunk(member, state), example, differentiated=False)
-        if not is_traced(function):  # It may close over a value that is being differentiated.
-            return _stream(function, columns, size, workers, advance)
-    return jax.vmap(member)([column[:] for column in columns])
+
+    def all_at_once() -> Any:
+        return jax.vmap(member)([column[:] for column in columns])
+
+    if is_staged() or is_traced(empty := [column[:0] for column in columns]):
+        return all_at_once()
+    if not jax.sharding.get_abstract_mesh().empty:
+        if not is_eager():
+            return all_at_once()
+        with jax.set_mesh(None):  # Each chunk runs on one device.
+            return streamed(member, columns, advance, chunk_size, devices, state)
+    total, default = len(columns[0]), chosen_device()
+    workers = _workers(devices or ([default] if default else jax.local_devices()))
+    size = int(chunk_size or _chunk_size(columns, workers)) if total else 0
+    size = min(size, max(_CPU_CHUNK, total))  # More would be only padding.
+    example = [jax.ShapeDtypeStruct((size, *a.shape[1:]), a.dtype) for a in map(jax.typeof, empty)]
+    function = trace("solve", _Chunk(member, state), example, differentiated=False)
+    # What `member` closes over may be differentiated, or belong to a mesh or to a device.
+    if is_traced(function):
+        return all_at_once()
+    has_mesh = any(jax.typeof(array).sharding.mesh.explicit_axes for array in function.data)
+    if has_mesh or float_tests():  # `jax_debug_nans` needs the Python function, on this thread.
+        return jax.tree.map(_on_host, all_at_once())
+    if not devices and (committed := committed_devices(function)):
+        return streamed(member, columns, advance, chunk_size, committed, state)
+    return _stream(function, columns, size, workers, advance)
 
 
 @contextmanager
@@ -107,6 +127,29 @@ def progress_bar(total: int, is_shown: bool) -> Iterator[Callable[[int], Any]]:
         yield bar.update
 
 
+def _in_one_place(leaf: Any) -> Any:
+    """Chunks are cut without regard to the shards of an array, so those are gathered first."""
+    has_mesh = isinstance(leaf, jax.Array) and not jax.typeof(leaf).sharding.mesh.empty
+    return _on_host(leaf) if has_mesh else leaf
+
+
+def _on_host(array: Any) -> Any:
+    return _like(array, np.asarray(_numbers(array)))
+
+
+def _numbers(array: Any) -> Any:
+    """NumPy can hold the data of random keys, but not their type."""
+    return jax.random.key_data(array) if is_key(array) else array
+
+
+def _like(original: Any, numbers: Any) -> Any:
+    """The inverse of `_numbers`."""
+    if not is_key(original):
+        return numbers
+    kind = jax.random.key_impl(jnp.zeros((), original.dtype))
+    return jax.random.wrap_key_data(numbers, impl=kind)
+
+
 class _Mapped:
     """Marks where in the arguments a mapped array goes."""
 
@@ -116,6 +159,11 @@ def _split(args: tuple[Any, ...], in_axes: Any) -> tuple[list[Any], Any]:
     columns = []
 
     def mark(axis: int, leaf: Any) -> type:
+        if _is_sparse(leaf):
+            raise TypeError(
+                f"`batched` can't cut a {type(leaf).__name__} argument into chunks. Map over its "
+                "`data` and `indices`, and build the matrix inside `solve`; or use `jax.vmap`."
+            )
         if not -np.ndim(leaf) <= axis < np.ndim(leaf):
             raise ValueError(f"it maps axis {axis} of an argument of shape {np.shape(leaf)}")
         on_device = isinstance(leaf, jax.Array)
@@ -125,7 +173,7 @@ def _split(args: tuple[Any, ...], in_axes: Any) -> tuple[list[Any], Any]:
         return _Mapped
 
     def take(axis: int | None, tree: Any) -> Any:
-        return tree if axis is None else jax.tree.map(partial(mark, axis), tree)
+        return tree if axis is None else jax.tree.map(partial(mark, axis), tree, is_leaf=_is_sparse)
 
     try:
         shared = jax.tree.map(take, in_axes, args, is_leaf=lambda axis: axis is None)
@@ -138,6 +186,10 @@ def _split(args: tuple[Any, ...], in_axes: Any) -> tuple[list[Any], Any]:
             f"The mapped arguments must all have one length, got {lengths}. Check `in_axes`."
         )
     return columns, shared
+
+
+def _is_sparse(node: Any) -> bool:
+    return type(node).__module__.startswith("jax.experimental.sparse")
 
 
 def _solve_member(solve: Callable[..., Any], shared: Any, values: list[jax.Array]) -> Any:
@@ -176,6 +228,7 @@ def _chunk_size(columns: Sequence[Any], workers: list[Any]) -> int:
 
 
 _call = compiled(Function.__call__)
+_scratch_bytes = _call.scratch_bytes
 
 
 def _stream(
@@ -185,16 +238,25 @@ def _stream(
     workers: list[Any],
     advance: Callable[[int], Any],
 ) -> Any:
-    total, x64 = len(columns[0]), jax.config.read("jax_enable_x64")
-    output = function.code.output
+    total, output, x64 = len(columns[0]), function.code.output, jax.config.read("jax_enable_x64")
+
+    def blank(chunk: Any) -> np.ndarray:
+        chunk = jax.eval_shape(_numbers, chunk) if is_key(chunk) else chunk
+        return np.empty((total, *chunk.shape[1:]), chunk.dtype)
+
     try:
-        results = jax.tree.map(lambda a: np.empty((total, *a.shape[1:]), a.dtype), output)
+        results = jax.tree.map(blank, output)
     except MemoryError as error:
         raise MemoryError(
             f"The results of {total:,} solves don't fit in memory ({error}). Solve fewer in one "
             "call, or return less: with `history`, each has a row for each of `max_steps`."
         ) from None
     placed = {device: jax.device_put(function, device) for device in workers}
+    if total > size and workers[0].platform == "cpu" and len(workers) > 1:
+        # Each thread's call has scratch memory of its own, and all of it is the host's.
+        first = jax.device_put([column[:size] for column in columns], workers[0])
+        each = max(1, _scratch_bytes(placed[workers[0]], first))
+        workers = workers[: max(1, MOST_SCRATCH_BYTES // each)]
 
     def work(start: int, device: Any) -> tuple[int, Any]:
         count = min(size, total - start)
@@ -205,7 +267,7 @@ def _stream(
                 placed[device], jax.device_put([column[rows] for column in columns], device)
             )
         for result, output in zip(jax.tree.leaves(results), jax.tree.leaves(outputs), strict=True):
-            result[start : start + count] = np.asarray(output)[:count]
+            result[start : start + count] = np.asarray(_numbers(output))[:count]
         return count, device
 
     starts, pool = iter(range(0, total, max(size, 1))), ThreadPoolExecutor(len(workers))
@@ -222,4 +284,4 @@ def _stream(
                 }
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
-    return results
+    return jax.tree.map(_like, output, results)

@@ -99,7 +99,7 @@ class Curves:
 
     def warn_of_rounding(self) -> None:
         for column in self.columns():
-            if column.name in ("xdata", "ydata") and len(column):
+            if column.name in ("xdata", "ydata") and len(column) and not is_traced(column.values):
                 sample = column.unrounded(slice(0, 64))
                 if warning := rounding_warning(column.name, sample, column[:1]):
                     warn_caller(warning)

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._backends.devices import chosen_device, running_on
 from .._fitting.arrays import as_numbers, common_dtype, warn_caller
 from .._fitting.predictors import as_predictors
 from .cubes import with_errors
@@ -95,11 +96,13 @@ class _Task:
     curves: Curves
     run: Run
     x64: bool
+    device: tuple[str, int] | None  # the platform of the chosen one, and its place among those
 
     def columns(self, *blocks: Any) -> dict[str, Any]:
         shape = blocks[0].shape[: len(self.curves.shape)]
         curves = Curves(self.curves.having(map(Each, blocks)), shape, self.curves.dtype)
-        with jax.enable_x64(self.x64):
+        devices = self.device and [jax.local_devices(backend=self.device[0])[self.device[1]]]
+        with jax.enable_x64(self.x64), running_on(devices or ()):
             return columns_of(self.run.cube(curves, has_residual=False))
 
     def __call__(self, *blocks: Any) -> tuple[Any, ...]:
@@ -122,7 +125,9 @@ def _lazily(curves: Curves, run: Run) -> dict[str, Any]:
     )
     arrays = [a.rechunk((*chunks, *[-1] * (a.ndim - axes))) for a in arrays]
     blank = replace(curves, arguments=curves.having([Each(None)] * len(arrays)))
-    task = _Task(blank, replace(run, progress=False), jax.config.read("jax_enable_x64"))
+    device = chosen_device()
+    place = device and (device.platform, jax.local_devices(backend=device.platform).index(device))
+    task = _Task(blank, Run(run.shared, False), jax.config.read("jax_enable_x64"), place)
     # No curves at all: this finds the user's mistakes now, and compiles nothing.
     nothing = [np.zeros((0,) * max(axes, 1) + a.shape[axes:], a.dtype) for a in arrays]
     probe = replace(task, curves=replace(blank, shape=(0,) * max(axes, 1)), run=Run((), False))

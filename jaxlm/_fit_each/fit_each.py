@@ -5,6 +5,7 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
+from .._backends.devices import committed_devices, running_on
 from .._fitting import scipy_calls
 from .._fitting.curve_fit import curve_fit
 from .._problems.options import explains_options
@@ -60,9 +61,14 @@ def fit_each(
         raise ValueError("`full_output` is for one curve. Use the result's `solution`.")
     arguments = {name: options.pop(name, default) for name, default in _DEFAULTS.items()}
     arguments |= {"f": f, "xdata": xdata, "ydata": ydata, "p0": p0, "scipy_options": options}
-    run = Run(
-        (shared,) if isinstance(shared, str) else tuple(dict.fromkeys(shared or ())), progress
-    )
+    shared = (shared,) if isinstance(shared, str) else tuple(dict.fromkeys(shared or ()))
+    run = Run(shared, progress, tuple(committed_devices(arguments)))
+    with running_on(run.devices):
+        return _fit_container(arguments, axis, by, run)
+
+
+def _fit_container(arguments: dict[str, Any], axis: Any, by: Any, run: Run) -> Any:
+    xdata, ydata = arguments["xdata"], arguments["ydata"]
 
     def is_a(module: str, name: str) -> bool:
         return isinstance(ydata, _types(module, name))

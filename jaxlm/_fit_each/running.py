@@ -19,6 +19,7 @@ from .shared import fit_together
 class Run:
     shared: tuple[str, ...]
     progress: bool
+    devices: tuple[Any, ...] = ()  # that the data are committed to
 
     def cube(self, curves: Curves, has_residual: bool = True) -> Fit:
         # The residuals are as large as the data, which may not fit in memory.
@@ -41,8 +42,9 @@ class Run:
             def fit(curves: Curves, values: list[Any]) -> Fit:
                 return trim(fitted(curves.curve(values)))
 
+            stream = partial(streamed, advance=advance, devices=self.devices)
             return [
-                streamed(partial(fit, curves), own, advance, state=curves.state(has_residual))
+                stream(partial(fit, curves), own, state=curves.state(has_residual))
                 for curves, own in zip(batches, columns, strict=True)
             ]
 

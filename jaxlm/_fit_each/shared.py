@@ -28,6 +28,7 @@ from .._problems.solve import as_solution, find
 from .._solution import Solution, Status, is_usable
 from .._tracing.control import select
 from .._tracing.functions import is_traced, trace
+from .._tracing.vectors import replicated
 from .curves import Curves
 from .elimination import uncertainties
 from .parts import Part, Start
@@ -38,7 +39,7 @@ def fit_together(batches: Sequence[Curves], names: tuple[str, ...]) -> list[Fit]
     arguments = batches[0].arguments
     if arguments["history"] or callable(arguments["jac"]):
         raise ValueError("`shared` can't be combined with `history` or a `jac` function.")
-    inputs = [[column[:] for column in curves.columns()] for curves in batches]
+    inputs = [[replicated(column[:]) for column in curves.columns()] for curves in batches]
     if not sum(len(values[0]) for values in inputs):
         raise ValueError("`ydata` has no curves. A global fit needs data.")
     options = replace(as_options(arguments), has_aux=False)

@@ -11,7 +11,8 @@ from jax import Array
 from .._backends.limits import check_count
 from .._problems.equations import Equations, pose
 from .._problems.options import Options
-from .._tracing.functions import trace
+from .._tracing.functions import is_traced, trace
+from .._tracing.vectors import replicated
 from . import orthogonal, scipy_calls
 from .arrays import as_numbers, common_dtype
 from .covariance import Noise
@@ -59,7 +60,10 @@ def as_curve(arguments: Mapping[str, Any], real: Any = None, shared: int = 0) ->
     options, poisson = as_options(arguments), _is_poisson(arguments)
     level = _as_level(arguments["intervals"])
     checks = Checks(arguments["nan_policy"], arguments["check_finite"], poisson, shared)
-    x, y = as_predictors(arguments["xdata"]), as_numbers("ydata", arguments["ydata"])
+    # Leaving out points moves them about, for which an explicit mesh would want instructions.
+    x, y = as_predictors(arguments["xdata"]), replicated(as_numbers("ydata", arguments["ydata"]))
+    x = x.having({label: replicated(column) for label, column in x.numeric.items()})
+    sigma, sigma_x = (jax.tree.map(replicated, e) if is_traced(e) else e for e in (sigma, sigma_x))
     dtype = common_dtype(y, *x.numeric.values())
     parameters, start, bounds = as_parameters(
         f, arguments["p0"], arguments["fixed"], arguments["bounds"], dtype

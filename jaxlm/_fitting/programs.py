@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._backends.debugging import float_tests
 from .._backends.lowering import compiled, has_kernel
 from .._backends.primitive import apply, apply_abridged
 from .._derivatives.rule import differentiable
@@ -62,6 +63,7 @@ def _is_small(equations: Equations) -> bool:
         and is_bounded
         and settings.size * settings.unknowns.size <= _SMALL
         and has_kernel()
+        and not float_tests()  # The outputs of a fit that gave up are void, and may be NaN.
     )
 
 

@@ -7,6 +7,7 @@ vanishes and turns round, is found in the same way.
 """
 
 import itertools
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -86,7 +87,10 @@ class Bundle(NamedTuple):
         rounding = 4 * problem.eps * (1 + point.magnitude)
         gaps = jnp.abs(1 - over(self.heights, point.norm)) - rounding
         gaps = jnp.pad(jnp.where(held & (gaps > 0), gaps, 0), (1, 0))
-        steps, _ = jax.vmap(lambda slope: problem.resolve(point, step, slope))(slopes)
+        resolve = partial(problem.resolve, point, step)
+        # Neither `checkify` nor an explicit mesh can follow an iteration under `vmap`.
+        is_loop = problem.solver.iterative
+        steps, _ = lax.map(resolve, slopes) if is_loop else jax.vmap(resolve)(slopes)
         shares = _balance(-jnp.inner(slopes, steps), gaps)
         scaled = shares @ steps
         predicted = jnp.sum(scaled * (step.damping * scaled - shares @ slopes)) + 2 * shares @ gaps

@@ -13,7 +13,8 @@ from .._engine.jacobians import check_jacobian
 from .._linear.cg import CG
 from .._tracing.checkpoints import without_checkpoints
 from .._tracing.functions import Function, is_data, is_traced, trace
-from .._tracing.vectors import Layout
+from .._tracing.jaxprs import is_key
+from .._tracing.vectors import Layout, replicated
 from .options import Options
 
 
@@ -21,12 +22,14 @@ def as_unknowns(name: str, tree: Any) -> Any:
     """`tree` with floating arrays for leaves. Concrete ones stay on the host."""
 
     def convert(leaf: Any) -> Any:
-        if not (is_data(leaf) or isinstance(leaf, bool) or hasattr(leaf, "__array__")):
+        is_array = is_data(leaf) or isinstance(leaf, bool) or hasattr(leaf, "__array__")
+        if is_key(leaf) or not is_array:
+            found = "random key" if is_key(leaf) else type(leaf).__name__
             raise TypeError(
-                f"`{name}` must hold only numbers and arrays, but has a {type(leaf).__name__}. "
-                "Split a model's arrays from the rest (`nnx.split`, `eqx.partition`)."
+                f"`{name}` must hold only numbers and arrays, but has a {found}. Split a model's "
+                "parameters from the rest (`nnx.split`, `eqx.partition`), and pass that in `args`."
             )
-        leaf = leaf if isinstance(leaf, Array) else np.asarray(leaf)
+        leaf = replicated(leaf) if isinstance(leaf, Array) else np.asarray(leaf)
         dtype = jax.dtypes.canonicalize_dtype(
             leaf.dtype if jnp.issubdtype(leaf.dtype, jnp.inexact) else float
         )

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sparse
 
 from .._tracing import jaxprs
-from .._tracing.jaxprs import Equation
+from .._tracing.jaxprs import Equation, is_key
 from .dependence import Entries, TooDense, labels, mixed, taken, union
 from .operations import RULES
 
@@ -129,7 +129,7 @@ class _Reader:
 
 
 def _on_host(array: Any) -> Any:
-    return array if jnp.issubdtype(array.dtype, jax.dtypes.extended) else np.asarray(array)
+    return array if is_key(array) else np.asarray(array)
 
 
 def _row(whole: Entries, index: int) -> Entries:

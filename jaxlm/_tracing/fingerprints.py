@@ -11,7 +11,7 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 
-from .jaxprs import Equation, bind, equations, input_types, is_jaxpr, is_literal
+from .jaxprs import Equation, bind, equations, input_types, is_jaxpr, is_key, is_literal
 from .numbers import Numbers
 
 # A rule may call a function that has a rule of its own, and so on without end.
@@ -144,7 +144,7 @@ def _of_array(value: Any) -> Hashable:
         # Closure conversion leaves these in a jaxpr, and passes their values as arguments.
         return jax.typeof(value)
     if isinstance(value, jax.Array):
-        if value.size > 2**12 or jnp.issubdtype(value.dtype, jax.dtypes.extended):
+        if value.size > 2**12 or is_key(value):
             return Itself(value)
         value = jax.device_get(value)
     array = np.asarray(value)

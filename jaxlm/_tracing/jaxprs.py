@@ -5,8 +5,10 @@ from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import jax
+import jax.core
 import jax.extend.core as core
 import numpy as np
+from jax.extend import source_info_util
 
 Equation = core.JaxprEqn
 _Closed = core.ClosedJaxpr  # pyright: ignore[reportPrivateImportUsage]
@@ -88,10 +90,18 @@ def reads_input(jaxpr: Any, place: int) -> bool:
 def bind(eqn: Equation, inputs: Sequence[Any], **changes: Any) -> list[Any]:
     """Apply an equation's primitive to new inputs, under the present mesh."""
     mesh, params = jax.sharding.get_abstract_mesh(), eqn.params | changes
-    if mesh.manual_axes and not (mesh.auto_axes or mesh.explicit_axes):
-        # The equation may have been traced outside this `shard_map`.
-        params |= {name: None for name in ("sharding", "out_sharding") if name in params}
-    with eqn.ctx.manager, nullcontext() if mesh.empty else jax.sharding.use_abstract_mesh(mesh):
+    if not (mesh.empty or mesh.explicit_axes):
+        # The equation may have been traced outside this `shard_map` or `auto_axes`.
+        for name in ("sharding", "out_sharding"):
+            own = getattr(params.get(name), "mesh", mesh)
+            if name in params and (own.explicit_axes or not mesh.auto_axes):
+                params[name] = None
+    with (
+        # An error, such as one of `jax_debug_nans`, then shows the line that the equation is from.
+        source_info_util.user_context(eqn.source_info.traceback),
+        eqn.ctx.manager,
+        nullcontext() if mesh.empty else jax.sharding.use_abstract_mesh(mesh),
+    ):
         outputs = eqn.primitive.bind(*inputs, **eqn.primitive.get_bind_params(params))
     return list(outputs) if eqn.primitive.multiple_results else [outputs]
 
@@ -230,7 +240,12 @@ def plain_type(aval: Any) -> Any:
     return with_varying(aval, frozenset()) if varying_axes(aval) else aval
 
 
+def is_key(value: Any) -> bool:
+    """Whether an array or a type holds random keys."""
+    is_typed = isinstance(value, jax.Array | jax.ShapeDtypeStruct | jax.core.ShapedArray)
+    return is_typed and jax.numpy.issubdtype(value.dtype, jax.dtypes.extended)
+
+
 def constant_array(value: Any, aval: Any) -> Any:
     """A constant of a jaxpr on the host, unless it is a random key."""
-    is_key = jax.numpy.issubdtype(aval.dtype, jax.dtypes.extended)
-    return value if is_key else np.asarray(value, aval.dtype)
+    return value if is_key(aval) else np.asarray(value, aval.dtype)

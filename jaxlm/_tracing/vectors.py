@@ -9,13 +9,26 @@ from functools import cached_property
 from typing import Any
 
 import jax
+import jax.core
 import jax.numpy as jnp
 from jax import Array
 
 
+def replicated(array: Any) -> Any:
+    """Without explicit sharding in its type, for which every product of a solver would have to ask.
+
+    A back end drops this from a step, so that XLA shards the step as it sees fit.
+    """
+    if not isinstance(array, Array) or not any((sharding := jax.typeof(array).sharding).spec):
+        return array
+    # Outside `jit` only the array itself knows the devices of its mesh.
+    mesh = sharding.mesh if isinstance(array, jax.core.Tracer) else array.sharding.mesh  # pyright: ignore
+    return jax.sharding.reshard(array, jax.NamedSharding(mesh, jax.P()))
+
+
 def ravel(tree: Any, dtype: Any) -> Array:
     parts = []
-    for leaf in jax.tree.leaves(tree):
+    for leaf in map(replicated, jax.tree.leaves(tree)):
         parts += [leaf.real, leaf.imag] if jnp.iscomplexobj(leaf) else [leaf]
     parts = [jnp.ravel(part).astype(dtype) for part in parts]
     return jnp.concatenate(parts) if parts else jnp.zeros(0, dtype)

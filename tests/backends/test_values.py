@@ -12,11 +12,6 @@ from jaxlm._backends.native.kernel import interpreter
 from .compare import matches_xla, on_backend
 
 
-@pytest.fixture(params=["native", "xla"])
-def backend(request, monkeypatch):
-    monkeypatch.setenv("JAXLM_BACKEND", request.param)
-
-
 def each(function, *batch):
     return jax.jit(jax.vmap(on_backend(function)))(*batch)
 

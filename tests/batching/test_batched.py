@@ -1,6 +1,8 @@
 import os
 import signal
 import threading
+from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
 
 import chex
 import jax
@@ -9,6 +11,7 @@ import numpy as np
 import pytest
 
 import jaxlm
+from jaxlm._batching import batched
 
 from ..common import close, compilations, decay
 from .test_vmap import curves, fit
@@ -77,3 +80,15 @@ def test_ctrl_c_stops_the_stream():
 def test_mistakes_are_named(call, words):
     with pytest.raises(ValueError, match=words):
         call()
+
+
+def test_fewer_threads_run_where_each_needs_much_scratch_memory(monkeypatch):
+    def threads():
+        with mock.patch.object(batched, "ThreadPoolExecutor", wraps=ThreadPoolExecutor) as pool:
+            close(jaxlm.batched(fit, chunk_size=4)(curves(40)).x, jax.vmap(fit)(curves(40)).x)
+        return pool.call_args.args[0]
+
+    monkeypatch.setattr(batched, "core_count", lambda: 64)
+    assert threads() == 64
+    monkeypatch.setattr(batched, "MOST_SCRATCH_BYTES", 100)
+    assert threads() == 1

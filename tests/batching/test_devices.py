@@ -70,3 +70,83 @@ def test_two_processes():
     finally:
         for process in processes:
             process.kill()
+
+
+def test_work_runs_where_jax_would_run_it():
+    code = """
+    import dask.array, xarray
+    first, second = jax.devices()[:2]
+    t, seen = np.linspace(0, 2, 8), set()
+    y, cube = np.exp(-t), np.exp(-np.linspace(1, 2, 6)[:, None] * t)
+    model = lambda t, k: jnp.exp(-k * t)
+    on_second = lambda array: jax.device_put(array, second)
+
+    fit = jaxlm.curve_fit(model, t, on_second(y))
+    assert all(a.devices() == {second} and a.committed for a in jax.tree.leaves(fit))
+    with jax.default_device(second):
+        assert jaxlm.curve_fit(model, t, y).params.devices() == {second}
+        assert jaxlm.curve_fit(model, jax.device_put(t, first), y).params.devices() == {first}
+
+    # These return NumPy arrays, so only the calls of their programs show where they ran.
+    from jaxlm._backends.lowering import compiled
+    call = compiled.__call__
+
+    def watched(self, *args):
+        leaves = jax.tree.leaves(result := call(self, *args))
+        if not isinstance(leaves[0], jax.core.Tracer):
+            seen.update(leaves[0].devices())
+        return result
+
+    def devices_of(function, *args, **options):
+        seen.clear()
+        function(*args, **options)
+        return seen
+
+    compiled.__call__ = watched
+    jobs = [
+        lambda place: jaxlm.batched(root)(place(squares)),
+        lambda place: jaxlm.batched(root, (0, None))(squares, place(1.0)),
+        lambda place: jaxlm.batched(lambda c, w=place(np.ones(1)): root(c, w))(squares),
+        lambda place: jaxlm.fit_each(model, t, place(cube)),
+        lambda place: jaxlm.fit_each(model, [t, t[:5]], [place(y), place(y[:5])]),
+        lambda place: jaxlm.fit_each(model, place(t), cube, shared="k"),
+    ]
+    for job in jobs:
+        assert devices_of(job, on_second) == {second}
+        with jax.default_device(second):
+            assert devices_of(job, np.asarray) == {second}
+    assert devices_of(jobs[0], np.asarray) == {first, second}
+    with jax.default_device(second):
+        lazy = jaxlm.fit_each(model, t, xarray.DataArray(dask.array.from_array(cube, (3, 8))))
+    assert devices_of(lazy.compute) == {second}
+    """
+    output_of(start_python(PRELUDE + code, JAX_NUM_CPU_DEVICES="2"))
+
+
+def test_data_on_an_explicit_mesh_axis():
+    code = """
+    mesh = jax.make_mesh((2,), ("d",), axis_types=(AxisType.Explicit,))
+    on = lambda array, *axes: jax.device_put(array, NamedSharding(mesh, P(*axes)))
+    t = np.linspace(1, 2, 8)
+    y, inverse = np.exp(t), np.linalg.pinv(np.stack([t, t**0], 1))
+    cube, line = np.outer([1, 2, 3, 4], y), lambda t, a, b: a * t + b
+
+    def fit(t, y, **options):
+        return jaxlm.least_squares(lambda p: line(t, *p) - y, jnp.zeros(2), **options).x
+
+    close(fit(on(t, "d"), on(y, "d")), inverse @ y)
+    with jax.set_mesh(mesh):
+        data = on(t, "d"), on(y, "d")
+        slope = jax.jit(jax.grad(lambda t, y: fit(t, y)[0], 1))(*data)
+        close(slope, inverse[0])
+        assert slope.sharding.spec == P("d")
+        close(fit(*data, linear_solver=jaxlm.CG()), inverse @ y)
+        close(jax.vmap(fit, (None, 0))(data[0], on(cube, None, "d")), cube @ inverse.T)
+        close(jaxlm.root(lambda x: x**2 - data[1], jnp.ones_like(data[1])).x, y**0.5)
+        omitting = lambda t, y: jaxlm.curve_fit(line, t, y, nan_policy="omit").params
+        close(jax.jit(omitting)(*data), inverse @ y)
+        each = lambda cube: jaxlm.fit_each(line, t, cube).params
+        for function in (each, jax.jit(each), jaxlm.batched(lambda y: fit(t, y))):
+            close(function(on(cube, "d")), cube @ inverse.T)
+    """
+    output_of(start_python(PRELUDE + code, JAX_NUM_CPU_DEVICES="2"))

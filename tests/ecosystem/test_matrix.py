@@ -19,11 +19,6 @@ QUICK = {
 }
 
 
-@pytest.fixture(params=["native", "xla"])
-def backend(request, monkeypatch):
-    monkeypatch.setenv("JAXLM_BACKEND", request.param)
-
-
 @pytest.mark.parametrize(
     ("name", "how"),
     [slow_unless((name, how) in QUICK, name, how) for name in MODELS for how in USES],

@@ -13,11 +13,6 @@ from ..common import close, slow_unless, solved
 from ..problems import models
 
 
-@pytest.fixture(params=["native", "xla"])
-def backend(request, monkeypatch):
-    monkeypatch.setenv("JAXLM_BACKEND", request.param)
-
-
 def fixed_points(weights, inputs):
     z = np.zeros_like(inputs, float)
     for _ in range(500):
