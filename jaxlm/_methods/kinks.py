@@ -27,7 +27,7 @@ DAMPING_AT_KINK = 2 / _RADIUS  # After a step along a kink, a short trial finds 
 # With the point's own, these many planes can balance at three kinks at once.
 _KEPT = 3
 _MOST_SAMPLES = 50
-_SWEEPS = 50
+_MOST_SWEEPS = 50
 _PAIRS = np.array([a - b for a, b in itertools.combinations(np.eye(_KEPT + 1), 2)])
 
 
@@ -108,5 +108,10 @@ def _balance(gram: Array, gaps: Array) -> Array:
         least, most = -jnp.maximum(pair, 0) @ weights, jnp.maximum(-pair, 0) @ weights
         return weights + jnp.clip(amount, least, most) * pair, None
 
-    pairs = jnp.asarray(np.tile(_PAIRS, (_SWEEPS, 1)).astype(gram.dtype))
-    return lax.scan(trade, np.eye(1, len(gram), dtype=gram.dtype)[0], pairs)[0]
+    def sweep(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        count, weights, _ = carry
+        traded = lax.scan(trade, weights, _PAIRS.astype(gram.dtype))[0]
+        return count + 1, traded, jnp.any(traded != weights)
+
+    start = (jnp.int32(0), jnp.eye(1, len(gram), dtype=gram.dtype)[0], jnp.bool_(True))
+    return lax.while_loop(lambda carry: carry[2] & (carry[0] < _MOST_SWEEPS), sweep, start)[1]
