@@ -8,6 +8,8 @@ import importlib.util
 import math
 import os
 import re
+from itertools import filterfalse, product
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +23,7 @@ from .measure import table
 from .peers import by_jaxlm, by_optimistix
 
 MOST_SCRATCH = 2e9
+SIZES, MOST_WITHOUT_LOOPS = (2, 8, 30, 100), 32
 H100 = """gpu_device_info {
   threads_per_block_limit: 1024 threads_per_warp: 32 threads_per_core_limit: 2048
   shared_memory_per_block: 49152 shared_memory_per_block_optin: 232448
@@ -69,36 +72,69 @@ def bytes_in(types):
     )
 
 
-def usual_step(text):
-    """The kernels and copies of a step that takes no rare branch, its waits for the host, and the
-    bytes of all that those kernels take and return."""
+class Step(NamedTuple):
+    kernels: int  # and copies
+    waits: int  # for the host: at each test of a loop or a branch
+    moved: int  # bytes that the kernels take and return
+
+
+def steps_in(text):
+    """A usual step, and the whole step that serves the members which need a rare branch.
+
+    In a step, a loop of unknown length counts as one pass, and no branch is taken.
+    """
     bodies = dict(re.findall(r"^(?:ENTRY )?(%\S+) [^\n]*\{\n(.*?)^\}", text, re.M | re.S))
     sizes = {name: bytes_in(kind) for name, kind in re.findall(r"(%\S+) = (.*?) [\w-]+\(", text)}
 
+    def is_quick_loop(line):
+        return " while(" in line and 'quick_steps/while"' in line
+
     def count(name):
         totals = np.zeros(3, int)
-        for line in bodies[name].splitlines():
+        for line in filterfalse(is_quick_loop, bodies[name].splitlines()):
             if kernel := re.search(r"(%\S+) = .*? (?:fusion|copy|custom-call|sort)\((.*?)\)", line):
                 arrays = [kernel[1], *re.findall(r"%[\w.-]+", kernel[2])]
                 totals += [1, 0, sum(sizes[array] for array in arrays)]
-            trips = re.search(r'known_trip_count":\{"n":"(\d+)', line)
-            totals[1] += " conditional(" in line or (" while(" in line and not trips)
+            known = re.search(r'known_trip_count":\{"n":"(\d+)', line)
+            passes = int(known[1]) if known else 1
+            totals[1] += passes * (" conditional(" in line or " while(" in line)
             if inner := re.search(r" (?:while|call)\(.*?(?:body|to_apply)=(%[\w.-]+)", line):
-                totals += count(inner[1]) * (int(trips[1]) if trips else 1)
+                totals += passes * count(inner[1])
         return totals
 
-    loops = [s for s in text.splitlines() if " while(" in s and 'quick_steps/while"' in s]
-    entry = bodies[re.search(r"^ENTRY (%\S+)", text, re.M)[1]]
-    loops = loops or [line for line in entry.splitlines() if " while(" in line]
-    kernels, waits, moved = max(tuple(count(re.search(r"body=(%[\w.-]+)", s)[1])) for s in loops)
-    return int(kernels), int(waits) + 1, int(moved)
+    def largest(loops):
+        counts = (count(re.search(r"body=(%[\w.-]+)", loop)[1]) + [0, 1, 0] for loop in loops)
+        return Step(*map(int, max(map(tuple, counts))))
+
+    entry = bodies[re.search(r"^ENTRY (%\S+)", text, re.M)[1]].splitlines()
+    outermost = [line for line in entry if " while(" in line]
+    quick = list(filter(is_quick_loop, text.splitlines()))
+    return largest(quick or outermost), largest(outermost)
+
+
+def library_calls(text):
+    return len(re.findall(r'custom_call_target="[^"]*(?:solver|cholesky|triangular)', text, re.I))
+
+
+def by_size():
+    """10,000 fits of tanh(Ax) to data, with 2n + 10 points for n unknowns."""
+    for size, bounds in product(SIZES, (None, (-1, 1))):
+        design = np.random.default_rng(0).normal(size=(2 * size + 10, size)).astype("f")
+
+        def fit(y, design=design, bounds=bounds):
+            start = jnp.zeros(design.shape[1])
+            return jaxlm.least_squares(lambda p: jnp.tanh(design @ p) - y, start, bounds=bounds).x
+
+        text = compiled(jax.vmap(fit), (10_000, len(design))).as_text()
+        usual, whole = steps_in(text)
+        yield size, "yes" if bounds else "no", *usual[:2], *whole[:2], library_calls(text)
 
 
 def beside_optimistix():
     """On a batch that fills one block, so that a step of each covers the same members."""
     for solve in (by_jaxlm, by_optimistix):
         fit = jax.vmap(lambda y, f=solve: f(lambda p, y: decay(y, *p) - y, jnp.ones(2), y)[0])
-        kernels, waits, moved = usual_step(compiled(fit, (WIDE_LANES, 20)).as_text())
+        kernels, waits, moved = steps_in(compiled(fit, (WIDE_LANES, 20)).as_text())[0]
         yield solve.__name__.removeprefix("by_"), kernels, waits, round(moved / WIDE_LANES)
 
 
@@ -111,12 +147,18 @@ def main():
     for name, job in jobs().items():
         program = compiled(*job)
         text, scratch = program.as_text(), program.memory_analysis().temp_size_in_bytes
-        solvers = re.findall(r'custom_call_target="[^"]*(?:solver|cholesky|triangular)', text, re.I)
-        rows.append([name, scratch / 1e9, len(solvers), *usual_step(text)[:2]])
+        rows.append([name, scratch / 1e9, library_calls(text), *steps_in(text)[0][:2]])
     header = ["job", "scratch, GB", "cuSOLVER calls", "kernels a step", "waits a step"]
     table("Compiled for an H100", header, rows)
     table("One step", ["solver", "kernels", "waits", "bytes a member"], beside_optimistix())
-    return all(1e9 * row[1] <= MOST_SCRATCH and not row[2] and row[4] == 1 for row in rows)
+    header = ["unknowns", "bounds", "kernels a step", "waits a step"]
+    header += ["kernels a whole step", "waits a whole step", "cuSOLVER calls"]
+    table("By size", header, sizes := list(by_size()))
+    small = [row for row in sizes if row[0] <= MOST_WITHOUT_LOOPS]
+    return all(
+        1e9 * scratch <= MOST_SCRATCH and not calls and waits == 1
+        for _, scratch, calls, _, waits in rows
+    ) and all(waits == 1 and not calls for _, _, _, waits, _, _, calls in small)
 
 
 if __name__ == "__main__":

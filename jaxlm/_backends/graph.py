@@ -9,7 +9,7 @@ import numpy as np
 
 from .._tracing import jaxprs
 from .._tracing.checks import is_check
-from .._tracing.control import ABSORBING_ZEROS, BASIS, OMITTED, SATURATING, UNSATURATED
+from .._tracing.control import ABSORBING_ZEROS, BASIS, FEW_PASSES, OMITTED, SATURATING, UNSATURATED
 from .._tracing.equinox import for_one_member
 from . import variants
 from .expansions import with_one_test
@@ -37,8 +37,8 @@ class Node:
 class Op:
     """The bodies of a `while` (its test, then its step) and of a `scan` take all of its inputs.
 
-    A loop's `params` has `carry`, a slice of those inputs. The bodies of a `cond` take all of its
-    inputs but the first.
+    A loop's `params` has `carry`, a slice of those inputs, and a `while`'s says whether it
+    `is_short`. The bodies of a `cond` take all of its inputs but the first.
     """
 
     name: str
@@ -242,7 +242,8 @@ def _with_bodies(op: Op, body: Callable[[Any], Graph]) -> Op:
             test._replace(inputs=[*constants, *test.inputs[split:]]),
             step._replace(inputs=[*constants, *step.inputs[start - split :]]),
         ]
-        op.params = {"carry": slice(start, None)}
+        is_short = any(eqn.params.get("name") == FEW_PASSES for eqn in params["cond_jaxpr"].eqns)
+        op.params = {"carry": slice(start, None), "is_short": is_short}
     return op
 
 

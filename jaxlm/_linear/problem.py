@@ -4,8 +4,9 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from .._tracing.control import short_loop
 from .arithmetic import norm, over, positive
 from .model import Point, Solver
 from .residual import Residual
@@ -173,7 +174,7 @@ class Problem:
 
         blank = (jnp.zeros_like(point.x), point.columns > 0, self.solver.blank_factor(point.x))
         start = (jnp.int32(0), jnp.bool_(False), self.held(point), *blank)
-        _, settled, side, scaled, free, factor = lax.while_loop(going, one_round, start)
+        _, settled, side, scaled, free, factor = short_loop(going, one_round, start)
         x = jnp.clip(point.x + point.unscaled(scaled), lower, upper)
         x = jnp.where(side < 0, lower, jnp.where(side > 0, upper, x))  # exactly on the bound
         scaled = jnp.where(side < 0, low, jnp.where(side > 0, high, jnp.clip(scaled, low, high)))

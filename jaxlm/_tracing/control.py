@@ -14,7 +14,7 @@ from jax.ad_checkpoint import checkpoint_name
 
 T = TypeVar("T")
 BASIS, ABSORBING_ZEROS, UNSATURATED = "jaxlm.basis", "jaxlm_absorbing_zeros", "jaxlm_unsaturated"
-OMITTED = "jaxlm.omitted"
+OMITTED, FEW_PASSES = "jaxlm.omitted", "jaxlm.few_passes"
 SATURATING = frozenset("erf erfc exp exp2 expm1 logistic tanh".split())
 _abridged = ContextVar("abridged", default=False)
 
@@ -29,6 +29,11 @@ def rarely(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
 def occasionally(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
     """`rarely`, for what an ordinary solve may well need. It is never left out."""
     return lax.cond(needed, compute, lambda: otherwise)
+
+
+def short_loop(going: Callable[[T], Array], advance: Callable[[T], T], start: T) -> T:
+    """A `while_loop` that nearly always ends in a few passes, which a back end may write out."""
+    return lax.while_loop(lambda carry: checkpoint_name(going(carry), FEW_PASSES), advance, start)
 
 
 @contextmanager

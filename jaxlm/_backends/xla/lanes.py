@@ -6,6 +6,7 @@ that XLA vectorises across small problems. And a branch runs only if a live lane
 host, that holds only for rare branches.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -31,8 +32,11 @@ _LEADING_AXES = frozenset(
     """concatenate reduce_and reduce_max reduce_min reduce_or reduce_sum split squeeze stack
     unstack""".split()
 )
-# A scan this short is written out where kernels count, so that its steps can fuse.
-_UNROLLED = 8
+# On an accelerator the host starts each pass of a loop. So in a usual step a scan is written out if
+# it has few passes, or if it is no larger than a factorisation of 32 columns.
+_FEW_PASSES, _MOST_PASSES, _MOST_OPERATIONS = 8, 32, 100
+# So are this many passes of a short `while`, if none of its arrays is larger than that factor.
+_USUAL_PASSES, _MOST_ENTRIES = 3, 32 * 32
 
 
 @dataclass
@@ -81,6 +85,15 @@ def _calls_back_for_each(op: Op) -> bool:
     if op.name == "pure_callback":
         return op.params["vmap_method"] in (None, "sequential", "sequential_unrolled")
     return op.name == "io_callback" or bool(op.eqn.effects and not op.outputs)
+
+
+def _can_be_written_out(op: Op) -> bool:
+    body = op.bodies[-1]
+    if op.name == "scan":
+        length, is_small = op.params["length"], len(list(body.walk())) <= _MOST_OPERATIONS
+        return length <= (_MOST_PASSES if is_small else _FEW_PASSES)
+    is_small = all(math.prod(node.shape) <= _MOST_ENTRIES for node in op.outputs)
+    return op.params["is_short"] and is_small and all(inner.name != "while" for inner in body.ops)
 
 
 @dataclass(frozen=True)
@@ -183,6 +196,8 @@ class Lanes:
 
     def _branch(self, op: Op, inputs: list[Any], live: Any) -> list[Any]:
         index, *operands = inputs
+        if op.inputs[0].value is not None:
+            return self.run(op.bodies[int(index)], operands, live)
         if not _is_laned(index):
             marks = [any(map(_is_laned, operands))] * len(op.outputs)
 
@@ -219,15 +234,22 @@ class Lanes:
             (answer,) = self._nested.run(test, [*constants, *_wrap(values, marks)], live)
             return Laned(answer.array & _raw(live)) if _is_laned(answer) else answer
 
-        def advance(values: list[Any]) -> list[Any]:
+        def advance(lanes: Lanes, values: list[Any]) -> list[Any]:
             mask, old = going(values), _wrap(values, marks)
-            new = self._nested.run(body, [*constants, *old], mask if _is_laned(mask) else live)
+            new = lanes.run(body, [*constants, *old], mask if _is_laned(mask) else live)
             if _is_laned(mask):
                 new = list(map(partial(self.where, mask.array), new, old))
             return self._unwrap(new, marks)
 
-        start = self._unwrap(inputs[carry], marks)
-        return _wrap(lax.while_loop(lambda v: jnp.any(_raw(going(v))), advance, start), marks)
+        values = self._unwrap(inputs[carry], marks)
+        if self.skipped is not None and all(marks) and _can_be_written_out(op):
+            for _ in range(_USUAL_PASSES):
+                values = advance(self, values)
+            self.skipped.append(going(values).array)  # A lane that needs more takes a whole step.
+        else:
+            passes = partial(advance, self._nested)
+            values = lax.while_loop(lambda v: jnp.any(_raw(going(v))), passes, values)
+        return _wrap(values, marks)
 
     def _scan(self, op: Op, inputs: list[Any], live: Any) -> list[Any]:
         carry, params = op.params["carry"], op.params
@@ -255,7 +277,7 @@ class Lanes:
             lead(inputs[carry.stop :]),
             params["length"],
             params["reverse"],
-            (self.skipped is not None and params["length"] <= _UNROLLED) or params["unroll"],
+            (self.skipped is not None and _can_be_written_out(op)) or params["unroll"],
         )
         return _wrap([*values, *lead(_wrap(rows, stacked))], [*marks[carry], *stacked])
 
