@@ -16,7 +16,7 @@ from .program import Batch, Outcome, Program, Turn
 
 def returning_first_error(program: Program) -> tuple[Program, Any]:
     """The program without its checks, and its structure. Its result is `(error, result)`."""
-    with jax.default_matmul_precision("highest"):
+    with jax.enable_x64(program.step.x64), jax.default_matmul_precision("highest"):
         jaxpr, blank = with_error_output(program.jaxpr)
     structure = jax.tree_util.treedef_tuple([jax.tree.structure(blank), program.step.structure])
     types = input_types(program.jaxpr)[:-2]
@@ -30,8 +30,9 @@ def returning_first_error(program: Program) -> tuple[Program, Any]:
             carried = jax.tree.leaves(outcome.state), error
         return outcome._replace(state=carried, result=(error, outcome.result))
 
-    carried = (types[split:], blank) if program.state_count else None
-    return Program.trace(program.name, step, types[:split], carried, program.most_steps)
+    carried = (lambda: (types[split:], blank)) if program.state_count else None
+    with jax.enable_x64(program.step.x64):
+        return Program.trace(program.name, step, types[:split], carried, program.most_steps)
 
 
 def float_tests() -> list[Any]:

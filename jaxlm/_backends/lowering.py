@@ -16,6 +16,7 @@ from jax.interpreters import mlir
 
 from .._tracing.control import is_abridged
 from .._tracing.functions import CACHE_SIZE, is_traced
+from .._tracing.hardware import Hardware
 from .._tracing.jaxprs import plain_type
 from .devices import default_platform
 from .limits import check_memory
@@ -92,6 +93,7 @@ class compiled(Generic[T]):
 
 def lower(ctx: Any, *operands: Any, program: Program, batch: Batch, platform: str | None) -> Any:
     choice, module = chosen_backend(), ctx.module_context
+    program = program.on(Hardware.of(platform))
     rows = [aval for aval, length in zip(ctx.avals_out, program.lengths, strict=True) if length]
     if not module.lowering_parameters.for_export:
         check_memory(

@@ -33,21 +33,24 @@ def iterate(
     name: str,
     step: Callable[[Any, Any, Turn], Outcome],
     data: Any,
-    state: Any,
+    blank_state: Callable[[], Any],
     most_steps: int,
-    retries: bool = False,
+    adapts: bool = False,
 ) -> tuple[Any, Any]:
     """Repeat `step(data, state, turn)` until it has finished. Not differentiable.
 
-    `state` gives only shapes, and `step` may close over no tracer. Returns the last result, and
-    a record of the rows with room for `most_steps`.
+    `blank_state()` gives the shapes of the state, and `step` may close over no tracer. If it
+    `adapts`, both may ask for the `hardware`. Returns the last result, and a record of the rows
+    with room for `most_steps`.
     """
     if is_abridged():
-        return _repeat(step, data, state), None
-    return _bind(name, step, data, state, most_steps, retries=retries)
+        return _repeat(step, data, blank_state()), None
+    return _bind(name, step, data, blank_state, most_steps, adapts)
 
 
-def apply(name: str, function: Callable[..., Any], *args: Any, retries: bool = False) -> Any:
+def apply(
+    name: str, function: Callable[..., Any], *args: Any, retries: bool = False, adapts: bool = False
+) -> Any:
     """`function(*args)`, run by a back end. It may close over no tracer.
 
     With `retries`, as in every derivative, what isn't finite is retried with `absorbing_zeros`.
@@ -56,7 +59,9 @@ def apply(name: str, function: Callable[..., Any], *args: Any, retries: bool = F
     def step(args: Any, *_: Any) -> Outcome:
         return Outcome(True, None, function(*args))
 
-    return function(*args) if is_abridged() else iterate(name, step, args, None, 1, retries)[0]
+    if is_abridged():
+        return function(*args)
+    return _bind(name, step, args, adapts=adapts, retries=retries)[0]
 
 
 def apply_abridged(name: str, function: Callable[..., Any], *args: Any) -> tuple[Any, Array]:
@@ -69,18 +74,27 @@ def apply_abridged(name: str, function: Callable[..., Any], *args: Any) -> tuple
         with abridged():
             return Outcome(True, None, (function(*args), np.zeros(2, np.int32)))
 
-    return _bind(name, step, args, None, 1, is_abridged=True)[0]
+    return _bind(name, step, args, is_abridged=True)[0]
 
 
-def _bind(name: str, step: Any, data: Any, state: Any, most_steps: int, **flags: bool) -> Any:
+def _bind(
+    name: str,
+    step: Any,
+    data: Any,
+    blank_state: Any = None,
+    most_steps: int = 1,
+    adapts: bool = False,
+    **flags: bool,
+) -> Any:
     leaves, structure = jax.tree.flatten(data)
     leaves = varied(list(map(jnp.asarray, leaves)), axes_of(leaves))
     program, returned = Program.trace(
         name,
         lambda leaves, *rest: step(structure.unflatten(leaves), *rest),
         [member_type(jax.typeof(leaf), 0) for leaf in leaves],
-        state,
+        blank_state,
         most_steps,
+        adapts,
     )
 
     def run(program: Program, returned: Any, leaves: list[Array]) -> Any:
@@ -126,13 +140,12 @@ def _apply_to_batch(
         member_type(jax.typeof(operand), sum(levels))
         for operand, levels in zip(operands, batch.mapped, strict=True)
     ]
-    with jax.enable_x64(source.step.x64):
+    with jax.enable_x64(source.step.callers_x64):
         program, returned = Program.trace(
             f"{name} {source.name}",
             lambda data, *_: Outcome(True, None, function(*data)),
             types,
-            None,
-            1,
+            adapts=source.step.hardware is not None,
         )
     program = replace(program, retries=True)
     outputs = _run.bind(*varied(list(operands), axes_of(operands)), program=program, batch=batch)

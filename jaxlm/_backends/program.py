@@ -2,14 +2,17 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
+from .._tracing.hardware import Hardware, hardware
 from .._tracing.jaxprs import replay
+from .devices import default_platform
 from .traces import Trace
 
 
@@ -44,16 +47,25 @@ class Program:
 
     @classmethod
     def trace(
-        cls, name: str, step: Callable[..., Outcome], data: Sequence[Any], state: Any, most: int
+        cls,
+        name: str,
+        step: Callable[..., Outcome],
+        data: Sequence[Any],
+        blank_state: Callable[[], Any] | None = None,
+        most: int = 1,
+        adapts: bool = False,
     ) -> tuple["Program", Any]:
         """Trace `step(data, state, turn)` on types. Also returns the structure of its outputs."""
-        turn = Turn(*[jax.ShapeDtypeStruct((), np.int32)] * 2)  # pyright: ignore
-        trace = Trace(step, list(data), state, turn)
+        hardware = Hardware.of(default_platform()) if adapts else None
+        trace = Trace(step, partial(_input_types, list(data), blank_state), hardware)
         parts = trace.structure.children()
         states, results, rows = (part.num_leaves for part in parts[1:])
         is_row = (False,) * results + (True,) * rows
         program = cls(name, trace, states, is_row, most, tuple(range(len(is_row))))
         return program, jax.tree_util.treedef_tuple(parts[2:])
+
+    def on(self, hardware: Hardware) -> "Program":
+        return replace(self, step=self.step.on(hardware))
 
     @property
     def jaxpr(self) -> Any:
@@ -74,10 +86,15 @@ class Program:
 
     def __call__(self, *data: Any) -> list[Any]:
         """Run a plain function."""
-        return self.wanted(replay(self.jaxpr, [*data, np.int32(0), np.int32(-1)]))
+        return self.wanted(replay(self.on(hardware()).jaxpr, [*data, np.int32(0), np.int32(-1)]))
 
     def __repr__(self) -> str:
         return self.name
+
+
+def _input_types(data: list[Any], blank_state: Callable[[], Any] | None) -> tuple[Any, ...]:
+    turn = Turn(*[jax.ShapeDtypeStruct((), np.int32)] * 2)  # pyright: ignore
+    return data, blank_state and blank_state(), turn
 
 
 @dataclass(frozen=True)

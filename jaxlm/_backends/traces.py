@@ -3,8 +3,8 @@
 import json
 import sys
 from collections.abc import Callable
-from contextlib import suppress
-from functools import cached_property
+from contextlib import nullcontext, suppress
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -12,19 +12,29 @@ import jax.core
 import jax.numpy as jnp
 
 from .._tracing.digests import PACKAGE, digest, environment
+from .._tracing.hardware import Hardware, tracing_for
 from .._tracing.jaxprs import output_types
 from . import cache
 from .collection import collector_paused
 
 
 class Trace:
-    """`digest` names the function and its arguments. It is None if the cache can't keep them."""
+    """`digest` names the function and its arguments. It is None if the cache can't keep them.
 
-    def __init__(self, function: Callable[..., Any], *types: Any) -> None:
+    `types()` gives those of the arguments. With a `hardware`, the function adapts to that, and may
+    use float64 if that has it.
+    """
+
+    def __init__(
+        self, function: Callable[..., Any], types: Callable[[], Any], hardware: Hardware | None
+    ) -> None:
         self._call: Any = function, types
-        self.x64, self._mesh = jax.config.read("jax_enable_x64"), jax.sharding.get_abstract_mesh()
+        self.hardware, self._variants = hardware, {}
+        self.callers_x64 = jax.config.read("jax_enable_x64")
+        self.x64 = self.callers_x64 or bool(hardware and hardware.has_float64)
+        self._mesh = jax.sharding.get_abstract_mesh()
         is_kept = self._mesh.empty and cache.folder()
-        self.digest = digest((self._call, environment())) if is_kept else None
+        self.digest = digest((self._call, hardware, environment())) if is_kept else None
         if stored := self.digest and cache.read(self.digest):
             tree, leaves = json.loads(stored)
             self.structure, self.effects = jax.tree.structure(_decoded(tree)), frozenset()
@@ -44,19 +54,31 @@ class Trace:
     def jaxpr(self) -> Any:
         return self._traced[0]
 
+    def on(self, hardware: Hardware) -> "Trace":
+        """The same function, with the same inputs and outputs, for other hardware."""
+        if self.hardware in (None, hardware):
+            return self
+        if hardware not in self._variants:
+            with jax.enable_x64(self.callers_x64), jax.sharding.use_abstract_mesh(self._mesh):
+                function, types = self._call
+                self._variants[hardware] = Trace(function, types, hardware)
+        return self._variants[hardware]
+
     @cached_property
     def _traced(self) -> tuple[Any, Any]:
         function, types = self._call
-        if self.digest is None:
+        if self.digest is None and self.hardware is None:
             self._call = None  # It may hold tracers.
         with (
             collector_paused(),
+            tracing_for(self.hardware) if self.hardware else nullcontext(),
             jax.enable_x64(self.x64),
             jax.sharding.use_abstract_mesh(self._mesh),
             # Accelerators round matrix products to three digits by default. No solve survives it.
             jax.default_matmul_precision("highest"),
         ):
-            return jax.make_jaxpr(function, return_shape=True)(*types)
+            # A new function object, or JAX would hand back its trace for other hardware.
+            return jax.make_jaxpr(partial(function), return_shape=True)(*types())
 
     def _stored(self) -> bytes:
         tree = _encoded(self.structure)

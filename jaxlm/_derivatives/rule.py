@@ -33,10 +33,10 @@ def _(find: Find, primals: tuple[Formulation, Array], tangents: Any) -> tuple[Fo
         return found, changes
     x, side, usable = found[:3]
     try:
-        with formulation.precision():
-            scaling = apply("Hessian", _prepare, *lax.stop_gradient((formulation, x, side == 0)))
-            inputs = formulation, directions, x, side, usable, scaling
-            x_change, floats = apply("derivative", _changes, *inputs, retries=True)
+        run = partial(apply, adapts=formulation.adapts)
+        scaling = run("Hessian", _prepare, *lax.stop_gradient((formulation, x, side == 0)))
+        inputs = formulation, directions, x, side, usable, scaling
+        x_change, floats = run("derivative", _changes, *inputs, retries=True)
     except (TypeError, ValueError, NotImplementedError) as error:
         order = "first" if formulation.settings.needs_root else "first and second"
         raise TypeError(

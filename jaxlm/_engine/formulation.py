@@ -2,11 +2,9 @@
 
 import math
 from abc import ABC, abstractmethod
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -112,9 +110,10 @@ class Formulation(ABC):
             solver = replace(solver, blocks=self.blocks)
         return replace(self.settings, solver=solver)
 
-    def precision(self) -> AbstractContextManager[Any]:
-        """For tracing what uses the linear solver. Blocks are eliminated in float64."""
-        return nullcontext() if self.blocks is None else jax.enable_x64(True)
+    @property
+    def adapts(self) -> bool:
+        """Whether its linear solver depends on the hardware, as the elimination of blocks does."""
+        return self.blocks is not None
 
     def flattened(self, x: Any) -> tuple[Self, Array]:
         """The problem with vectors for bounds, and x as a vector."""
@@ -125,8 +124,7 @@ class Formulation(ABC):
     def find(self, x0: Array) -> Found:
         """Solve. Not differentiable."""
         prepared = self.prepared(x0)
-        with self.precision():
-            result, history = iteration.run(_pose, (prepared, x0), self.settings)
+        result, history = iteration.run(_pose, (prepared, x0), self.settings, self.adapts)
         side, outputs, optimality = prepared.summary(result)
         extras = (result, optimality, history)
         return Found(result.x, side, is_usable(result.status), outputs, extras)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -22,14 +23,17 @@ from .state import Result, State, blank_state
 from .stopping import RUNNING, Progress
 
 
-def run(pose: Callable[[Any], Problem], data: Any, settings: Settings) -> tuple[Result, Any]:
+def run(
+    pose: Callable[[Any], Problem], data: Any, settings: Settings, adapts: bool
+) -> tuple[Result, Any]:
     """Solve `pose(data)`. Returns the result, and the history if it is wanted."""
     return iterate(
         "solve",
         lambda data, state, turn: step(pose(data), settings, state, turn),
         data,
-        blank_state(settings),
+        partial(blank_state, settings),
         settings.limits.max_steps + 1,
+        adapts,
     )
 
 

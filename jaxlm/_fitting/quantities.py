@@ -71,8 +71,7 @@ def covariance(
 def _covariance(equations: Equations, quantities: Function, x: Any) -> Array:
     equations, x = equations.flattened(x)
     find = _by_solves if equations.settings.solver.matrix_free else _by_inverse
-    with equations.precision():
-        return apply("covariance", find, equations, quantities, x)
+    return apply("covariance", find, equations, quantities, x, adapts=equations.adapts)
 
 
 def on_vectors(quantities: Function, x: Array) -> Residual:

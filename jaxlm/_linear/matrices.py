@@ -13,6 +13,7 @@ from jax import Array
 from .._sparsity.blocks import Blocks
 from .._sparsity.structure import Structure
 from .._tracing.control import basis
+from .._tracing.hardware import hardware
 from .._tracing.vectors import Layout
 from . import links
 from .arithmetic import over, padded, positive, summed_at, taken
@@ -49,7 +50,7 @@ class Pattern(NamedTuple):
             (size, len(blocks.sets), len(blocks.block_of_link)),
             (width, width),
         )
-        return Gram._make(jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes)
+        return Gram._make(jax.ShapeDtypeStruct(shape, hardware().widest(dtype)) for shape in shapes)
 
     def matrix(self, push: VectorMap, pull: VectorMap, x: Array) -> "Matrix":
         structure, blocks = self.structure, self.blocks
@@ -177,8 +178,8 @@ class _ByGroups(Matrix):
     """A pattern of small blocks, with a dense matrix for each group of rows. All is array code."""
 
     def normal(self) -> tuple[Array, Normal, Array]:
-        blocks, limits = self.blocks, jnp.finfo(np.float64)
-        squares = (gram := Gram.of(blocks, self.entries)).diagonal(blocks)
+        blocks, gram = self.blocks, Gram.of(self.blocks, self.entries)
+        squares, limits = gram.diagonal(blocks), jnp.finfo(gram.own.dtype)
         in_range = (squares > limits.tiny / limits.eps**2) & (squares < limits.max)
         columns, is_unused = jnp.sqrt(squares), blocks.degrees == 0
         gram = gram.scaled(blocks, 1 / positive(columns))

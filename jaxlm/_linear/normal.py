@@ -14,15 +14,24 @@ from .._sparsity.factors import normal_equations, on_worker
 from .._sparsity.structure import Structure
 from .arithmetic import summed_at, taken
 
+# 450 and 16 eps. The second is as small as rounding allows, as weaker curvatures cost iterations.
+_FLOAT64_SHIFT, _FLOAT32_SHIFT = 1e-13, 2e-6
+
 
 class Normal(ABC):
     arrays: Any  # all that changes from point to point
     dtype: Any  # of the unknowns
 
     @property
+    def working_dtype(self) -> Any:
+        """In which it is factored."""
+        return np.float64
+
+    @property
     def shift(self) -> float:
         """Added to every factor, so that rounding leaves a singular one positive definite."""
-        return max(1e-13, 100 * float(jnp.finfo(self.dtype).eps) ** 2)
+        least = _FLOAT64_SHIFT if self.working_dtype == np.float64 else _FLOAT32_SHIFT
+        return max(least, 100 * float(jnp.finfo(self.dtype).eps) ** 2)
 
     @abstractmethod
     def multiply(self, vector: Array) -> Array: ...

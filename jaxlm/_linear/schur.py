@@ -1,8 +1,9 @@
 """ĴᵀĴ + diag(damping), factored by eliminating small blocks of unknowns all at once.
 
 With the blocks first it is [[V, W], [Wᵀ, U]]. V = LLᵀ is block diagonal and Z = L⁻¹W is sparse, so
-only the Schur complement U - ZᵀZ is dense. All of it is in float64, since ĴᵀĴ has the square of the
-condition number of J.
+only the Schur complement U - ZᵀZ is dense. ĴᵀĴ has the square of the condition number of J, so all
+of it is in float64 where the hardware has that. Elsewhere the factor has a larger shift, and is
+more often only a preconditioner.
 """
 
 from dataclasses import dataclass
@@ -15,13 +16,12 @@ from jax import Array, lax
 
 from .._sparsity.blocks import Blocks, Products
 from .._tracing.control import traced_once
+from .._tracing.hardware import Hardware, hardware
 from . import links
 from .arithmetic import diagonal, diagonal_matrix, norm, over, padded, summed_at, taken
 from .direct import Triangular
 from .normal import Normal
 
-# What is gathered for a few products stays in cache. All at once they take five times as long.
-_ENTRIES_AT_ONCE = 2**14
 # A block's arithmetic is written out up to this size, which makes a step up to twice as fast. A
 # larger block would gain little, and take several times as long to compile.
 _MOST_UNROLLED = 12
@@ -38,12 +38,13 @@ class Gram(NamedTuple):
         def product(left: Array, right: Array) -> Array:
             return links.per_link(blocks, jnp.sum(left[:, :, None] * right[:, None], 0))
 
-        own, shared = jnp.split(entries.astype(np.float64), [len(blocks.own)], 1)
+        entries = entries.astype(hardware().widest(entries.dtype))
+        own, shared = jnp.split(entries, [len(blocks.own)], 1)
         if blocks.squares is None:
             squares = links.per_set(blocks, product(shared, shared))[None, ..., 0]
             squares = _dense(squares, blocks.sets.T, blocks.sets.T, len(blocks.shared))
         else:
-            squares = _sum(blocks.squares, shared, len(blocks.shared))
+            squares = _sum(blocks.squares, shared, len(blocks.shared), hardware())
         return cls(links.per_block(blocks, product(own, own)), product(own, shared), squares)
 
     def diagonal(self, blocks: Blocks) -> Array:
@@ -72,34 +73,40 @@ class Schur(Normal):
     arrays: Gram
     dtype: Any
 
+    @property
+    def working_dtype(self) -> Any:
+        return self.arrays.own.dtype
+
     def multiply(self, vector: Array) -> Array:
         blocks, gram = self.blocks, self.arrays
-        own, shared = links.parts(blocks, vector.astype(np.float64))
+        own, shared = links.parts(blocks, vector.astype(self.working_dtype))
         upper = jnp.sum(gram.own * own[:, None], 0) + _times_shared(blocks, gram.mixed, shared)
         lower = _times_own(blocks, gram.mixed, own) + gram.shared @ shared
         return links.joined(blocks, upper, lower).astype(self.dtype)
 
     def factor(self, damping: Array, free: Array) -> tuple[Factor, Array]:
-        gram = self.arrays.scaled(self.blocks, free.astype(np.float64))
-        shifted = jnp.where(free, damping.astype(np.float64) + self.shift, 1)
-        factor = _factor(self.blocks, gram, shifted)
+        wide = self.working_dtype
+        gram = self.arrays.scaled(self.blocks, free.astype(wide))
+        shifted = jnp.where(free, damping.astype(wide) + self.shift, 1)
+        factor = _factor(self.blocks, gram, shifted, hardware())
         # One round of inverse iteration from a vector with no pattern, and a Rayleigh quotient.
         places = lax.iota(np.uint32, len(free))
-        probe = jnp.where(free, (places * places * _SCRAMBLE).astype(np.float64) / 2.0**31 - 1, 0)
+        probe = jnp.where(free, (places * places * _SCRAMBLE).astype(wide) / 2.0**31 - 1, 0)
         length = norm(solution := _solve(self.blocks, factor, probe))
         least = jnp.sum(probe * over(solution, length)) / length
         return factor, (jnp.where(jnp.any(free), least, 1) - self.shift).astype(self.dtype)
 
     def solve(self, factor: Factor, vector: Array) -> Array:
-        return _solve(self.blocks, factor, vector.astype(np.float64)).astype(self.dtype)
+        return _solve(self.blocks, factor, vector.astype(self.working_dtype)).astype(self.dtype)
 
 
 @traced_once
-def _factor(blocks: Blocks, gram: Gram, damping: Array) -> Factor:
+def _factor(blocks: Blocks, gram: Gram, damping: Array, hardware: Hardware) -> Factor:
     own, shared = links.parts(blocks, damping, 1)
     lower = _cholesky(gram.own + jnp.where(np.eye(len(own), dtype=bool)[..., None], own[None], 0))
     reduced = _forward(links.own_at_links(blocks, lower), gram.mixed)
-    complement = gram.shared + diagonal_matrix(shared) - _sum(blocks.pairs, reduced, len(shared))
+    eliminated = _sum(blocks.pairs, reduced, len(shared), hardware)
+    complement = gram.shared + diagonal_matrix(shared) - eliminated
     return Factor(lower, reduced, Triangular.by_cholesky(complement))
 
 
@@ -148,7 +155,7 @@ def _forward(lower: Array, sides: Array) -> Array:
     return jnp.concatenate(rows)
 
 
-def _sum(pairs: Products, factors: Array, width: int) -> Array:
+def _sum(pairs: Products, factors: Array, width: int, hardware: Hardware) -> Array:
     """Σ AᵢᵀAⱼ, as a dense matrix."""
     factors = jnp.moveaxis(padded(factors), -1, 0)
 
@@ -156,7 +163,7 @@ def _sum(pairs: Products, factors: Array, width: int) -> Array:
         left, right = (taken(factors, side, 0).reshape(-1, factors.shape[-1]) for side in sides)
         return left.T @ right
 
-    at_once = max(1, _ENTRIES_AT_ONCE // (pairs.left.shape[1] * factors[0].size))
+    at_once = max(1, hardware.entries_at_once // (pairs.left.shape[1] * factors[0].size))
     terms = jax.lax.map(of_chunk, (pairs.left, pairs.right), batch_size=at_once)
     terms *= pairs.counts.astype(terms.dtype)[:, None, None]
     twice = _dense(terms, pairs.rows, pairs.columns, width)
