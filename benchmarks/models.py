@@ -6,13 +6,12 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optimistix
 
 import jaxlm
 from tests.problems import models
 
 from .measure import compile_timed, in_subprocess, race, table
-from .peers import by_jaxlm, by_optimistix
+from .peers import by_jaxlm, by_newton, by_optimistix
 from .throughput import mapped
 
 _NETWORK_STEPS = 40
@@ -33,16 +32,15 @@ def _layers(size, count):
     def by_us(weights, u):
         return jaxlm.root(models.layer, jnp.zeros(size), (weights, u)).x
 
-    def by_newton(weights, u):
-        fn, method = lambda z, args: models.layer(z, *args), optimistix.Newton(1e-8, 1e-8)
-        return optimistix.root_find(fn, method, jnp.zeros(size), (weights, u), throw=False).value
+    def by_peer(weights, u):
+        return by_newton(lambda z, args: models.layer(z, *args), jnp.zeros(size), (weights, u))[0]
 
     def with_gradient(solve):
         loss = lambda weights, u: jnp.sum(jax.vmap(solve, (None, 0))(weights, u) ** 2)
         return jax.value_and_grad(loss)
 
     judge = lambda output: f"{output[0]:.10g}, gradient {np.linalg.norm(output[1]):.10g}"
-    return list(map(with_gradient, (by_us, by_newton))), models.layer_inputs(size, count), judge
+    return list(map(with_gradient, (by_us, by_peer))), models.layer_inputs(size, count), judge
 
 
 def _wide_fit(make, steps):

@@ -21,6 +21,13 @@ def by_optimistix(fn, x0, data):
     return sol.value, sol.result == optimistix.RESULTS.successful
 
 
+def by_newton(fn, x0, data):
+    """optimistix's solver for equations."""
+    tolerance = 1e-8 if x0.dtype.itemsize == 8 else 1e-4
+    sol = optimistix.root_find(fn, optimistix.Newton(tolerance, tolerance), x0, data, throw=False)
+    return sol.value, sol.result == optimistix.RESULTS.successful
+
+
 def by_jaxopt(fn, x0, data):
     with warnings.catch_warnings(action="ignore"):
         import jaxopt

@@ -1,0 +1,1 @@
+"""Right answers, and then speed, on whatever GPU is at hand."""
