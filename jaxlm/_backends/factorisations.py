@@ -179,69 +179,88 @@ def svd(matrix: Array, *, compute_uv: bool) -> tuple[Array, ...]:
         values, *vectors = svd(matrix.T, compute_uv=compute_uv)
         return values, *(part.T for part in vectors[::-1])
     unitary, upper = qr(matrix, full_matrices=False)
-    scale, size = _scale(jnp.max(jnp.abs(upper))), len(upper)
+    scale = _scale(jnp.max(jnp.abs(upper)))
 
-    def moments(work: Array, p: Array, q: Array) -> tuple[Array, ...]:
-        first, second = _take(work, p)[:size], _take(work, q)[:size]
-        a, b = first @ first, second @ second
-        return a, b, first @ second, jnp.sqrt(a) * jnp.sqrt(b)
+    def moments(first: Array, second: Array) -> tuple[Array, ...]:
+        a, b = jnp.sum(first * first, 1), jnp.sum(second * second, 1)
+        return a, b, jnp.sum(first * second, 1), jnp.sqrt(a) * jnp.sqrt(b)
 
-    work = _jacobi(upper.T / scale, moments, both_sides=False)
-    values = jnp.sqrt(jnp.sum(jnp.square(work[:, :size]), 1))
+    work, rotation = _jacobi(upper.T / scale, moments, both_sides=False)
+    values = jnp.sqrt(jnp.sum(jnp.square(work), 1))
     order = jnp.argsort(-values)
-    values, work = values[order], work[order]
+    values = values[order]
     if not compute_uv:
         return (scale * values,)
     # A second QR normalises the columns, and fills in those of singular values that are zero.
-    left, signs = qr(work[:, :size].T, full_matrices=False)
+    left, signs = qr(work[order].T, full_matrices=False)
     left = left * jnp.where(jnp.diagonal(signs) < 0, -1, 1).astype(left.dtype)[None]
-    return scale * values, unitary @ left, work[:, size:]
+    return scale * values, unitary @ left, rotation[order]
 
 
 def eigh(matrix: Array, *, lower: bool) -> tuple[Array, Array]:
     """Jacobi's method for a symmetric matrix."""
-    size, half = len(matrix), jnp.tril(matrix if lower else matrix.T)
+    half = jnp.tril(matrix if lower else matrix.T)
     scale = _scale(jnp.max(jnp.abs(half)))
 
-    def moments(work: Array, p: Array, q: Array) -> tuple[Array, ...]:
-        a, b = _take(_take(work, p), p), _take(_take(work, q), q)
-        return a, b, _take(_take(work, p), q), jnp.sqrt(jnp.abs(a * b)) + jnp.finfo(a.dtype).eps
+    def moments(first: Array, second: Array) -> tuple[Array, ...]:
+        pairs = len(first)
+        blocks = first[:, :pairs], second[:, pairs:], first[:, pairs:]
+        a, b, coupling = map(_diagonal, blocks)
+        return a, b, coupling, jnp.sqrt(jnp.abs(a * b)) + jnp.finfo(a.dtype).eps
 
-    work = _jacobi((half + jnp.tril(half, -1).T) / scale, moments, both_sides=True)
-    values = jnp.diagonal(work[:, :size])
-    order = jnp.argsort(values)
-    return work[order, size:].T, scale * values[order]
+    work, rotation = _jacobi((half + jnp.tril(half, -1).T) / scale, moments, both_sides=True)
+    order = jnp.argsort(values := _diagonal(work))
+    return rotation[order].T, scale * values[order]
 
 
-def _jacobi(matrix: Array, moments: Callable[..., tuple[Array, ...]], both_sides: bool) -> Array:
-    """[matrix, identity] with its rows rotated in pairs, until no pair's `moments` are coupled.
+def _diagonal(matrix: Array) -> Array:
+    places = _places(len(matrix))
+    return jnp.sum(_keep(places[:, None] == places[None], matrix), 1)
 
-    The moments are a 2 × 2 matrix (a, b and their coupling), and the size to hold that against.
+
+def _jacobi(
+    matrix: Array, moments: Callable[..., tuple[Array, ...]], both_sides: bool
+) -> tuple[Array, Array]:
+    """R·matrix, or R·matrix·Rᵀ, in which no two rows are coupled; and the rotation R.
+
+    A round rotates each row of the first half with its partner in the second, all at once. The rows
+    then move as the players of a round-robin tournament do, so that in a sweep every two meet once.
+    `moments(first, second)` gives each pair's 2 × 2 matrix (a, b and their coupling), and the size
+    to hold the coupling against.
     """
-    size, eps = len(matrix), jnp.finfo(matrix.dtype).eps
-    firsts, seconds = (jnp.asarray(indices, np.uint32) for indices in np.triu_indices(size, 1))
+    size, eps, pairs = len(matrix), jnp.finfo(matrix.dtype).eps, (len(matrix) + 1) // 2
 
-    def rotate(carry: tuple[Array, Array], pair: tuple[Array, Array]) -> tuple[Any, None]:
-        (work, moved), (p, q) = carry, pair
-        a, b, coupling, scale = moments(work, p, q)
+    def one_round(carry: tuple[Array, Array, Array], _: None) -> tuple[Any, None]:
+        work, rotation, moved = carry
+        a, b, coupling, scale = moments(work[:pairs], work[pairs:])
         coupled = jnp.abs(coupling) > eps * size**0.5 * scale
         gap = (b - a) / 2
         tangent = coupling / (gap + jnp.where(gap < 0, -1, 1) * jnp.hypot(gap, coupling))
-        tangent = jnp.where(coupled, tangent, 0)
+        tangent = jnp.where(coupled, tangent, 0)[:, None]
         cosine = lax.rsqrt(1 + tangent * tangent)
-        for axis in range(1 + both_sides):
-            first, second = _take(work, p, axis), _take(work, q, axis)
-            work = _put(work, cosine * (first - tangent * second), p, axis)
-            work = _put(work, cosine * (second + tangent * first), q, axis)
-        return (work, moved | coupled), None
 
-    def sweep(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        (work, moved), _ = lax.scan(rotate, (carry[0], jnp.bool_(False)), (firsts, seconds))
-        return work, moved, carry[2] + 1
+        def rotated(rows: Array) -> Array:
+            first, second = rows[:pairs], rows[pairs:]
+            first, second = cosine * (first - tangent * second), cosine * (second + tangent * first)
+            if pairs == 1:
+                return jnp.concatenate([first, second])
+            return jnp.concatenate([first[:1], second[:1], first[1:-1], second[1:], first[-1:]])
 
-    work = jnp.concatenate([matrix, jnp.eye(size, dtype=matrix.dtype)], 1)
-    start = (work, jnp.bool_(size > 1), jnp.int32(0))
-    return lax.while_loop(lambda carry: carry[1] & (carry[2] < _MOST_SWEEPS), sweep, start)[0]
+        work = rotated(rotated(work).T).T if both_sides else rotated(work)
+        return (work, rotated(rotation), moved | jnp.any(coupled)), None
+
+    def sweep(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        start = (*carry[:2], jnp.bool_(False))
+        return *lax.scan(one_round, start, length=2 * pairs - 1)[0], carry[3] + 1
+
+    # An odd size gets a row of zeros, which is never coupled. A sweep ends with every row in place.
+    start = jnp.pad(matrix, (0, size % 2)), jnp.eye(2 * pairs, size, dtype=matrix.dtype)
+    work, rotation, *_ = lax.while_loop(
+        lambda carry: carry[2] & (carry[3] < _MOST_SWEEPS),
+        sweep,
+        (*start, jnp.bool_(size > 1), jnp.int32(0)),
+    )
+    return work[:size, :size], rotation[:size]
 
 
 def _scale(size: Array) -> Array:

@@ -125,3 +125,16 @@ def test_a_stack_of_large_systems_inside_one_member():
 def test_threads_that_share_a_product_change_no_bit_of_it():
     a, square = normal(4, 400, 300), on_backend(lambda a: a @ a[::-1].T)
     np.testing.assert_array_equal(jax.jit(square)(a[1]), jax.jit(jax.vmap(square))(a)[1])
+
+
+@pytest.mark.parametrize("size", [1, 2, 5, 12])
+def test_jacobis_rounds_reach_every_pair_of_rows(size):
+    """An odd size has a row of padding, which must not mix with a true zero."""
+    axes = np.linalg.qr(np.random.default_rng(size).normal(size=(size, size)))[0]
+    values = np.arange(size) - 1.0
+    matrix = axes * values @ axes.T
+    both = on_backend(lambda a: (jnp.linalg.eigh(a), jnp.linalg.svd(a, full_matrices=False)))
+    (found, vectors), (left, singular, right) = jax.jit(both)(matrix)
+    agree([found, singular], [values, np.sort(np.abs(values))[::-1]], 1e-13)
+    agree([vectors * found @ vectors.T, left * singular @ right], [matrix, matrix], 1e-13)
+    agree([vectors.T @ vectors, right @ right.T], [np.eye(size)] * 2, 1e-13)
