@@ -5,13 +5,11 @@ A function that reads its data on the host would lose that, so it asks here firs
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 
 from .._tracing.functions import is_staged, is_traced
-
-T = TypeVar("T")
 
 
 def committed_devices(data: Any) -> list[Any]:
@@ -42,12 +40,8 @@ def default_platform() -> str:
 
 
 def running_on(devices: Sequence[Any]) -> AbstractContextManager[Any]:
-    """Inside, uncommitted work goes to the first of them, if there are any."""
+    """Inside, uncommitted work goes to the first of them, if there are any.
+
+    Its results stay uncommitted, so that programs may go on mixing them with arrays of any device.
+    """
     return jax.default_device(devices[0]) if devices and not is_staged() else nullcontext()
-
-
-def committed_to(devices: Sequence[Any], result: T) -> T:
-    """A result of data that were spread over several devices stays free to move to any."""
-    if len(devices) != 1 or is_staged() or is_traced(result):
-        return result
-    return jax.device_put(result, devices[0])

@@ -4,12 +4,12 @@ import logging
 import os
 import threading
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import lru_cache, partial, wraps
 from typing import Any, Generic, TypeVar
 
 import jax
-import jax.core
 import jax.numpy as jnp
 from jax import Array
 from jax.interpreters import mlir
@@ -21,7 +21,7 @@ from .._tracing.jaxprs import plain_type
 from .devices import default_platform
 from .limits import check_memory
 from .program import Batch, Program
-from .sharding import mesh_of, on_devices
+from .sharding import mesh_of, on_devices, under_mesh_of
 from .unsupported import Unsupported
 from .xla import loops
 
@@ -68,22 +68,14 @@ class compiled(Generic[T]):
         run = self._jitted(chosen_backend(), structure)
         if getattr(jax.config, "jax_transfer_guard_host_to_device", None) not in (None, "allow"):
             args = jax.device_put(args)  # Bounds, and what `fn` closes over, may be on the host.
-        traced = (leaf for leaf in leaves if isinstance(leaf, jax.core.Tracer))
-        meshes = (jax.typeof(leaf).sharding.mesh for leaf in traced)
-        mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
-        if mesh is None or not jax.sharding.get_abstract_mesh().empty:
-            return self._locating_nans(run, args)
-        with jax.sharding.use_abstract_mesh(mesh):
-            return self._locating_nans(run, args)
-
-    def _locating_nans(self, run: Callable[..., T], args: Any) -> T:
-        """Under `vmap`, `jax_debug_nans` doesn't look inside a `jit` for the operation at fault."""
-        try:
-            return run(*args)
-        except FloatingPointError:
-            if is_traced(args):
-                self._function(*args)
-            raise
+        with under_mesh_of(leaves):
+            try:
+                return run(*args)
+            except FloatingPointError:
+                # Under `vmap`, `jax_debug_nans` doesn't look inside a `jit` for the operation.
+                if is_traced(args):
+                    self._function(*args)
+                raise
 
     def scratch_bytes(self, *args: Any) -> int:
         """Of a call with these arguments, which then needn't be compiled again."""
@@ -141,11 +133,34 @@ def lower(ctx: Any, *operands: Any, program: Program, batch: Batch, platform: st
         return on_devices(partial(_shaped, run), batch, operands, ctx.avals_out)
 
     plain = ctx.replace(avals_in=list(map(plain_type, ctx.avals_in)))
-    with jax.default_matmul_precision("highest"), jax.enable_x64(program.step.x64):
+    with (
+        jax.default_matmul_precision("highest"),
+        jax.enable_x64(program.step.x64),
+        _explaining_callbacks(program, module),
+    ):
         outputs = mlir.lower_fun(whole)(plain, *operands)
     if plain.tokens_out is not None:  # These keep ordered callbacks in order.
         ctx.set_tokens_out(plain.tokens_out)
     return outputs
+
+
+@contextmanager
+def _explaining_callbacks(program: Program, module: Any) -> Iterator[None]:
+    """JAX refuses a call of Python in an export, or for a platform that isn't present."""
+    advice = (
+        f"The {program.name} calls back into Python, for `verbose`, a `Sparse()` that factors on "
+        "the host, or a callback in `fn`. Such a program can't be exported, or lowered for a "
+        "platform that this machine lacks. Leave that out, or use `linear_solver=jaxlm.CG()`."
+    )
+    earlier = len(module.host_callbacks)
+    try:
+        yield
+    except ValueError as error:
+        if "lowering platform" in str(error):
+            raise ValueError(advice) from error
+        raise
+    if module.lowering_parameters.for_export and len(module.host_callbacks) > earlier:
+        raise NotImplementedError(advice)
 
 
 def _warn_once(warning: str) -> None:

@@ -23,7 +23,7 @@ from .cotangents import in_factors, summed_over_batch
 from .debugging import returning_first_error, run_checking_floats
 from .lowering import lower
 from .program import Batch, Outcome, Program, Turn
-from .sharding import batch_type, member_type
+from .sharding import batch_type, member_type, under_mesh_of
 
 _run = Primitive("jaxlm")
 _run.multiple_results = True
@@ -88,18 +88,20 @@ def _bind(
 ) -> Any:
     leaves, structure = jax.tree.flatten(data)
     leaves = varied(list(map(jnp.asarray, leaves)), axes_of(leaves))
-    program, returned = Program.trace(
-        name,
-        lambda leaves, *rest: step(structure.unflatten(leaves), *rest),
-        [member_type(jax.typeof(leaf), 0) for leaf in leaves],
-        blank_state,
-        most_steps,
-        adapts,
-    )
+    with under_mesh_of(leaves):
+        program, returned = Program.trace(
+            name,
+            lambda leaves, *rest: step(structure.unflatten(leaves), *rest),
+            [member_type(jax.typeof(leaf), 0) for leaf in leaves],
+            blank_state,
+            most_steps,
+            adapts,
+        )
 
     def run(program: Program, returned: Any, leaves: list[Array]) -> Any:
         batch = Batch((), ((),) * len(leaves))
-        outputs = _run.bind(*leaves, program=replace(program, **flags), batch=batch)
+        with under_mesh_of(leaves):
+            outputs = _run.bind(*leaves, program=replace(program, **flags), batch=batch)
         return returned.unflatten(outputs)
 
     # A derivative must stay linear, and the solve has already run the checks at the same point.

@@ -7,9 +7,11 @@ batch onto every device, so each device gets a loop of its own.
 import math
 import os
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import jax
+import jax.core
 import jax.numpy as jnp
 from jax import Array
 from jax.sharding import PartitionSpec
@@ -55,6 +57,16 @@ def mesh_of(operands: Sequence[Array]) -> Any:
     """The mesh that the operands may be spread over, if there is one."""
     meshes = (jax.typeof(operand).sharding.mesh for operand in operands)
     return next((m for m in meshes if (m.size > 1 or m.explicit_axes) and not m.manual_axes), None)
+
+
+def under_mesh_of(leaves: Sequence[Any]) -> AbstractContextManager[Any]:
+    """The explicit mesh of any traced leaf, unless a mesh is set. JAX needs it for their types."""
+    traced = (leaf for leaf in leaves if isinstance(leaf, jax.core.Tracer))
+    meshes = (jax.typeof(leaf).sharding.mesh for leaf in traced)
+    mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
+    if mesh is None or not jax.sharding.get_abstract_mesh().empty:
+        return nullcontext()
+    return jax.sharding.use_abstract_mesh(mesh)
 
 
 def on_devices(

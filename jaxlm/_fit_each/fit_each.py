@@ -62,7 +62,7 @@ def fit_each(
     arguments = {name: options.pop(name, default) for name, default in _DEFAULTS.items()}
     arguments |= {"f": f, "xdata": xdata, "ydata": ydata, "p0": p0, "scipy_options": options}
     shared = (shared,) if isinstance(shared, str) else tuple(dict.fromkeys(shared or ()))
-    run = Run(shared, progress, tuple(committed_devices(arguments)))
+    run = Run(shared, progress, tuple(committed_devices([ydata, arguments])))
     with running_on(run.devices):
         return _fit_container(arguments, axis, by, run)
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from .._backends.devices import committed_devices, committed_to, running_on
+from .._backends.devices import committed_devices, running_on
 from .._linear.model import LinearSolver
 from .._methods.base import Method
 from .._problems.options import Jacobian, explains_options
@@ -85,10 +85,9 @@ def curve_fit(
     arguments = dict(locals())
     if full_output and sigma_x is not None:
         raise ValueError("`full_output` is SciPy's, which has no `sigma_x`. Use `fit.solution`.")
-    devices = committed_devices(arguments)
-    with running_on(devices):
+    with running_on(committed_devices([ydata, arguments])):
         curve = as_curve(arguments)
-        fit = committed_to(devices, fitted(curve))
+        fit = fitted(curve)
     if sigma_x is not None and not is_traced(fit) and fit.solution.status == Status.INVALID_INPUT:
         raise ValueError(
             "With `sigma_x`, each value of `f` must depend on that point's x alone. Work out "

@@ -110,7 +110,7 @@ def _balance(gram: Array, gaps: Array) -> Array:
 
     def sweep(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, weights, _ = carry
-        traded = lax.scan(trade, weights, _PAIRS.astype(gram.dtype))[0]
+        traded = lax.scan(trade, weights, jnp.asarray(_PAIRS.astype(gram.dtype)))[0]
         return count + 1, traded, jnp.any(traded != weights)
 
     start = (jnp.int32(0), jnp.eye(1, len(gram), dtype=gram.dtype)[0], jnp.bool_(True))

@@ -82,7 +82,8 @@ def test_work_runs_where_jax_would_run_it():
     on_second = lambda array: jax.device_put(array, second)
 
     fit = jaxlm.curve_fit(model, t, on_second(y))
-    assert all(a.devices() == {second} and a.committed for a in jax.tree.leaves(fit))
+    assert all(a.devices() == {second} for a in jax.tree.leaves(fit))
+    close(model(jax.device_put(t, first), *fit.params), y)  # The result may move.
     with jax.default_device(second):
         assert jaxlm.curve_fit(model, t, y).params.devices() == {second}
         assert jaxlm.curve_fit(model, jax.device_put(t, first), y).params.devices() == {first}
@@ -135,6 +136,9 @@ def test_data_on_an_explicit_mesh_axis():
         return jaxlm.least_squares(lambda p: line(t, *p) - y, jnp.zeros(2), **options).x
 
     close(fit(on(t, "d"), on(y, "d")), inverse @ y)
+    misfit = lambda p, t: line(t, *p)
+    close(jaxlm.covariance(misfit, np.ones(2), (on(t, "d"),)), inverse @ inverse.T)
+    close(jaxlm.implicit(lambda p, t: misfit(p, t) - t, np.array([1.0, 0]), (on(t, "d"),)), [1, 0])
     with jax.set_mesh(mesh):
         data = on(t, "d"), on(y, "d")
         slope = jax.jit(jax.grad(lambda t, y: fit(t, y)[0], 1))(*data)

@@ -54,7 +54,7 @@ SIGNATURES = {
     "History": "x, cost, grad_norm, damping, accepted",
 }
 LAYERS = """_tracing _backends _solution _sparsity _linear _methods _engine _derivatives _problems
-_fitting _batching _fit_each plot""".split()
+_fitting _batching _fit_each _probe plot""".split()
 
 
 def plain_signature(function):

@@ -153,6 +153,13 @@ def test_an_export_that_returns_a_fit_can_be_serialised():
     assert "fixed" in found.report() and found.solution.history.accepted[0]
 
 
+@pytest.mark.parametrize("platform", ["cpu", "tpu"])
+def test_an_export_that_would_call_python_is_refused_with_its_cause(platform):
+    solve = jax.jit(lambda c: jaxlm.root(cubic, 0.0, (c,), verbose=True).x)
+    with pytest.raises((NotImplementedError, ValueError), match="`verbose`.*Leave that out"):
+        jax.export.export(solve, platforms=[platform])(2.0)
+
+
 def test_a_stored_export_opens_in_every_later_release():
     """It has only the structures of the results, and returns 2.0 for each array. Never renew it."""
     stored = Path(__file__).with_name("results.jaxexport").read_bytes()
