@@ -3,7 +3,7 @@
 A function that reads its data on the host would lose that, so it asks here first.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -20,8 +20,8 @@ def committed_devices(data: Any) -> list[Any]:
 
 def _committed_arrays(data: Any) -> Iterator[Any]:
     # JAX would sort the keys of a dict, and the names of columns may not be comparable.
-    for leaf in jax.tree.leaves(data, is_leaf=lambda node: isinstance(node, Mapping)):
-        if isinstance(leaf, Mapping):
+    for leaf in jax.tree.leaves(data, is_leaf=lambda node: isinstance(node, dict)):
+        if isinstance(leaf, dict):
             yield from _committed_arrays(list(leaf.values()))
         elif isinstance(leaf, jax.Array) and not is_traced(leaf) and leaf.committed:
             yield leaf

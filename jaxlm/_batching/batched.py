@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from numbers import Integral
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +21,7 @@ from .._backends.devices import chosen_device, committed_devices
 from .._backends.limits import MOST_SCRATCH_BYTES
 from .._backends.lowering import compiled
 from .._backends.sharding import core_count
-from .._tracing.functions import Function, Repeatable, is_staged, is_traced, trace
+from .._tracing.functions import Code, Function, Repeatable, is_staged, is_traced, trace
 from .._tracing.jaxprs import is_eager, is_key
 
 # A chunk is long enough to hide its dispatch and its last, half-empty steps, and short enough to
@@ -229,6 +230,7 @@ def _chunk_size(columns: Sequence[Any], workers: list[Any]) -> int:
 
 _call = compiled(Function.__call__)
 _scratch_bytes = _call.scratch_bytes
+_scratch_of: WeakKeyDictionary[Code, int] = WeakKeyDictionary()  # It takes a millisecond to ask.
 
 
 def _stream(
@@ -254,9 +256,10 @@ def _stream(
     placed = {device: jax.device_put(function, device) for device in workers}
     if total > size and workers[0].platform == "cpu" and len(workers) > 1:
         # Each thread's call has scratch memory of its own, and all of it is the host's.
-        first = jax.device_put([column[:size] for column in columns], workers[0])
-        each = max(1, _scratch_bytes(placed[workers[0]], first))
-        workers = workers[: max(1, MOST_SCRATCH_BYTES // each)]
+        if function.code not in _scratch_of:
+            first = jax.device_put([column[:size] for column in columns], workers[0])
+            _scratch_of[function.code] = max(1, _scratch_bytes(placed[workers[0]], first))
+        workers = workers[: max(1, MOST_SCRATCH_BYTES // _scratch_of[function.code])]
 
     def work(start: int, device: Any) -> tuple[int, Any]:
         count = min(size, total - start)

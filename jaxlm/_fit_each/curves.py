@@ -9,13 +9,11 @@ import jax
 import numpy as np
 
 from .._fitting.arrays import as_numbers, rounding_warning, warn_caller
-from .._fitting.curve import Curve, as_curve
+from .._fitting.curve import DATA, Curve, as_curve
 from .._fitting.parameters import Parameters, as_parameters
 from .._fitting.predictors import Predictors
 from .._tracing.functions import is_traced
 from .._tracing.snapshots import snapshot
-
-VARYING = ("ydata", "xdata", "p0", "sigma", "sigma_x", "bounds", "fixed")
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +49,7 @@ def with_each(
     """The arguments with `function(name, leaf)` for each leaf of one kind."""
     return {**arguments} | {
         name: mapped(lambda leaf: function(name, leaf), arguments[name], kind)  # noqa: B023
-        for name in (*VARYING, "real")
+        for name in (*DATA, "real")
         if name in arguments
     }
 

@@ -7,6 +7,7 @@ from typing import Any
 
 from .._backends.devices import committed_devices, running_on
 from .._fitting import scipy_calls
+from .._fitting.curve import DATA
 from .._fitting.curve_fit import curve_fit
 from .._problems.options import explains_options
 from . import cubes, datasets, lists, ragged, tables
@@ -62,7 +63,7 @@ def fit_each(
     arguments = {name: options.pop(name, default) for name, default in _DEFAULTS.items()}
     arguments |= {"f": f, "xdata": xdata, "ydata": ydata, "p0": p0, "scipy_options": options}
     shared = (shared,) if isinstance(shared, str) else tuple(dict.fromkeys(shared or ()))
-    run = Run(shared, progress, tuple(committed_devices([ydata, arguments])))
+    run = Run(shared, progress, tuple(committed_devices([arguments[name] for name in DATA])))
     with running_on(run.devices):
         return _fit_container(arguments, axis, by, run)
 

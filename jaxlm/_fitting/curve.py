@@ -24,6 +24,8 @@ from .predictors import as_predictors
 from .programs import Starts
 from .starts import predictor_rows
 
+# The arguments that hold arrays. The first that is committed to a device decides where a fit runs.
+DATA = ("ydata", "xdata", "p0", "sigma", "sigma_x", "bounds", "fixed")
 # The starts are drawn on the host, in this much memory for each parameter of each.
 _MOST_STARTS, _BYTES_A_DRAW = 10**7, 200
 

@@ -14,7 +14,7 @@ from .._solution import Status
 from .._tracing.functions import is_traced
 from .._tracing.jaxprs import is_eager
 from . import scipy_calls
-from .curve import Curve, as_curve
+from .curve import DATA, Curve, as_curve
 from .fit import Fit
 from .lengths import lengthened, trimmed
 from .programs import eager_fit, orthogonal_fit, whole_fit, with_intervals
@@ -85,7 +85,7 @@ def curve_fit(
     arguments = dict(locals())
     if full_output and sigma_x is not None:
         raise ValueError("`full_output` is SciPy's, which has no `sigma_x`. Use `fit.solution`.")
-    with running_on(committed_devices([ydata, arguments])):
+    with running_on(committed_devices([arguments[name] for name in DATA])):
         curve = as_curve(arguments)
         fit = fitted(curve)
     if sigma_x is not None and not is_traced(fit) and fit.solution.status == Status.INVALID_INPUT:
