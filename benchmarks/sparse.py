@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 import jaxlm
 from jaxlm._problems.equations import pose
 from jaxlm._problems.options import Options
-from jaxlm._sparsity import factors
+from jaxlm._sparse import factors
 from tests.problems import large
 from tests.problems.data import MissingData
 

@@ -10,18 +10,18 @@ from ._fitting.propagation import propagate
 from ._fitting.quantities import covariance
 from ._linear.cg import CG
 from ._linear.direct import QR, Cholesky
-from ._linear.sparse import Sparse
-from ._methods.gradient import GradientLM
-from ._methods.interior import InteriorLM
-from ._methods.line_search import LineSearchLM
-from ._methods.lm import LM
-from ._methods.two_step import TwoStepLM
 from ._problems.complementarity import complementarity
 from ._problems.implicit import implicit
 from ._problems.kkt import kkt
 from ._problems.least_squares import least_squares
 from ._problems.root import root
 from ._solution import History, Solution, Status
+from ._solver.lm import LM
+from ._solver.published.gradient import GradientLM
+from ._solver.published.interior import InteriorLM
+from ._solver.published.line_search import LineSearchLM
+from ._solver.published.two_step import TwoStepLM
+from ._sparse.solver import Sparse
 
 __version__ = "0.3.0"
 __all__ = [

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._backends.primitive import apply
-from .._engine.formulation import Formulation, Found
 from .._linear.residual import Residual
+from .._solver.formulation import Formulation, Found
 from .._tracing.vectors import Layout, ravel
 from . import systems
 from .modes import both_ways, gated, is_float, masked, moves, pushed, still

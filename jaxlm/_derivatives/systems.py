@@ -17,15 +17,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._engine.settings import Settings
 from .._linear.arithmetic import norm, positive
 from .._linear.cg import column_norms, conjugate_gradients, iteration_limit
 from .._linear.residual import Residual, VectorMap
-from .._linear.rows import WeightedResidual
-from .._linear.sparse import SparseSolver
+from .._solver.rows import WeightedResidual
+from .._solver.settings import Settings
+from .._sparse.inverse import SparseInverse
+from .._sparse.solver import SparseSolver
 from .._tracing.control import rarely
 from .inverse import Inverse, invert, invert_square, units_of
-from .sparse import SparseInverse
 
 
 class Scaling(NamedTuple):

@@ -21,11 +21,11 @@ from .._fitting.covariance import Uncertainty
 from .._fitting.curve import as_options
 from .._fitting.fit import Fit
 from .._fitting.programs import having_intervals
-from .._linear.sparse import Sparse
 from .._problems.equations import Equations, pose
 from .._problems.patterns import arrowhead, for_blocks
 from .._problems.solve import as_solution, find
 from .._solution import Solution, Status, is_usable
+from .._sparse.solver import Sparse
 from .._tracing.control import select
 from .._tracing.functions import is_traced, trace
 from .._tracing.vectors import replicated

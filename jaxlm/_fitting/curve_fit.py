@@ -8,9 +8,9 @@ import jax
 
 from .._backends.devices import committed_devices, running_on
 from .._linear.model import LinearSolver
-from .._methods.base import Method
 from .._problems.options import Jacobian, explains_options
 from .._solution import Status
+from .._solver.method import Method
 from .._tracing.functions import is_traced
 from .._tracing.jaxprs import is_eager
 from . import scipy_calls

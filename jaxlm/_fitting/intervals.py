@@ -16,10 +16,10 @@ from jax import Array, lax
 from .._backends.primitive import apply
 from .._derivatives.modes import gated, masked
 from .._derivatives.rule import differentiable
-from .._engine.formulation import Found
 from .._linear.arithmetic import positive, rescaled
 from .._problems.equations import Equations
 from .._problems.solve import find
+from .._solver.formulation import Found
 
 # How far a trial may reach beyond the last, since that one's solution is its start.
 _GROWTH = 4

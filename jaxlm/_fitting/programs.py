@@ -13,10 +13,10 @@ from .._backends.debugging import float_tests
 from .._backends.lowering import compiled, has_kernel
 from .._backends.primitive import apply, apply_abridged
 from .._derivatives.rule import differentiable
-from .._methods.lm import DefaultSteps
 from .._problems.equations import Equations
 from .._problems.solve import as_solution, solve
 from .._solution import Solution, is_usable
+from .._solver.lm import DefaultSteps
 from . import intervals, orthogonal
 from .covariance import Noise, Uncertainty, uncertainty
 from .fit import Fit

@@ -14,11 +14,11 @@ from .._derivatives.modes import gated
 from .._linear.arithmetic import norm, over
 from .._linear.model import LinearSolver
 from .._linear.residual import Residual
-from .._linear.sparse import SparseSolver
 from .._problems.equations import Equations, pose
 from .._problems.inputs import as_start, value_layout
 from .._problems.options import Options, modes_of
 from .._solution import Solution
+from .._sparse.solver import SparseSolver
 from .._tracing.functions import Function, trace
 from .._tracing.vectors import ravel
 from .covariance import of_quantities, with_unknown

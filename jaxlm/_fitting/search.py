@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._engine.formulation import Formulation, Found
-from .._methods.lm import DefaultSteps
 from .._solution import Status
+from .._solver.formulation import Formulation, Found
+from .._solver.lm import DefaultSteps
 from .starts import Sizes, draw
 
 _ROUNDS, _TRIAL_STEPS = 8, 20

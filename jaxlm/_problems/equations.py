@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._engine.formulation import Formulation, Outputs
-from .._engine.state import Result
 from .._linear.residual import Residual
 from .._linear.robust import RobustResidual
-from .._methods.lm import DefaultSteps
+from .._solver.formulation import Formulation, Outputs
+from .._solver.lm import DefaultSteps
+from .._solver.state import Result
 from .._tracing.vectors import Layout, ravel
 from .inputs import as_bounds, as_start, trace_user
 from .losses import Loss, as_loss

@@ -11,8 +11,8 @@ from jax import Array
 from .._backends.lowering import compiled
 from .._backends.primitive import apply
 from .._derivatives.rule import differentiable
-from .._engine.formulation import Formulation, Found
 from .._linear.cg import CG
+from .._solver.formulation import Formulation, Found
 from .equations import pose
 from .inputs import as_start
 from .options import Options, explains_options

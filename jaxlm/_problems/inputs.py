@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._engine.formulation import is_box
-from .._engine.jacobians import check_jacobian
 from .._linear.cg import CG
+from .._solver.formulation import is_box
+from .._solver.user_jacobian import check_jacobian
 from .._tracing.checkpoints import without_checkpoints
 from .._tracing.functions import Function, is_data, is_traced, trace
 from .._tracing.jaxprs import is_key

@@ -12,17 +12,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._backends.limits import check_count, check_memory
-from .._engine.settings import Limits, Settings
 from .._linear.cg import CG, CGSolver
 from .._linear.direct import QR, CholeskySolver, QRSolver
 from .._linear.model import LinearSolver, Solver
 from .._linear.residual import Modes
-from .._linear.sparse import Sparse, SparseSolver
 from .._linear.square import SquareSolver
-from .._methods.base import Method
-from .._methods.choice import algorithm_of
-from .._methods.escaping import EscapingSteps
-from .._methods.lm import DefaultSteps
+from .._solver.escaping import EscapingSteps
+from .._solver.lm import DefaultSteps
+from .._solver.method import Method
+from .._solver.published.choice import algorithm_of
+from .._solver.settings import Limits, Settings
+from .._sparse.solver import Sparse, SparseSolver
 from .._tracing.control import SATURATING
 from .._tracing.functions import Function, is_traced
 from .._tracing.vectors import Layout

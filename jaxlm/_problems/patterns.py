@@ -9,12 +9,12 @@ import jax
 import numpy as np
 import scipy.sparse as sparse
 
-from .._engine.formulation import Formulation
 from .._linear.model import LinearSolver
-from .._linear.sparse import Sparse, SparseSolver
-from .._sparsity.dependence import TooDense
-from .._sparsity.detection import detect, too_dense
-from .._sparsity.structure import Structure
+from .._solver.formulation import Formulation
+from .._sparse.dependence import TooDense
+from .._sparse.detection import detect, too_dense
+from .._sparse.solver import Sparse, SparseSolver
+from .._sparse.structure import Structure
 from .._tracing.functions import is_traced
 from .._tracing.slots import slots
 

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from typing import Any
 
 from .._linear.model import LinearSolver
-from .._methods.base import Method
 from .._solution import Solution
+from .._solver.method import Method
 from .equations import pose
 from .options import Jacobian, Options, explains_options
 from .solve import solve

@@ -6,8 +6,8 @@ import jax
 
 from .._backends.lowering import compiled
 from .._derivatives.rule import differentiable
-from .._engine.formulation import Formulation, Found
 from .._solution import Solution
+from .._solver.formulation import Formulation, Found
 
 find = compiled(Formulation.find)  # so that the derivative rule reuses the trace
 

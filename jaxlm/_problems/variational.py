@@ -15,13 +15,13 @@ import numpy as np
 from jax import Array
 
 from .._backends.primitive import apply
-from .._engine.formulation import Formulation, Outputs
-from .._engine.state import Result
 from .._linear.arithmetic import norm
 from .._linear.residual import Residual
-from .._methods.escaping import EscapingSteps
-from .._methods.interior import InteriorLM
 from .._solution import Solution
+from .._solver.escaping import EscapingSteps
+from .._solver.formulation import Formulation, Outputs
+from .._solver.published.interior import InteriorLM
+from .._solver.state import Result
 from .._tracing.functions import Function, trace
 from .._tracing.vectors import Layout, ravel
 from .balance import Balance, balance

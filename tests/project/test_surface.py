@@ -53,7 +53,7 @@ SIGNATURES = {
     "Sparse": "pattern=None",
     "History": "x, cost, grad_norm, damping, accepted",
 }
-LAYERS = """_tracing _backends _solution _sparsity _linear _methods _engine _derivatives _problems
+LAYERS = """_tracing _backends _solution _linear _sparse _solver _derivatives _problems
 _fitting _batching _fit_each _probe plot""".split()
 
 

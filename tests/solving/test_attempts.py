@@ -7,7 +7,7 @@ import pytest
 
 import jaxlm
 from jaxlm import Status
-from jaxlm._engine import attempts
+from jaxlm._solver import attempts
 
 from ..common import close, name_of, solved
 from ..problems.mgh import rosenbrock

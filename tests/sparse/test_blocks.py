@@ -11,8 +11,8 @@ import scipy.sparse as sparse
 from jax.flatten_util import ravel_pytree
 
 import jaxlm
-from jaxlm._linear.matrices import Pattern
-from jaxlm._sparsity.structure import Structure
+from jaxlm._sparse.matrices import Pattern
+from jaxlm._sparse.structure import Structure
 from jaxlm._tracing.vectors import Layout
 
 from ..common import close, slow_unless

@@ -8,9 +8,9 @@ import scipy.sparse
 from jax import lax
 
 import jaxlm
-from jaxlm._linear.matrices import Pattern
 from jaxlm._problems.equations import pose
 from jaxlm._problems.options import Options
+from jaxlm._sparse.matrices import Pattern
 from jaxlm._tracing.vectors import Layout
 
 from ..common import close

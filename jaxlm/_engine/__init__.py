@@ -1,1 +1,0 @@
-"""A flat problem, its iteration and its stopping tests."""

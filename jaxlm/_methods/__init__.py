@@ -1,1 +1,0 @@
-"""One method a file. Each judges the last trial and proposes the next."""

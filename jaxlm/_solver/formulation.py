@@ -1,0 +1,145 @@
+"""What the entry points have in common: a flat residual to minimise inside a box."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._backends.primitive import apply
+from .._linear.cg import CG
+from .._linear.residual import Residual, VectorMap
+from .._solution import is_usable
+from .._sparse.solver import SparseSolver
+from .._tracing.functions import Function
+from .._tracing.vectors import ravel
+from . import iteration
+from .problem import Problem
+from .settings import Settings
+from .state import Result
+from .user_jacobian import with_jacobian
+
+
+class Outputs(NamedTuple):
+    cost: Array
+    residual: Any
+    aux: Any
+
+
+class Found(NamedTuple):
+    x: Array
+    side: Array  # -1 or 1 where a bound holds an unknown, else 0
+    usable: Array  # if not, every derivative is zero
+    outputs: Outputs
+    extras: Any  # not differentiated
+
+
+def is_box(lower: Any, upper: Any) -> Any:
+    return (lower <= upper) & (lower < math.inf) & (upper > -math.inf)
+
+
+@dataclass(frozen=True)
+class Formulation(ABC):
+    """One kind of problem, as a pytree of everything that its solution depends on."""
+
+    fn: Function
+    jac: Function | None
+    preconditioner: Function | None
+    bounds: Any  # each side's leaves at first; two vectors once `flattened`
+    settings: Settings = field(metadata={"static": True})
+    blocks: Any = field(default=None, kw_only=True)  # that `Sparse` found
+
+    @abstractmethod
+    def residual(self, x: Array) -> Array:
+        """What the iteration minimises."""
+
+    @abstractmethod
+    def conditions(self, x: Array, free: Array) -> Array:
+        """What the free unknowns minimise, or set to zero, at a solution."""
+
+    @abstractmethod
+    def outputs(self, x: Array) -> Outputs:
+        """Whatever else is returned with x, and is differentiable."""
+
+    @abstractmethod
+    def summary(self, result: Result) -> tuple[Array, Outputs, Array]:
+        """The side of each unknown that moves with a bound, the outputs, and the optimality."""
+
+    def linearizable(self) -> Residual:
+        return Residual(self.residual, self.settings.modes, bounds=self.bounds, absorbing=True)
+
+    def valid(self) -> Array:
+        return jnp.bool_(True) if self.bounds is None else jnp.all(is_box(*self.bounds))
+
+    def prepared(self, x0: Array) -> Self:
+        """The problem as the iteration should see it."""
+        return self
+
+    def with_aux(self, x: Array) -> tuple[Any, Any]:
+        """The two outputs of `fn`."""
+        output = self.fn.at(x)
+        return tuple(output) if self.settings.has_aux else (output, None)
+
+    def value(self, x: Array) -> Array:
+        """`fn`, on flat vectors."""
+        has_aux = self.settings.has_aux
+
+        def flat(fn: Function, x: Array) -> Array:
+            return ravel(fn.at(x)[0] if has_aux else fn.at(x), x.dtype)
+
+        if self.jac is None:
+            return flat(self.fn, x)
+        return with_jacobian(flat, self.fn, self.jac, x, self.fn.code.values(has_aux))
+
+    def without_jac(self) -> Self:
+        """Derivatives of the solution differentiate `fn` itself, as `jac` knows only x."""
+        return replace(self, jac=None)
+
+    def precondition(self) -> VectorMap | None:
+        function = self.preconditioner
+        return function and (lambda vector: ravel(function.at(vector), vector.dtype))
+
+    def with_solver(self) -> Settings:
+        """The settings, whose linear solver has been given its data."""
+        solver = self.settings.solver
+        if isinstance(solver, CG):
+            solver = replace(solver, preconditioner=self.precondition())
+        elif isinstance(solver, SparseSolver):
+            solver = replace(solver, blocks=self.blocks)
+        return replace(self.settings, solver=solver)
+
+    @property
+    def adapts(self) -> bool:
+        """Whether its linear solver depends on the hardware, as the elimination of blocks does."""
+        return self.blocks is not None
+
+    def flattened(self, x: Any) -> tuple[Self, Array]:
+        """The problem with vectors for bounds, and x as a vector."""
+        layout, bounds = self.settings.unknowns, self.bounds
+        flat = replace(self, bounds=bounds and tuple(map(layout.spread, bounds)))
+        return flat, ravel(x, layout.real_dtypes[-1])
+
+    def find(self, x0: Array) -> Found:
+        """Solve. Not differentiable."""
+        prepared = self.prepared(x0)
+        result, history = iteration.run(_pose, (prepared, x0), self.settings, self.adapts)
+        side, outputs, optimality = prepared.summary(result)
+        extras = (result, optimality, history)
+        return Found(result.x, side, is_usable(result.status), outputs, extras)
+
+    def outputs_at(self, x: Array) -> Outputs:
+        return apply("residual", type(self).outputs, self, x)
+
+
+def _pose(data: tuple[Formulation, Array]) -> Problem:
+    formulation, x0 = data
+    settings, bounds = formulation.settings, formulation.bounds
+    if bounds is not None:  # A member with an empty box is returned at its start.
+        sound = jnp.all(is_box(*bounds))
+        bounds = (jnp.where(sound, bounds[0], x0), jnp.where(sound, bounds[1], x0))
+    residual, solver = formulation.linearizable(), formulation.with_solver().solver
+    return Problem(
+        residual, solver, x0, bounds, settings.eps, formulation.valid(), settings.needs_root
+    )

@@ -1,0 +1,103 @@
+"""What a method is: it judges the last trial, and proposes the next."""
+
+import math
+from abc import ABC, abstractmethod
+from numbers import Real
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._linear.arithmetic import over, positive
+from .._linear.model import Point
+from .._tracing.control import formula
+from .problem import Problem
+
+
+class Proposal(NamedTuple):
+    x: Array  # the trial point
+    move: Array  # the model's own step, which the stopping tests measure
+    predicted: Array  # the fraction of ‖F‖² that this step should remove
+    damping: Array
+    undamped: Array  # whether the damping was too small to matter
+    exhausted: Array  # whether a negligible step means that the method can do no more
+    evaluations: Any = 0  # of the residual alone, spent on this proposal
+    regular: Any = False  # whether J is known to have full rank
+    negligible: Any = False  # set by the engine
+
+
+class Algorithm(ABC):
+    """`memory` is whatever pytree of arrays it carries from step to step."""
+
+    honours_bounds = False
+    monotone = True
+
+    def start(self, problem: Problem) -> Array:
+        return problem.project(problem.x0)
+
+    @abstractmethod
+    def init(self, start: Point) -> Any: ...
+
+    @abstractmethod
+    def judge(
+        self, problem: Problem, memory: Any, point: Point, proposal: Proposal, trial: Point
+    ) -> tuple[Array, Any]:
+        """Whether to move to `trial`, and the new memory. A non-finite trial must be refused."""
+
+    @abstractmethod
+    def propose(
+        self, problem: Problem, memory: Any, point: Point, moved: Array
+    ) -> tuple[Proposal, Any]: ...
+
+
+class Method:
+    """What a user passes as `method`: only the parameters of an algorithm."""
+
+    def _require(self, name: str, low: float, high: float = math.inf, ends: str = "()") -> None:
+        """Check that a parameter, or each of its entries, lies in an interval."""
+        value = getattr(self, name)
+        for entry in value if isinstance(value, tuple) else (value,):
+            if not (
+                isinstance(entry, Real)
+                and (low < float(entry) or (ends[0] == "[" and entry == low))
+                and (float(entry) < high or (ends[1] == "]" and entry == high))
+            ):
+                interval = f"{ends[0]}{low:g}, {high:g}{ends[1]}"
+                raise ValueError(
+                    f"{type(self).__name__}: `{name}` must be a number in {interval}, got "
+                    f"{value!r}."
+                )
+
+    def _require_count(self, name: str, most: int) -> None:
+        value = getattr(self, name)
+        if not isinstance(value, int) or not 0 <= value <= most:
+            raise ValueError(
+                f"{type(self).__name__}: `{name}` must be an integer from 0 to {most:,}, got "
+                f"{value!r}."
+            )
+
+
+@formula
+def reduction(point: Point, trial: Point) -> Array:
+    """The fraction of ‖F‖² that a trial removed; -inf if it isn't finite."""
+    ratio = trial.norm / positive(point.norm)
+    return jnp.where(trial.finite, (1 - ratio) * (1 + ratio), -jnp.inf)
+
+
+@formula
+def slopes_along(point: Point, trial: Point) -> tuple[Array, Array]:
+    """The slope of the cost at each end of a step. Their sum is about -`reduction`."""
+    step = point.scaled(trial.x - point.x)
+    far = point.slopes_at(trial) * over(trial.norm, point.norm)
+    return jnp.sum(point.cosines * step), jnp.sum(far * step)
+
+
+def gain_ratio(actual: Array, predicted: Array) -> Array:
+    """Actual over predicted reduction; -inf where either is NaN or nothing was predicted."""
+    ratio = actual / positive(predicted)
+    return jnp.where((predicted > 0) & ~jnp.isnan(ratio), ratio, -jnp.inf)
+
+
+def unscaled_damping(point: Point, damping: Array) -> Array:
+    """The papers' λI, as a diagonal for the scaled model."""
+    return damping / positive(point.columns) / positive(point.columns)

@@ -1,0 +1,1 @@
+"""The four published methods, each as its paper has it."""

@@ -1,0 +1,1 @@
+"""Sparse Jacobians: their patterns, their entries from a few products, and their factors."""

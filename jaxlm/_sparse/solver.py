@@ -1,0 +1,149 @@
+"""Steps from a sparse factorisation."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._linear.arithmetic import norm, over, positive
+from .._linear.cg import conjugate_gradients
+from .._linear.model import LinearSolver, Point, Solver
+from .._linear.residual import Residual, VectorMap
+from .._tracing.control import rarely
+from .matrices import Matrix, Pattern
+
+# Where the shift is this large a part of the least curvature, a step is refined without it.
+_HARMLESS_SHIFT = 1e-3
+_MOST_REFINEMENTS = 20
+
+
+class _Linear(NamedTuple):
+    arrays: Any  # of ĴᵀĴ
+    complete: Array  # whether the probe found nothing outside the pattern
+
+
+class _Factor(NamedTuple):
+    damping: Array
+    free: Array
+    parts: Any
+    pivots: Array
+
+
+@dataclass(frozen=True)
+class Sparse(LinearSolver):
+    """A sparse factorisation, for thousands of unknowns with a few in each residual.
+
+    The pattern is read from the traced function, and the Jacobian comes from a few products.
+    Small independent blocks are eliminated in array code. Other patterns are factored on the host.
+
+    Args:
+        pattern: where the Jacobian may be non-zero, if the function doesn't show it: a SciPy sparse
+            matrix or a boolean array, with a row for each residual and a column for each unknown.
+            If it misses an entry, the solve ends as `INVALID_INPUT`.
+
+    >>> chain = lambda x: jnp.append(jnp.diff(x) - 1, x[0] ** 3 + x[0])
+    >>> sol = jaxlm.root(chain, jnp.ones(1000), linear_solver=jaxlm.Sparse())
+    >>> print(sol.success, f"{sol.x[-1]:.1f}")
+    True 999.0
+    """
+
+    pattern: Any = None
+
+
+@dataclass(frozen=True)
+class SparseSolver(Sparse, Solver):
+    """Once the problem is posed, its `pattern` is a `Structure`."""
+
+    checks: bool = True  # whether the pattern could miss an entry
+    unknowns: Any = None  # their layout
+    blocks: Any = None  # the structure's, once they are traced
+
+    matrix_free = True
+
+    @property
+    def traced(self) -> Pattern:
+        return Pattern(self.pattern, self.blocks, self.unknowns)
+
+    def blank_curvature(self, x: Any) -> _Linear:
+        return _Linear._make([self.traced.blank_normal(x.dtype), jax.ShapeDtypeStruct((), bool)])
+
+    def linearize(self, residual: Residual, x: Array) -> Point:
+        def linearized(residual: Residual, rescales: bool) -> tuple[Point, Array]:
+            value, (push, pull) = residual.fn(x), residual.operators(x)
+            size, matrix = norm(value), self.traced.matrix(push, pull, x)
+            scales, scaled = matrix.unit_columns() if rescales else (1, matrix)
+            lengths, normal, in_range = scaled.normal()
+            columns, cosines = scales * lengths, over(scaled.pull(over(value, size)), lengths)
+            complete = _is_complete(matrix, columns, push, x) if self.checks else jnp.bool_(True)
+            return Point(x, size, columns, cosines, _Linear(normal.arrays, complete)), in_range
+
+        # Absorbing products and scales are slow, so they serve only if plain ones fail.
+        point, in_range = linearized(replace(residual, absorbing=False), False)
+        return rarely(~in_range, lambda: linearized(residual, True)[0], point)
+
+    def is_sound(self, point: Point) -> Array:
+        return point.curvature.complete | ~point.finite
+
+    def pull(self, residual: Residual, point: Point, vector: Array) -> Array:
+        return over(self._operators(residual, point.x)[1](vector), point.columns)
+
+    def _by_jacobian(self, residual: Residual, point: Point) -> VectorMap:
+        """`multiply`, with the weak directions that are lost when ĴᵀĴ is formed."""
+        push, pull = self._operators(residual, point.x)
+        return lambda v: over(pull(push(over(v, point.columns))), point.columns)
+
+    def _operators(self, residual: Residual, x: Array) -> tuple[VectorMap, VectorMap]:
+        if residual.modes.reverse:
+            return residual.operators(x)
+        matrix = self.traced.matrix(*residual.operators(x), x)
+        return matrix.push, matrix.pull
+
+    def multiply(self, residual: Residual, point: Point, vector: Array) -> Array:
+        return self.traced.normal(point.curvature.arrays).multiply(vector)
+
+    def factor(self, residual: Residual, point: Point, damping: Array, free: Array) -> _Factor:
+        parts, least = self.traced.normal(point.curvature.arrays).factor(damping, free)
+        return _Factor(damping, free, parts, jnp.full_like(damping, least))
+
+    def blank_factor(self, x: Array) -> _Factor:
+        def parts(arrays: Any) -> Any:
+            return self.traced.normal(arrays).factor(x, x > 0)[0]
+
+        shapes = _Factor(x, x > 0, jax.eval_shape(parts, self.traced.blank_normal(x.dtype)), x)
+        return jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
+
+    def correct(self, residual: Residual, point: Point, factor: _Factor, vector: Array) -> Array:
+        return self.traced.normal(point.curvature.arrays).solve(factor.parts, vector)
+
+    def solve(self, residual: Residual, point: Point, factor: _Factor, vector: Array) -> Array:
+        normal, (damping, free, parts, pivots) = self.traced.normal(point.curvature.arrays), factor
+        solve = partial(normal.solve, parts)
+        first, eps = solve(vector), float(jnp.finfo(vector.dtype).eps)
+
+        def refined() -> Array:
+            product = normal.multiply if self.blocks is None else self._by_jacobian(residual, point)
+
+            def multiply(v: Array) -> Array:
+                return jnp.where(free, product(v) + damping * v, 0)
+
+            # It must stop short of the rounding of the gradient, which a null space would magnify.
+            noise = 10 * eps / jnp.sqrt(normal.shift * positive(jnp.sum(vector * first)))
+            tolerance = jnp.clip(noise, 1e-4, 0.9)
+            return conjugate_gradients(multiply, vector, solve, tolerance, _MOST_REFINEMENTS)
+
+        return rarely(_HARMLESS_SHIFT * pivots[0] < normal.shift, refined, first)
+
+
+def _is_complete(matrix: Matrix, columns: Array, push: VectorMap, x: Array) -> Array:
+    """Whether the matrix agrees with the function along one random direction."""
+    probe = jnp.asarray(np.random.default_rng(0).uniform(0.5, 1.5, len(x)).astype(x.dtype))
+    scaled, eps = over(probe, columns), jnp.finfo(x.dtype).eps
+    terms = matrix.absolute().push(scaled)
+    # An unknown with no slope in the pattern must have none at all, so it goes far.
+    direction = jnp.where(columns > 0, scaled, probe * positive(jnp.abs(x)) / eps**0.25)
+    error = jnp.abs(push(direction) - matrix.push(scaled))
+    return ~jnp.any(error > eps ** (1 / 3) * terms + eps**0.5 * jnp.max(terms))
