@@ -24,7 +24,7 @@ _KEEP_ZERO = ("broadcast_in_dim", "convert_element_type", "pad", "reshape", "sta
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Product:
+class DeferredProduct:
     """A `dot_general` without batch axes, whose result is then transposed."""
 
     left: Array
@@ -46,7 +46,7 @@ class _Known:
     """An array, and a simpler form of it."""
 
     array: Any
-    products: list[Product] | None = None  # that it is the sum of
+    products: list[DeferredProduct] | None = None  # that it is the sum of
     scalar: Any = None  # that it is filled with
 
 
@@ -59,7 +59,7 @@ def in_factors(function: Callable[..., Any], inputs: Sequence[Any], wanted: Sequ
     ]
 
 
-def summed_over_batch(cotangent: Array | list[Product], mapped: Sequence[bool]) -> Array:
+def summed_over_batch(cotangent: Array | list[DeferredProduct], mapped: Sequence[bool]) -> Array:
     if not isinstance(cotangent, list):
         return jnp.sum(cotangent, [level for level, has in enumerate(mapped) if not has])
     first, *rest = (product.total(mapped) for product in cotangent)
@@ -91,14 +91,14 @@ def _follow(eqn: Equation, inputs: list[Any]) -> Sequence[Any]:
     return [_Known(outputs[0], products)] if products else outputs
 
 
-def _products(eqn: Equation, inputs: list[Any], arrays: list[Any]) -> list[Product] | None:
+def _products(eqn: Equation, inputs: list[Any], arrays: list[Any]) -> list[DeferredProduct] | None:
     name, params = eqn.primitive.name, eqn.params
     sums = [getattr(value, "products", None) for value in inputs]
     if name == "dot_general":
         (summed, (batch, _)), (result,) = params["dimension_numbers"], output_types(eqn)
         is_plain = not batch and all(array.dtype == result.dtype for array in arrays)
         if is_plain and result.size >= _LEAST_SAVING * sum(array.size for array in arrays):
-            return [Product(arrays[0], arrays[1], summed, tuple(range(result.ndim)))]
+            return [DeferredProduct(arrays[0], arrays[1], summed, tuple(range(result.ndim)))]
     if name == "transpose" and sums[0]:
         return [replace(p, order=tuple(p.order[a] for a in params["permutation"])) for p in sums[0]]
     if name == "add_any" and all(own or _is_zero(a) for own, a in zip(sums, inputs, strict=True)):

@@ -11,7 +11,7 @@ from jax import Array
 from .._tracing.checks import has_failed, with_error_output
 from .._tracing.control import select
 from .._tracing.jaxprs import Equation, bind, callee, input_types, replay
-from .program import Batch, Outcome, Program, Turn
+from .program import Batch, Outcome, Program, StepIndex
 
 
 def returning_first_error(program: Program) -> tuple[Program, Any]:
@@ -22,11 +22,11 @@ def returning_first_error(program: Program) -> tuple[Program, Any]:
     types = input_types(program.jaxpr)[:-2]
     split = len(types) - program.state_count
 
-    def step(data: Sequence[Array], carried: Any, turn: Turn) -> Outcome:
+    def step(data: Sequence[Array], carried: Any, index: StepIndex) -> Outcome:
         state, earlier = carried or ([], None)
-        error, outcome = structure.unflatten(replay(jaxpr, [*data, *state, *turn]))
+        error, outcome = structure.unflatten(replay(jaxpr, [*data, *state, *index]))
         if carried:
-            error = select((turn.number > 0) & has_failed(earlier), earlier, error)
+            error = select((index.number > 0) & has_failed(earlier), earlier, error)
             carried = jax.tree.leaves(outcome.state), error
         return outcome._replace(state=carried, result=(error, outcome.result))
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._tracing import jaxprs
 from .._tracing.checks import is_check
-from .._tracing.control import ABSORBING_ZEROS, BASIS, FEW_PASSES, OMITTED, SATURATING, UNSATURATED
+from .._tracing.control import BASIS, FEW_PASSES, OMITTED, SATURATING, STRONG_ZEROS, UNSATURATED
 from .._tracing.equinox import for_one_member
 from . import variants
 from .expansions import with_one_test
@@ -76,7 +76,7 @@ class Graph(NamedTuple):
 class Loop(NamedTuple):
     """A `Program` as a graph, with only the data and the state that its wanted outputs need."""
 
-    graph: Graph  # (*data, *state, *turn) -> (finished, *state, *outputs)
+    graph: Graph  # (*data, *state, *index) -> (finished, *state, *outputs)
     operands: list[int]  # the data that it reads
     lengths: list[tuple[int, ...]]
 
@@ -168,8 +168,8 @@ def flatten(
         if platforms := params.get("branches_platforms"):
             chosen = next(i for i, p in enumerate(platforms) if p is None or platform in p)
             return inline(params["branches"][chosen], inputs[1:], within)
-        if ABSORBING_ZEROS in within:
-            name = variants.absorbing_name(eqn)
+        if STRONG_ZEROS in within:
+            name = variants.strong_zero_name(eqn)
         if UNSATURATED in within and name in SATURATING and inputs[0].dtype.kind == "f":
             inputs = inline(variants.limiter(inputs[0].shape, inputs[0].dtype), inputs)
         if name == "name" and params["name"] in (BASIS, OMITTED):
@@ -186,7 +186,7 @@ def flatten(
         return _undone(op, makers) or once(op, within)
 
     def once(op: Op, within: tuple[str, ...]) -> list[Node]:
-        changes = {ABSORBING_ZEROS, UNSATURATED}.intersection(within if op.name in _CONTROL else ())
+        changes = {STRONG_ZEROS, UNSATURATED}.intersection(within if op.name in _CONTROL else ())
         inputs = sorted(op.inputs, key=id) if op.name == "mul" and not op.obstacle else op.inputs
         key = (op.eqn.primitive, op.name, *op.params.items(), *inputs, *sorted(changes))
         key = object() if op.eqn.effects else key
@@ -223,7 +223,7 @@ def _keep_nan(tested: Node, ops: list[Op]) -> None:
     """Code that looks for NaN, as in `nan_to_num(sin(x) / x)`, must still find it."""
     for op in ops:
         if tested in op.outputs:
-            op.name = op.name.removeprefix("absorbing_")
+            op.name = op.name.removeprefix("strong_zero_")
 
 
 def _with_bodies(op: Op, body: Callable[[Any], Graph]) -> Op:

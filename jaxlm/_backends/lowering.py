@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.interpreters import mlir
 
-from .._tracing.control import is_abridged
+from .._tracing.control import is_fast_path
 from .._tracing.functions import CACHE_SIZE, is_traced
 from .._tracing.hardware import Hardware
 from .._tracing.jaxprs import plain_type
@@ -62,7 +62,7 @@ class compiled(Generic[T]):
         self._function, self._jitted = function, jitted
 
     def __call__(self, *args: Any) -> T:
-        if is_abridged():  # That trace is no use to any other caller.
+        if is_fast_path():  # That trace is no use to any other caller.
             return self._function(*args)
         leaves, structure = jax.tree.flatten(args)
         run = self._jitted(chosen_backend(), structure)
@@ -110,7 +110,7 @@ def lower(ctx: Any, *operands: Any, program: Program, batch: Batch, platform: st
                 return outputs
             except Unsupported as error:
                 reason = str(error)
-                if choice == "native" and not program.is_abridged:
+                if choice == "native" and not program.is_fast_path:
                     raise NotImplementedError(
                         f"JAXLM_BACKEND is native, but the {program.name} can't be compiled "
                         f"natively: {reason}. Set it to auto to let XLA run it."
@@ -122,7 +122,7 @@ def lower(ctx: Any, *operands: Any, program: Program, batch: Batch, platform: st
                     raise
                 reason = f"the native back end failed with {error!r}"
                 warnings.warn(f"jaxlm is using XLA, as {reason}. Please report it.", stacklevel=1)
-        if program.is_abridged:
+        if program.is_fast_path:
             return [jnp.ones((1, *aval.shape), aval.dtype) for aval in program.types]
         _log.info("The %s runs on XLA: %s.", program.name, reason)
         return loops.run(program, batch, operands, platform)

@@ -16,13 +16,13 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir, partial_eval
 
 from .._tracing.checks import is_check, report
-from .._tracing.control import abridged, is_abridged
+from .._tracing.control import fast_path, is_fast_path
 from .._tracing.jaxprs import named_axes
 from .._tracing.manual import axes_of, varied
 from .cotangents import in_factors, summed_over_batch
 from .debugging import returning_first_error, run_checking_floats
 from .lowering import lower
-from .program import Batch, Outcome, Program, Turn
+from .program import Batch, Outcome, Program, StepIndex
 from .sharding import batch_type, member_type, under_mesh_of
 
 _run = Primitive("jaxlm")
@@ -31,19 +31,19 @@ _run.multiple_results = True
 
 def iterate(
     name: str,
-    step: Callable[[Any, Any, Turn], Outcome],
+    step: Callable[[Any, Any, StepIndex], Outcome],
     data: Any,
     blank_state: Callable[[], Any],
     most_steps: int,
     adapts: bool = False,
 ) -> tuple[Any, Any]:
-    """Repeat `step(data, state, turn)` until it has finished. Not differentiable.
+    """Repeat `step(data, state, index)` until it has finished. Not differentiable.
 
     `blank_state()` gives the shapes of the state, and `step` may close over no tracer. If it
     `adapts`, both may ask for the `hardware`. Returns the last result, and a record of the rows
     with room for `most_steps`.
     """
-    if is_abridged():
+    if is_fast_path():
         return _repeat(step, data, blank_state()), None
     return _bind(name, step, data, blank_state, most_steps, adapts)
 
@@ -53,28 +53,28 @@ def apply(
 ) -> Any:
     """`function(*args)`, run by a back end. It may close over no tracer.
 
-    With `retries`, as in every derivative, what isn't finite is retried with `absorbing_zeros`.
+    With `retries`, as in every derivative, what isn't finite is retried with `with_strong_zeros`.
     """
 
     def step(args: Any, *_: Any) -> Outcome:
         return Outcome(True, None, function(*args))
 
-    if is_abridged():
+    if is_fast_path():
         return function(*args)
     return _bind(name, step, args, adapts=adapts, retries=retries)[0]
 
 
-def apply_abridged(name: str, function: Callable[..., Any], *args: Any) -> tuple[Any, Array]:
+def apply_fast_path(name: str, function: Callable[..., Any], *args: Any) -> tuple[Any, Array]:
     """`function(*args)` as one program, without what is `rarely` needed. It may record no rows.
 
     The result is void unless the array that follows it is zero.
     """
 
     def step(args: Any, *_: Any) -> Outcome:
-        with abridged():
+        with fast_path():
             return Outcome(True, None, (function(*args), np.zeros(2, np.int32)))
 
-    return _bind(name, step, args, is_abridged=True)[0]
+    return _bind(name, step, args, is_fast_path=True)[0]
 
 
 def _bind(
@@ -118,8 +118,8 @@ def _repeat(step: Callable[..., Outcome], data: Any, state: Any) -> Any:
 
     @jax.jit  # so that it is traced only once
     def advance(number: Array, state: Any) -> Outcome:
-        with abridged():
-            return step(data, state, Turn(number, jnp.int32(-1)))._replace(row=None)
+        with fast_path():
+            return step(data, state, StepIndex(number, jnp.int32(-1)))._replace(row=None)
 
     with jax.disable_jit(False):
         shapes = jax.eval_shape(advance, np.int32(0), state)._replace(state=state)
@@ -202,7 +202,7 @@ def _differentiate(primals: Any, tangents: Any, *, program: Program, batch: Batc
     moving = [not isinstance(tangent, ad.Zero) for tangent in tangents]
     floating = [jnp.issubdtype(output.dtype, jnp.inexact) for output in outputs]
 
-    def push(*inputs: Array) -> Any:
+    def jvp(*inputs: Array) -> Any:
         primals = inputs[: len(moving)]
 
         def floats(*moved: Array) -> Any:
@@ -213,7 +213,7 @@ def _differentiate(primals: Any, tangents: Any, *, program: Program, batch: Batc
     changes = _apply_to_batch(
         "derivative of the",
         program,
-        push,
+        jvp,
         [*primals, *_where(moving, tangents)],
         Batch(batch.sizes, batch.mapped + _where(moving, batch.mapped)),
     )
@@ -233,7 +233,7 @@ def _transpose(cotangents: Any, *operands: Any, program: Program, batch: Batch) 
         for operand, has in zip(_where(linear, operands), levels, strict=True)
     ]
 
-    def pull(*inputs: Array) -> Any:
+    def vjp(*inputs: Array) -> Any:
         known = _merge(fixed, inputs, [None] * len(fixed))
 
         def outputs(*unknown: Array) -> Any:
@@ -247,7 +247,7 @@ def _transpose(cotangents: Any, *operands: Any, program: Program, batch: Batch) 
     pulled = _apply_to_batch(
         "transposed",
         program,
-        (lambda *inputs: in_factors(pull, inputs, shared)) if any(shared) else pull,
+        (lambda *inputs: in_factors(vjp, inputs, shared)) if any(shared) else vjp,
         [*_where(fixed, operands), *_where(given, cotangents)],
         Batch(batch.sizes, _where(fixed, batch.mapped) + everywhere),
     )

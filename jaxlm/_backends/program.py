@@ -16,7 +16,7 @@ from .devices import default_platform
 from .traces import Trace
 
 
-class Turn(NamedTuple):
+class StepIndex(NamedTuple):
     """Where a step stands."""
 
     number: Array  # 0 at a member's first step, when the state is that of some other member
@@ -37,13 +37,13 @@ class Program:
     """A loop for one member. A plain function is one that has no state, and finishes at once."""
 
     name: str
-    step: Trace  # (*data, *state, *turn) -> (finished, *state, *outputs)
+    step: Trace  # (*data, *state, *index) -> (finished, *state, *outputs)
     state_count: int
     is_row: tuple[bool, ...]  # for each output
     most_steps: int  # the length of a record of rows. Those never reached are NaN or 0.
     kept: tuple[int, ...]  # the outputs that are wanted
-    retries: bool = False  # whether outputs that aren't finite get a second try, where zeros absorb
-    is_abridged: bool = False  # If so, its last output is made nonzero where a back end gives up.
+    retries: bool = False  # whether outputs that aren't finite get a second try, with strong zeros
+    is_fast_path: bool = False  # If so, its last output is made nonzero where a back end gives up.
 
     @classmethod
     def trace(
@@ -55,7 +55,7 @@ class Program:
         most: int = 1,
         adapts: bool = False,
     ) -> tuple["Program", Any]:
-        """Trace `step(data, state, turn)` on types. Also returns the structure of its outputs."""
+        """Trace `step(data, state, index)` on types. Also returns the structure of its outputs."""
         hardware = Hardware.of(default_platform()) if adapts else None
         trace = Trace(step, partial(_input_types, list(data), blank_state), hardware)
         parts = trace.structure.children()
@@ -93,8 +93,8 @@ class Program:
 
 
 def _input_types(data: list[Any], blank_state: Callable[[], Any] | None) -> tuple[Any, ...]:
-    turn = Turn(*[jax.ShapeDtypeStruct((), np.int32)] * 2)  # pyright: ignore
-    return data, blank_state and blank_state(), turn
+    index = StepIndex(*[jax.ShapeDtypeStruct((), np.int32)] * 2)  # pyright: ignore
+    return data, blank_state and blank_state(), index
 
 
 @dataclass(frozen=True)

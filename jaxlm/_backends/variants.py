@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._tracing.control import absorbing_zeros, rarely
+from .._tracing.control import rarely, with_strong_zeros
 from .._tracing.jaxprs import Equation, input_types, replay
 from .program import Program
 
@@ -19,27 +19,27 @@ from .program import Program
 _UNSATURATED = 3.0
 
 
-def absorbing_name(eqn: Equation) -> str:
-    """The name of an operation where zeros absorb."""
+def strong_zero_name(eqn: Equation) -> str:
+    """The name of an operation with strong zeros."""
     name = eqn.primitive.name
     inexact = name in ("mul", "div") and jnp.issubdtype(input_types(eqn)[0].dtype, jnp.inexact)
-    return f"absorbing_{name}" if inexact and eqn.params.get("out_dtype") is None else name
+    return f"strong_zero_{name}" if inexact and eqn.params.get("out_dtype") is None else name
 
 
-def absorb(name: str, a: Array, b: Array, result: Array) -> Array:
-    """The result of an absorbing operation, from that of the plain one.
+def strong_zero_result(name: str, a: Array, b: Array, result: Array) -> Array:
+    """The result of an operation with strong zeros, from that of the plain one.
 
     A product of finite numbers stays finite, as the slope of 1 / (1 + eˣ) needs where eˣ is huge.
     """
-    if name == "absorbing_mul" and not jnp.iscomplexobj(result):
+    if name == "strong_zero_mul" and not jnp.iscomplexobj(result):
         overflows = jnp.isinf(result) & jnp.isfinite(a) & jnp.isfinite(b)
         result = jnp.where(overflows, jnp.sign(result) * jnp.finfo(result.dtype).max, result)
-    vanishes = jnp.isinf(b) if name == "absorbing_div" else b == 0
+    vanishes = jnp.isinf(b) if name == "strong_zero_div" else b == 0
     return jnp.where((a == 0) | vanishes, jnp.zeros_like(result), result)
 
 
 def with_second_try(program: Program) -> Any:
-    """The jaxpr of a plain function, in which zeros absorb for the outputs that need it."""
+    """The jaxpr of a plain function, with strong zeros for the outputs that need it."""
     run = jax.jit(lambda *inputs: replay(program.jaxpr, inputs))
 
     def guarded(*inputs: Array) -> list[Any]:
@@ -48,12 +48,12 @@ def with_second_try(program: Program) -> Any:
         first = [outputs[i] for i in floats]
 
         def again() -> list[Array]:
-            second = absorbing_zeros(run)(*inputs)
+            second = with_strong_zeros(run)(*inputs)
             return [jnp.where(jnp.isfinite(outputs[i]), outputs[i], second[i]) for i in floats]
 
         broken = jnp.any(jnp.array([jnp.any(~jnp.isfinite(output)) for output in first]))
-        mended = dict(zip(floats, rarely(broken, again, first), strict=True))
-        return [mended.get(i, output) for i, output in enumerate(outputs)]
+        repaired = dict(zip(floats, rarely(broken, again, first), strict=True))
+        return [repaired.get(i, output) for i, output in enumerate(outputs)]
 
     # A sharded batch is lowered inside a `shard_map`, but its program was traced outside.
     types = input_types(program.jaxpr)

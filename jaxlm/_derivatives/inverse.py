@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._linear.arithmetic import diagonal, diagonal_matrix, norm, positive
+from .._linear.arithmetic import diagonal, diagonal_matrix, nonzero_or_one, norm
 from .._linear.direct import Triangular
 from .._linear.residual import Residual
-from .._linear.square import Eliminated
-from .._tracing.control import absorbing_zeros, basis, rarely
+from .._linear.square import LU
+from .._tracing.control import basis, rarely, with_strong_zeros
 from .._tracing.tangents import transposed_matrix
 
 # Cholesky's error is eps times the condition number of H. Past eps to the first of these powers a
@@ -35,22 +35,22 @@ class Inverse(NamedTuple):
     size: Array  # ‖F‖
     null: Any  # a unit vector along each direction of the null space, in a column; or else zeros
     second: Array | None  # S
-    delicate: Array  # whether a solve needs refining
-    is_eliminated: Array | None = None  # whether `root` holds the LU factors of a square J instead
+    ill_conditioned: Array  # whether a solve needs refining
+    is_lu: Array | None = None  # whether `root` holds the LU factors of a square J instead
 
     def apply(self, vector: Array) -> Array:
         def by_root() -> Array:
             return self.root @ (self.signs * (vector @ self.root))
 
-        if self.is_eliminated is None:
+        if self.is_lu is None:
             return by_root()
-        return rarely(~self.is_eliminated, by_root, Eliminated(self.root).solve(vector))
+        return rarely(~self.is_lu, by_root, LU(self.root).solve(vector))
 
 
 def units_of(columns: Array, size: Array, x: Array, free: Array) -> tuple[Array, Array]:
     """A scale for F, and a unit for each unknown that gives its column of J length one."""
-    scale = positive(size + jnp.sum(jnp.where(free, columns * jnp.abs(x), 0)))
-    units = jnp.where(columns > 0, scale / columns, positive(jnp.abs(x)))
+    scale = nonzero_or_one(size + jnp.sum(jnp.where(free, columns * jnp.abs(x), 0)))
+    units = jnp.where(columns > 0, scale / columns, nonzero_or_one(jnp.abs(x)))
     return scale, jnp.where(free, units, 0)
 
 
@@ -79,15 +79,15 @@ def invert(residual: Residual, x: Array, free: Array, second_order: bool, eps: f
     usual = (root, jnp.ones_like(x), jnp.zeros((len(x), len(x)), x.dtype))
     root, signs, null = rarely(finite & ~regular, by_svd, usual)
     root = jnp.where(finite & free[:, None], root, 0)
-    delicate = finite & ~(condition < eps**_REFINE_POWER)
-    return Inverse(root, signs, units, scale, norms[-1], null, second, delicate)
+    ill_conditioned = finite & ~(condition < eps**_REFINE_POWER)
+    return Inverse(root, signs, units, scale, norms[-1], null, second, ill_conditioned)
 
 
 def invert_square(residual: Residual, x: Array, eps: float) -> Inverse:
     """For equations without bounds, by one LU factorisation."""
     norms, rows = residual.unit_rows(x)
     scale, units = units_of(norms[:-1], norms[-1], x, jnp.ones(x.shape, bool))
-    factor = Eliminated.of(rows[:-1])
+    factor = LU.of(rows[:-1])
     # One step of inverse iteration, from a vector with no pattern, estimates the condition number.
     probe = np.random.default_rng(0).normal(size=len(x)).astype(x.dtype)
     condition = jnp.max(jnp.abs(factor.solve(jnp.asarray(probe))))
@@ -100,29 +100,29 @@ def invert_square(residual: Residual, x: Array, eps: float) -> Inverse:
 
     usual = (factor.transposed, jnp.ones_like(x), jnp.zeros((len(x), len(x)), x.dtype))
     root, signs, null = rarely(~regular, by_svd, usual)
-    delicate = finite & ~(condition < eps**_REFINE_POWER)
-    return Inverse(root, signs, units, scale, norms[-1], null, None, delicate, regular)
+    ill_conditioned = finite & ~(condition < eps**_REFINE_POWER)
+    return Inverse(root, signs, units, scale, norms[-1], null, None, ill_conditioned, regular)
 
 
 def _second_order(residual: Residual, x: Array, scale: Array, units: Array) -> Array:
     weights = residual.fn(x) / scale
 
     def slope(step: Array) -> Array:
-        return units * residual.pull(x + units * step, weights) / scale
+        return units * residual.vjp(x + units * step, weights) / scale
 
-    def bend(direction: Array) -> Array:
+    def hvp(direction: Array) -> Array:
         if residual.modes.forward:
             return jax.jvp(slope, (jnp.zeros_like(x),), (direction,))[1]
         return jax.vjp(slope, jnp.zeros_like(x))[1](direction)[0]
 
     @jax.jit
-    def bends() -> Array:
+    def hvps() -> Array:
         if residual.modes.packs and residual.modes.forward:
             return transposed_matrix(jax.linearize(slope, jnp.zeros_like(x))[1], x)
-        return jax.vmap(bend)(basis(len(x), x.dtype))
+        return jax.vmap(hvp)(basis(len(x), x.dtype))
 
-    second = bends()
-    second = rarely(~jnp.all(jnp.isfinite(second)), absorbing_zeros(bends), second)
+    second = hvps()
+    second = rarely(~jnp.all(jnp.isfinite(second)), with_strong_zeros(hvps), second)
     return (second + second.T) / 2
 
 
@@ -152,9 +152,9 @@ def _pseudo_inverse(
         signs = jnp.where(null, 0, jnp.sign(curvatures))
 
     # Minimum norm is meant in the user's units: project the null space out there.
-    spanning = jnp.where(null[None], root / positive(norm(root.T))[None], 0)
+    spanning = jnp.where(null[None], root / nonzero_or_one(norm(root.T))[None], 0)
     directions = jnp.where(jnp.abs(spanning) > eps**0.5, spanning, 0)
-    stretch = positive(units / positive(jnp.max(units)))[:, None]
+    stretch = nonzero_or_one(units / nonzero_or_one(jnp.max(units)))[:, None]
     places = jnp.where(null, jnp.cumsum(null) - 1, size - jnp.cumsum(~null))  # null ones first
     order = jnp.zeros_like(places).at[places].set(jnp.arange(size, dtype=places.dtype))
     unitary = jnp.linalg.qr((stretch * directions)[:, order])[0]

@@ -11,21 +11,23 @@ from jax import Array, lax
 
 from .._backends.primitive import apply
 from .._linear.residual import Residual
-from .._solver.formulation import Formulation, Found
+from .._solver.formulation import FlatSolution, Formulation
 from .._tracing.vectors import Layout, ravel
 from . import systems
 from .modes import both_ways, gated, is_float, masked, moves, pushed, still
 
-Find = Callable[[Formulation, Any], Found]
+Find = Callable[[Formulation, Any], FlatSolution]
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def differentiable(find: Find, formulation: Formulation, start: Any) -> Found:
+def differentiable(find: Find, formulation: Formulation, start: Any) -> FlatSolution:
     return find(formulation, start)
 
 
 @partial(differentiable.defjvp, symbolic_zeros=True)
-def _(find: Find, primals: tuple[Formulation, Array], tangents: Any) -> tuple[Found, Found]:
+def _(
+    find: Find, primals: tuple[Formulation, Array], tangents: Any
+) -> tuple[FlatSolution, FlatSolution]:
     formulation, found = primals[0], differentiable(find, *primals)
     changes = jax.tree.map(still, found)
     directions = [t if moves(t) else None for t in jax.tree.leaves(tangents[0])]
@@ -125,7 +127,7 @@ def _solution_change(motion: _Motion, side: Array, scaling: systems.Scaling) -> 
     def slope(
         formulation: Formulation, x: Array, free: Array, weights: Array, units: Array, u: Array
     ) -> Array:
-        return jnp.where(free, units * _conditions(formulation, free).pull(x, weights * u), 0)
+        return jnp.where(free, units * _conditions(formulation, free).vjp(x, weights * u), 0)
 
     scaled_at, slope_at = motion.at_rest(scaled), motion.at_rest(slope)
     value = scaled_at(x, free, weights)

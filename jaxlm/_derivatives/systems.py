@@ -17,8 +17,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._linear.arithmetic import norm, positive
-from .._linear.cg import column_norms, conjugate_gradients, iteration_limit
+from .._linear.arithmetic import nonzero_or_one, norm
+from .._linear.cg import conjugate_gradients, estimated_column_norms, iteration_limit
 from .._linear.residual import Residual, VectorMap
 from .._solver.rows import WeightedResidual
 from .._solver.settings import Settings
@@ -40,20 +40,22 @@ def prepare(residual: Residual, x: Array, free: Array, settings: Settings) -> Sc
     # Equations that hold can be rescaled at will, so their units needn't cost any digits.
     levelled = settings.needs_root and len(value) <= len(x)
     if isinstance(settings.solver, SparseSolver):
-        operators = replace(residual, absorbing=True).operators(x)
+        operators = replace(residual, strong_zeros=True).operators(x)
         matrix = settings.solver.traced.matrix(*operators, x)
-        weights = 1 / positive(matrix.row_sizes()) if levelled else jnp.ones_like(value)
+        weights = 1 / nonzero_or_one(matrix.row_sizes()) if levelled else jnp.ones_like(value)
         columns, matrix = matrix.weighted(weights).unit_columns()
         scale, units = units_of(columns, norm(weights * value), x, free)
         return Scaling(weights / scale, units, matrix.entries)
     if settings.solver.matrix_free:
-        columns = column_norms(replace(residual, absorbing=True).operators(x)[1], value, x)
+        columns = estimated_column_norms(
+            replace(residual, strong_zeros=True).operators(x)[1], value, x
+        )
         scale, units = units_of(columns, norm(value), x, free)
         return Scaling(1 / scale, units, None)
     weights, weighted = 1, residual
     if levelled:
         rows = jnp.where(free[:, None], residual.unit_rows(x)[1][:-1], 0)
-        weights = 1 / positive(jnp.max(jnp.abs(rows), axis=0))
+        weights = 1 / nonzero_or_one(jnp.max(jnp.abs(rows), axis=0))
         weighted = WeightedResidual.of(residual, weights)
     if settings.solver.favours_newton and residual.bounds is None:
         inverse = invert_square(weighted, x, settings.eps)
@@ -78,10 +80,10 @@ def solver(
 def _scaled(
     operators: tuple[VectorMap, VectorMap], scaling: Scaling
 ) -> tuple[VectorMap, VectorMap]:
-    (push, pull), (weights, units, _) = operators, scaling
+    (jvp, vjp), (weights, units, _) = operators, scaling
     return (
-        lambda v: weights * push(units * v),
-        lambda u: jnp.where(units > 0, units * pull(weights * u), 0),
+        lambda v: weights * jvp(units * v),
+        lambda u: jnp.where(units > 0, units * vjp(weights * u), 0),
     )
 
 
@@ -91,31 +93,31 @@ def _solve_dense(
     inverse = scaling.inverse
     assert isinstance(inverse, Inverse)
     if residual.modes.forward and residual.modes.reverse:
-        push, pull = _scaled(residual.operators(x), scaling)
+        jvp, vjp = _scaled(residual.operators(x), scaling)
     else:
         rows = residual.rows(x)[:-1]
-        push, pull = _scaled((lambda v: v @ rows, lambda u: rows @ u), scaling)
-    v = inverse.apply(b + pull(a))
-    first = (push(v) - a, v)
+        jvp, vjp = _scaled((lambda v: v @ rows, lambda u: rows @ u), scaling)
+    v = inverse.apply(b + vjp(a))
+    first = (jvp(v) - a, v)
 
     def refined() -> tuple[Array, Array]:
-        bend = jnp.zeros_like if inverse.second is None else partial(jnp.matmul, inverse.second)
-        return _refine(push, pull, bend, inverse.apply, b, *first)
+        hvp = jnp.zeros_like if inverse.second is None else partial(jnp.matmul, inverse.second)
+        return _refine(jvp, vjp, hvp, inverse.apply, b, *first)
 
-    return rarely(inverse.delicate, refined, first)
+    return rarely(inverse.ill_conditioned, refined, first)
 
 
 def _refine(
-    push: VectorMap,
-    pull: VectorMap,
-    bend: VectorMap,
+    jvp: VectorMap,
+    vjp: VectorMap,
+    hvp: VectorMap,
     invert: VectorMap,
     b: Array,
     u: Array,
     v: Array,
 ) -> tuple[Array, Array]:
-    change = invert(b - pull(u) - bend(v))
-    return u + push(change), v + change
+    change = invert(b - vjp(u) - hvp(v))
+    return u + jvp(change), v + change
 
 
 def _solve_iteratively(
@@ -129,34 +131,34 @@ def _solve_iteratively(
     b: Array,
 ) -> tuple[Array, Array]:
     if factored is None:
-        push, pull = _scaled(residual.operators(x), scaling)
+        jvp, vjp = _scaled(residual.operators(x), scaling)
     else:
-        push, pull = factored.push, factored.pull
+        jvp, vjp = factored.jvp, factored.vjp
     weights, units, _ = scaling
     eps, limit = float(jnp.finfo(x.dtype).eps), iteration_limit(len(x))
-    bend = _second_order(residual, x, scaling) if second_order else jnp.zeros_like
-    stretch = positive(units / positive(jnp.max(units)))
+    hvp = _second_order(residual, x, scaling) if second_order else jnp.zeros_like
+    stretch = nonzero_or_one(units / nonzero_or_one(jnp.max(units)))
 
     def hessian(v: Array) -> Array:
-        return pull(push(v)) + bend(v)
+        return vjp(jvp(v)) + hvp(v)
 
     def precondition(v: Array) -> Array:
         if preconditioner is None:
             return v if factored is None else factored.precondition(v)
-        columns = jnp.where(units > 0, 1 / (weights * positive(units)), 0)
+        columns = jnp.where(units > 0, 1 / (weights * nonzero_or_one(units)), 0)
         return columns * preconditioner(columns * v)
 
     def null_part(v: Array) -> Array:
         """The part of v that H annihilates, split off at right angles in the user's units."""
         if factored is None:  # From zero, CG stays in the range of its preconditioner times Jᵀ.
             rest = v - conjugate_gradients(
-                lambda v: pull(push(v)), pull(push(v)), lambda v: v / stretch**2, eps, limit
+                lambda v: vjp(jvp(v)), vjp(jvp(v)), lambda v: v / stretch**2, eps, limit
             )
         else:
             rest = factored.null_part(stretch, v)
         rest = jnp.where(units > 0, rest, 0)
         is_null = (norm(hessian(rest)) <= eps**0.4 * norm(rest)) & (
-            norm(push(rest)) <= eps**0.5 * norm(rest)
+            norm(jvp(rest)) <= eps**0.5 * norm(rest)
         )
         return jnp.where(is_null, rest, 0)
 
@@ -174,7 +176,7 @@ def _solve_iteratively(
         def invert(left: Array) -> Array:
             return conjugate_gradients(curved, left, precondition, eps**0.6, limit)
 
-        return _refine(push, pull, bend, invert, b, *carry)
+        return _refine(jvp, vjp, hvp, invert, b, *carry)
 
     # A singular factor would magnify that part, and leaves little to refine.
     passes = 2 if factored is None else jnp.where(factored.singular, 1, 2)
@@ -187,7 +189,7 @@ def _second_order(residual: Residual, x: Array, scaling: Scaling) -> Callable[[A
     value = weights * residual.fn(x)
 
     def slope(x: Array) -> Array:
-        return units * residual.pull(x, weights * value)
+        return units * residual.vjp(x, weights * value)
 
     if residual.modes.forward:
         return lambda v: jax.jvp(slope, (x,), (units * v,))[1]

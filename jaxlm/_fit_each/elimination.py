@@ -16,7 +16,7 @@ from jax import Array
 
 from .._backends.primitive import apply
 from .._fitting.covariance import Scaled, Uncertainty, inverse_of, unscaled
-from .._linear.arithmetic import norm, over, positive
+from .._linear.arithmetic import nonzero_or_one, norm, safe_divide
 
 # What is left of a column of B is rounding error below eps to this power of it.
 _LEFT_POWER = 0.65
@@ -87,9 +87,11 @@ def _combined(own: _Own, shared: Scaled, lengths: Array, places: np.ndarray) -> 
     picks = np.eye(len(own.follows), dtype=lengths.dtype)[:, places]
     slopes = picks - own.follows * shared.units[None]
     # An own parameter is undetermined too if it follows a direction that the shared ones lack.
-    null = (positive(lengths) * shared.units)[:, None] * shared.null
-    null = over(null, norm(null.T)[None])
-    follows = over(over(own.follows, lengths[None]), jnp.max(over(own.lengths, lengths)))
+    null = (nonzero_or_one(lengths) * shared.units)[:, None] * shared.null
+    null = safe_divide(null, norm(null.T)[None])
+    follows = safe_divide(
+        safe_divide(own.follows, lengths[None]), jnp.max(safe_divide(own.lengths, lengths))
+    )
     return Scaled(
         inverse=own.scaled.inverse + slopes @ shared.inverse @ slopes.T,
         misfit=shared.misfit,

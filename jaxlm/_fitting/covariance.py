@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from .._derivatives.inverse import invert
 from .._derivatives.modes import both_ways, gated, masked, moves, pushed, still
-from .._linear.arithmetic import diagonal, norm, over, positive
+from .._linear.arithmetic import diagonal, nonzero_or_one, norm, safe_divide
 from .._linear.residual import Modes, Residual
 from .._problems.equations import Equations, pose
 from .._problems.options import Options
@@ -70,7 +70,7 @@ def uncertainty(equations: Equations, x: Array, usable: Array, noise: Noise) -> 
 def information(equations: Equations, x: Array, noise: Noise) -> Array:
     """A row for each unknown. Their inner products are the inverse of the covariance."""
     inputs = _Inputs(equations.without_jac(), noise.stabilised, x)
-    return inputs.weighted(equations.settings.derivative_modes).mended_rows(x)[:-1]
+    return inputs.weighted(equations.settings.derivative_modes).repaired_rows(x)[:-1]
 
 
 def inverse_of(rows: Array, free: Array, usable: Array) -> Scaled:
@@ -101,7 +101,7 @@ def of_quantities(equations: Equations, x: Array, usable: Array, slopes: Array) 
     scaled = _scaled(_Inputs(equations, None, x), usable)
     slopes = slopes * scaled.units[None]
     sizes = norm(lax.stop_gradient(slopes))
-    slopes, sizes = over(slopes, sizes[:, None]), sizes / scaled.scale
+    slopes, sizes = safe_divide(slopes, sizes[:, None]), sizes / scaled.scale
     unknown = jnp.any(jnp.abs(slopes @ scaled.null) > equations.settings.eps**0.5, 1)
     covariance = jnp.inner(slopes @ scaled.inverse, slopes) * sizes[:, None] * sizes[None]
     return with_unknown((covariance + covariance.T) / 2, unknown, usable)
@@ -147,5 +147,5 @@ def _(primals: tuple[_Inputs, Array], tangents: Any) -> tuple[Scaled, Scaled]:
     change, inverse = masked(usable, change), scaled.inverse
     return scaled, jax.tree.map(still, scaled)._replace(
         inverse=-inverse @ change[:-1].reshape(inverse.shape) @ inverse,
-        misfit=change[-1] / (2 * positive(scaled.misfit)),
+        misfit=change[-1] / (2 * nonzero_or_one(scaled.misfit)),
     )

@@ -16,10 +16,10 @@ from jax import Array, lax
 from .._backends.primitive import apply
 from .._derivatives.modes import gated, masked
 from .._derivatives.rule import differentiable
-from .._linear.arithmetic import positive, rescaled
+from .._linear.arithmetic import nonzero_or_one, rescaled
 from .._problems.equations import Equations
 from .._problems.solve import find
-from .._solver.formulation import Found
+from .._solver.formulation import FlatSolution
 
 # How far a trial may reach beyond the last, since that one's solution is its start.
 _GROWTH = 4
@@ -119,7 +119,7 @@ class _Profile(NamedTuple):
             return self.sign * jnp.inf
         return jnp.where(self.sign < 0, *map(self.own, self.equations.bounds))
 
-    def pinned(self, value: Array, start: Array) -> Found:
+    def pinned(self, value: Array, start: Array) -> FlatSolution:
         return differentiable(find, self.equations.pinned(self.is_it, value), start)
 
     def slope(self, x: Array) -> Array:
@@ -139,7 +139,7 @@ def _size_at(equations: Equations, x: Array, usable: Array) -> Array:
     residual = equations.residual(x)
     scale = lax.stop_gradient(rescaled(residual)[0])
     squares = jnp.sum(jnp.square(residual / scale))
-    return masked(usable & (squares > 0), scale * jnp.sqrt(positive(squares)))
+    return masked(usable & (squares > 0), scale * jnp.sqrt(nonzero_or_one(squares)))
 
 
 def _end(profile: _Profile, stderr: Array) -> Array:
@@ -170,7 +170,7 @@ def _search(profile: _Profile, step: Array) -> _Search:
     """Its `distance` ends as that of the end, or as infinity if only the bound limits it."""
     eps, best, sign = profile.equations.settings.eps, profile.own(profile.x), profile.sign
     tolerance, room, allowed = eps**0.5, sign * (profile.bound - best), profile.limit.allowed
-    step = jnp.where((step == 0) | jnp.isinf(step), positive(jnp.abs(best)), step)
+    step = jnp.where((step == 0) | jnp.isinf(step), nonzero_or_one(jnp.abs(best)), step)
     # Further out, the terms of most models cancel to less than half their digits.
     reach = jnp.minimum(room, jnp.maximum(step, jnp.abs(best)) / tolerance)
     # Many models degenerate where a parameter is zero, and fit well again beyond. No trial may leap
@@ -211,7 +211,7 @@ def _advance(
 ) -> _Search:
     is_inside, last = trial.height <= 1, search.inside
     inside = jax.tree.map(partial(jnp.where, is_inside), trial, last)
-    drift = (trial.x - last.x) / positive(trial.distance - last.distance)
+    drift = (trial.x - last.x) / nonzero_or_one(trial.distance - last.distance)
     outside = jnp.where(trial.distance < search.outside, search.outside, jnp.inf)
     low, high = inside.distance, jnp.where(is_inside, outside, trial.distance)
 

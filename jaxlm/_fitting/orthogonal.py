@@ -140,12 +140,12 @@ def _distances(
         return output if misfit.has_aux else (output, None)
 
     if modes.forward:
-        misfits, push, aux = jax.linearize(misfits_at, moves, has_aux=True)
+        misfits, jvp, aux = jax.linearize(misfits_at, moves, has_aux=True)
         seeds = np.eye(moves.shape[1], dtype=moves.dtype)
-        slopes = jnp.stack([push(jnp.broadcast_to(seed, moves.shape)).ravel() for seed in seeds], 1)
+        slopes = jnp.stack([jvp(jnp.broadcast_to(seed, moves.shape)).ravel() for seed in seeds], 1)
     else:
-        misfits, pull, aux = jax.vjp(misfits_at, moves, has_aux=True)
-        (slopes,) = pull(jnp.ones_like(misfits))
+        misfits, vjp, aux = jax.vjp(misfits_at, moves, has_aux=True)
+        (slopes,) = vjp(jnp.ones_like(misfits))
     # If y is far more exact than x, the minimum lies in a valley narrower than the rounding of y.
     # So y's error gains a small part of that which x causes. A weight moves by its square.
     part = float(jnp.finfo(moves.dtype).eps) ** 0.25 / 4
@@ -201,11 +201,11 @@ def projected(equations: Equations, solution: Solution) -> tuple[Equations, Solu
 def _slopes(equations: Equations, x: Array) -> tuple[Array, Array]:
     """Of each misfit in its own δ, and whether that explains a random move of them all."""
     free, moves = equations.settings.unknowns.unravel(x)
-    push, _ = equations.linearizable().operators(x)
+    jvp, _ = equations.linearizable().operators(x)
 
     def along(change: Any) -> Array:
         direction = jnp.append(np.zeros(free.shape, x.dtype), jnp.broadcast_to(change, moves.shape))
-        return push(direction).reshape(len(moves), -1)[:, 0]
+        return jvp(direction).reshape(len(moves), -1)[:, 0]
 
     slopes = jnp.stack(list(map(along, np.eye(moves.shape[1], dtype=x.dtype))), 1)
     probe = jnp.sin(jnp.square(jnp.arange(moves.size) % 1009).astype(x.dtype)).reshape(moves.shape)

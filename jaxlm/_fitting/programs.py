@@ -11,7 +11,7 @@ from jax import Array
 
 from .._backends.debugging import float_tests
 from .._backends.lowering import compiled, has_kernel
-from .._backends.primitive import apply, apply_abridged
+from .._backends.primitive import apply, apply_fast_path
 from .._derivatives.rule import differentiable
 from .._problems.equations import Equations
 from .._problems.solve import as_solution, solve
@@ -73,9 +73,9 @@ def whole_fit(parameters: Parameters, starts: Starts, *inputs: Any) -> Fit:
 
 
 @compiled
-def _abridged_fit(parameters: Parameters, *inputs: Any) -> tuple[Fit, Array]:
+def _fast_path_fit(parameters: Parameters, *inputs: Any) -> tuple[Fit, Array]:
     """Two thirds of a fit's code is for troubles that most fits never meet."""
-    fields, gave_up = apply_abridged("fit", _fields, parameters, *inputs)
+    fields, gave_up = apply_fast_path("fit", _fields, parameters, *inputs)
     return Fit(**fields, _parameters=parameters), gave_up
 
 
@@ -124,7 +124,7 @@ def eager_fit(
     """Outside any transformation, the first of two programs may serve, and the second is spared."""
     inputs = parameters, Starts(None), equations, x0, start, noise, None
     if _is_small(equations):
-        fit, gave_up = _abridged_fit(*inputs)
+        fit, gave_up = _fast_path_fit(*inputs)
         if not np.asarray(gave_up).any():
             return fit
     return whole_fit(*inputs)

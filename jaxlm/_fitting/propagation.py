@@ -11,7 +11,7 @@ from jax import Array, lax
 from .._backends.lowering import compiled
 from .._backends.primitive import apply
 from .._derivatives.modes import gated
-from .._linear.arithmetic import over, positive, rescaled
+from .._linear.arithmetic import nonzero_or_one, rescaled, safe_divide
 from .._problems.inputs import value_layout
 from .._tracing.functions import Function, trace
 from .._tracing.numpy_like import NumpyLike
@@ -77,9 +77,9 @@ def _with_errors(quantities: Function, values: Array, stderr: Array, covariance:
     )
     terms = jnp.where(is_measured[None], slopes * sizes[None], 0)
     scales = lax.stop_gradient(rescaled(terms)[0])
-    terms = over(terms, scales[:, None])
+    terms = safe_divide(terms, scales[:, None])
     variances = jnp.sum(terms @ correlations * terms, 1)
-    errors = jnp.where(variances > 0, scales * jnp.sqrt(positive(variances)), 0 * variances)
+    errors = jnp.where(variances > 0, scales * jnp.sqrt(nonzero_or_one(variances)), 0 * variances)
     errors = jnp.where(jnp.any(is_unknown[None] & (slopes != 0), 1), jnp.inf, errors)
     value = quantities(values)
     return value, Layout.of(value).unravel(jnp.where(usable, errors, jnp.nan))

@@ -11,7 +11,7 @@ from .._backends.lowering import compiled
 from .._backends.primitive import apply
 from .._derivatives import systems
 from .._derivatives.modes import gated
-from .._linear.arithmetic import norm, over
+from .._linear.arithmetic import norm, safe_divide
 from .._linear.model import LinearSolver
 from .._linear.residual import Residual
 from .._problems.equations import Equations, pose
@@ -98,19 +98,19 @@ def _by_solves(equations: Equations, quantities: Function, x: Array) -> Array:
     if getattr(settings.solver, "checks", False):
         usable &= settings.solver.is_sound(settings.solver.linearize(residual, at))
     (equations, quantities, x), _ = gated(usable, (equations, quantities, x), [])
-    push, pull = equations.linearizable().operators(x)
+    jvp, vjp = equations.linearizable().operators(x)
     if isinstance(settings.solver, SparseSolver):
-        matrix = settings.solver.traced.matrix(push, pull, x)
-        push, pull = matrix.push, matrix.pull
+        matrix = settings.solver.traced.matrix(jvp, vjp, x)
+        jvp, vjp = matrix.jvp, matrix.vjp
     slopes = on_vectors(quantities, x)
 
     def multiply(v: Array) -> Array:
-        return units * pull(scale * (scale * push(units * v)))
+        return units * vjp(scale * (scale * jvp(units * v)))
 
     def column(place: Array) -> tuple[Array, Array]:
-        side = units * slopes.pull(x, (places == place).astype(x.dtype))
+        side = units * slopes.vjp(x, (places == place).astype(x.dtype))
         size = norm(lax.stop_gradient(side))
-        side = over(side, size)
+        side = safe_divide(side, size)
         v = lax.custom_linear_solve(
             multiply, side, lambda _, b: solve(0 * value, b)[1], symmetric=True
         )

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._solution import Status
-from .._solver.formulation import Formulation, Found
+from .._solver.formulation import FlatSolution, Formulation
 from .._solver.lm import DefaultSteps
 from .starts import Sizes, draw
 
@@ -29,7 +29,7 @@ class _Trials(NamedTuple):
     status: Array
 
 
-def search(count: int, equations: Formulation, inputs: tuple[Array, Sizes]) -> Found:
+def search(count: int, equations: Formulation, inputs: tuple[Array, Sizes]) -> FlatSolution:
     """Its `extras` end with how many starts reached the best cost. The first start is x0."""
     x0, sizes = inputs
     floor = jnp.square(100 * equations.settings.eps * sizes.norm)
@@ -83,7 +83,7 @@ def _try_all(count: int, equations: Formulation, x0: Array, sizes: Sizes) -> _Tr
     return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:count], trials)
 
 
-def _as_trials(found: Found) -> _Trials:
+def _as_trials(found: FlatSolution) -> _Trials:
     cost = found.outputs.cost
     return _Trials(found.x, jnp.where(found.usable, cost, jnp.inf), found.extras[0].status)
 

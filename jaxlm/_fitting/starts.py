@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._linear.arithmetic import norm, positive
+from .._linear.arithmetic import nonzero_or_one, norm
 from .data import Data, point_axes
 from .model import Model
 
@@ -53,8 +53,14 @@ def draw(sizes: Sizes, bounds: Any, chance: Array) -> Array:
     """One start, from five rows of numbers between 0 and 1."""
     kind, u, sign, which, inside = chance
     low, high, at_least, at_most = sizes.x[(which * len(sizes.x)).astype(int)].T
-    span, reach = positive(high - low), positive(jnp.maximum(jnp.abs(low), jnp.abs(high)))
-    height, rise = positive(jnp.max(jnp.abs(sizes.y))), positive(sizes.y[1] - sizes.y[0])
+    span, reach = (
+        nonzero_or_one(high - low),
+        nonzero_or_one(jnp.maximum(jnp.abs(low), jnp.abs(high))),
+    )
+    height, rise = (
+        nonzero_or_one(jnp.max(jnp.abs(sizes.y))),
+        nonzero_or_one(sizes.y[1] - sizes.y[0]),
+    )
     sign = jnp.where(sign < _NEGATIVE, -1, 1).astype(u.dtype)
 
     def around(size: Any, first: float, last: float) -> Array:

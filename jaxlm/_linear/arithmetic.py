@@ -15,18 +15,18 @@ _SMALL = 16  # columns of a matrix
 
 
 @formula
-def positive(value: Array) -> Array:
+def nonzero_or_one(value: Array) -> Array:
     """`value`, with 1 in place of 0, for dividing by."""
     return jnp.where(value > 0, value, 1)
 
 
 @formula
-def over(numerator: Array, size: Array) -> Array:
-    """`numerator / positive(size)`, for a size that many numerators share.
+def safe_divide(numerator: Array, size: Array) -> Array:
+    """`numerator / nonzero_or_one(size)`, for a size that many numerators share.
 
     The reciprocal of the largest floats is flushed to zero, so they count as somewhat smaller.
     """
-    return numerator * (1 / _invertible(positive(size)))
+    return numerator * (1 / _invertible(nonzero_or_one(size)))
 
 
 def _invertible(size: Array) -> Array:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .arithmetic import norm, over, positive, rescaled
+from .arithmetic import nonzero_or_one, norm, rescaled, safe_divide
 from .model import LinearSolver, Point, Solver
 from .residual import Residual, VectorMap
 
@@ -55,7 +55,7 @@ def conjugate_gradients(
     return scale * lax.while_loop(going, iterate, start)[1]
 
 
-def column_norms(pull: VectorMap, value: Array, x: Array) -> Array:
+def estimated_column_norms(vjp: VectorMap, value: Array, x: Array) -> Array:
     """Estimates from Jᵀz: with random signs in z, the mean of its square is the squared norm."""
 
     def add_probe(carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -67,7 +67,7 @@ def column_norms(pull: VectorMap, value: Array, x: Array) -> Array:
             bits = bits ^ (bits >> 15)
         size = 0.75 + (bits >> 8).astype(x.dtype) / 2**25
         probe = jnp.where(bits & 1 == 1, size, -size)
-        return carry[0] + 1, jnp.hypot(carry[1], pull(probe))
+        return carry[0] + 1, jnp.hypot(carry[1], vjp(probe))
 
     start = (jnp.uint32(0), jnp.zeros_like(x))
     return lax.while_loop(lambda carry: carry[0] < _PROBES, add_probe, start)[1] / _PROBES**0.5
@@ -114,16 +114,18 @@ class CGSolver(CG, Solver):
 
     def linearize(self, residual: Residual, x: Array) -> Point:
         def linearized(residual: Residual) -> Point:
-            value, (_, pull) = residual.fn(x), residual.operators(x)
-            size, columns = norm(value), column_norms(pull, value, x)
-            return Point(x, size, columns, over(pull(over(value, size)), columns), None)
+            value, (_, vjp) = residual.fn(x), residual.operators(x)
+            size, columns = norm(value), estimated_column_norms(vjp, value, x)
+            return Point(
+                x, size, columns, safe_divide(vjp(safe_divide(value, size)), columns), None
+            )
 
         return residual.strictly_first(linearized)
 
     def _operator(self, residual: Residual, point: Point) -> VectorMap:
-        push, pull = residual.operators(point.x)
-        inverse = 1 / positive(point.columns)
-        return lambda vector: pull(push(vector * inverse)) * inverse
+        jvp, vjp = residual.operators(point.x)
+        inverse = 1 / nonzero_or_one(point.column_norms)
+        return lambda vector: vjp(jvp(vector * inverse)) * inverse
 
     def multiply(self, residual: Residual, point: Point, vector: Array) -> Array:
         return residual.strictly_first(lambda residual: self._operator(residual, point)(vector))
@@ -142,10 +144,12 @@ class CGSolver(CG, Solver):
             if self.preconditioner is None:
                 # Iterate in the metric of the damping: the method's own, scaled or not.
                 return jnp.where(free, v * (least / damping), 0)
-            return jnp.where(free, point.columns * self.preconditioner(point.columns * v), 0)
+            return jnp.where(
+                free, point.column_norms * self.preconditioner(point.column_norms * v), 0
+            )
 
         # Forcing: an error of second order in the distance to the solution keeps even a cubic rate.
-        distance = point.norm * norm(vector) / positive(norm(point.columns * point.x))
+        distance = point.norm * norm(vector) / nonzero_or_one(norm(point.column_norms * point.x))
         eps = jnp.finfo(vector.dtype).eps
         tolerance = jnp.clip(jnp.square(distance), 10 * eps, _LOOSEST)
         limit = min(self.max_iters or iteration_limit(len(vector)), 2**31 - 1)

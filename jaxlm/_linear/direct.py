@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._tracing.control import rarely
-from .arithmetic import diagonal, diagonal_matrix, over
+from .arithmetic import diagonal, diagonal_matrix, safe_divide
 from .model import LinearSolver, Point, Solver, split
 from .residual import Residual
 
@@ -99,7 +99,7 @@ class CholeskySolver(_Direct):
 
     def factor(self, residual: Residual, point: Point, damping: Array, free: Array) -> Triangular:
         def unit_jacobian() -> Array:
-            return over(residual.jacobian(point.x).T, point.columns[None])
+            return safe_divide(residual.jacobian(point.x).T, point.column_norms[None])
 
         return damped_factor(point.curvature, unit_jacobian, damping, free, point.finite)
 

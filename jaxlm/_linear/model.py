@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._tracing.control import formula
-from .arithmetic import norm, over, positive
+from .arithmetic import nonzero_or_one, norm, safe_divide
 from .residual import Residual
 
 # The rounding errors of this many terms may all add up. Those of more add in squares.
@@ -23,43 +23,45 @@ _MOST_ALIGNED = 16
 class Point(NamedTuple):
     x: Array
     norm: Array  # ‖F‖
-    columns: Array  # c
-    cosines: Array  # ĴᵀF̂
+    column_norms: Array  # c
+    scaled_gradient: Array  # ĴᵀF̂
     curvature: Any  # ĴᵀĴ, in the linear solver's own form
 
     @property
     @formula
     def finite(self) -> Array:
-        return jnp.all(jnp.isfinite(self.norm + self.columns + self.x))
+        return jnp.all(jnp.isfinite(self.norm + self.column_norms + self.x))
 
     @property
     def is_flat(self) -> Array:
-        return jnp.all(self.columns == 0)
+        return jnp.all(self.column_norms == 0)
 
     @property
     def gradient(self) -> Array:
-        return self.cosines * self.columns * self.norm
+        return self.scaled_gradient * self.column_norms * self.norm
 
     def slopes_at(self, other: "Point") -> Array:
         """The gradient of ‖F‖ at another point, in the scaled unknowns of this one."""
-        return other.cosines * over(other.columns, self.columns)
+        return other.scaled_gradient * safe_divide(other.column_norms, self.column_norms)
 
     @formula
     def unscaled(self, step: Array) -> Array:
-        return step * jnp.minimum(over(self.norm, self.columns), jnp.finfo(self.x.dtype).max)
+        return step * jnp.minimum(
+            safe_divide(self.norm, self.column_norms), jnp.finfo(self.x.dtype).max
+        )
 
     @formula
     def scaled(self, move: Array) -> Array:
-        return over(move * positive(self.columns), self.norm)
+        return safe_divide(move * nonzero_or_one(self.column_norms), self.norm)
 
     @property
     def terms(self) -> Array:
         """The part of F that each unknown makes, as a multiple of ‖F‖."""
-        return jnp.abs(self.scaled(jnp.where(self.columns > 0, self.x, 0)))
+        return jnp.abs(self.scaled(jnp.where(self.column_norms > 0, self.x, 0)))
 
     @property
     @formula
-    def magnitude(self) -> Array:
+    def residual_scale(self) -> Array:
         """The size of the terms of F, as a multiple of ‖F‖. Rounding is eps times this."""
         if len(self.x) <= _MOST_ALIGNED:
             return jnp.sum(self.terms)
@@ -90,9 +92,9 @@ class Solver(ABC):
         """Whether what the user said of the Jacobian holds at this point."""
         return True
 
-    def pull(self, residual: Residual, point: Point, vector: Array) -> Array:
+    def vjp(self, residual: Residual, point: Point, vector: Array) -> Array:
         """Ĵᵀ·vector."""
-        return over(residual.pull(point.x, vector), point.columns)
+        return safe_divide(residual.vjp(point.x, vector), point.column_norms)
 
     @abstractmethod
     def linearize(self, residual: Residual, x: Array) -> Point: ...

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
-from .arithmetic import positive
+from .arithmetic import nonzero_or_one
 from .residual import Residual
 
 # An outlier keeps at least this part of its weight, so that the column of an unknown that only
@@ -33,16 +33,18 @@ class RobustResidual(Residual):
     def _rows(self, x: Array) -> Array:
         return self._weighted(self.plain.rows(x))
 
-    def _mend(self, x: Array, rows: Array, broken: Array) -> Array:
-        return self._weighted(self.plain._mend(x, self.plain.rows(x), broken))
+    def _repaired(self, x: Array, rows: Array, broken: Array) -> Array:
+        return self._weighted(self.plain._repaired(x, self.plain.rows(x), broken))
 
     def _weighted(self, rows: Array) -> Array:
         jacobian, value = rows[:-1], rows[-1]
         slopes, curvatures = self.weights(value)
         # How far Newton's step would move a typical residual, if the columns were orthogonal.
         pulls, sizes = jacobian @ (slopes * value / self.scale), jnp.square(jacobian) @ slopes
-        gain = jnp.sum(jnp.square(pulls) / positive(sizes))
+        gain = jnp.sum(jnp.square(pulls) / nonzero_or_one(sizes))
         move = jnp.sqrt(gain * jnp.sum(slopes)) / jnp.sum(jnp.maximum(curvatures, 0))
         floor = jnp.where(move < _LONG_MOVE, jnp.maximum(move / _LONG_MOVE, _LEAST_WEIGHT), 1)
         roots = jnp.sqrt(jnp.maximum(curvatures, floor * jnp.abs(slopes)))
-        return jnp.concatenate([jacobian * roots[None], (slopes * value / positive(roots))[None]])
+        return jnp.concatenate(
+            [jacobian * roots[None], (slopes * value / nonzero_or_one(roots))[None]]
+        )

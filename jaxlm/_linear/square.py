@@ -14,13 +14,13 @@ from .model import Point, Solver, split
 from .residual import Residual
 
 
-class Eliminated(NamedTuple):
+class LU(NamedTuple):
     """A positive definite matrix, as (LU)ᵀ·LU. The order of the rows of LU cancels in that."""
 
     transposed: Array  # Uᵀ, and above it Lᵀ without its diagonal of ones
 
     @classmethod
-    def of(cls, transposed: Array) -> "Eliminated":
+    def of(cls, transposed: Array) -> "LU":
         """The factors of AᵀA, from Aᵀ."""
         return cls(lax.linalg.lu(transposed.T)[0].T)
 
@@ -45,28 +45,26 @@ class SquareSolver(Solver):
         norms, rows = residual.unit_rows(x)
         return split(x, norms, rows[:-1] @ rows[-1], rows[:-1])
 
-    def pull(self, residual: Residual, point: Point, vector: Array) -> Array:
+    def vjp(self, residual: Residual, point: Point, vector: Array) -> Array:
         return point.curvature @ vector
 
     def multiply(self, residual: Residual, point: Point, vector: Array) -> Array:
         return point.curvature @ (vector @ point.curvature)
 
-    def factor(self, residual: Residual, point: Point, damping: Array, free: Array) -> Eliminated:
+    def factor(self, residual: Residual, point: Point, damping: Array, free: Array) -> LU:
         rows, is_undamped = point.curvature, jnp.all(free) & ~are_safe(jnp.max(damping))
 
-        def damped() -> Eliminated:
+        def damped() -> LU:
             factor = damped_factor(
                 jnp.inner(rows, rows), lambda: rows.T, damping, free, point.finite
             )
-            return Eliminated(factor.upper.T)
+            return LU(factor.upper.T)
 
-        factor = lax.cond(
-            is_undamped, lambda: Eliminated.of(rows), lambda: self.blank_factor(point.x)
-        )
+        factor = lax.cond(is_undamped, lambda: LU.of(rows), lambda: self.blank_factor(point.x))
         return rarely(~are_safe(factor.pivots), damped, factor)
 
-    def blank_factor(self, x: Array) -> Eliminated:
-        return Eliminated(jnp.zeros((len(x), len(x)), x.dtype))
+    def blank_factor(self, x: Array) -> LU:
+        return LU(jnp.zeros((len(x), len(x)), x.dtype))
 
-    def solve(self, residual: Residual, point: Point, factor: Eliminated, vector: Array) -> Array:
+    def solve(self, residual: Residual, point: Point, factor: LU, vector: Array) -> Array:
         return factor.solve(vector)

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._linear.arithmetic import norm, over, positive
-from .._linear.cg import column_norms
+from .._linear.arithmetic import nonzero_or_one, norm, safe_divide
+from .._linear.cg import estimated_column_norms
 from .._linear.residual import Residual
 
 # Slopes within this factor of 1 are left as they are.
@@ -29,24 +29,26 @@ def balance(function: Residual, omega: Array, primal: int, matrix_free: bool) ->
     value, is_primal = function.fn(omega), jnp.arange(len(omega)) < primal
     value = jnp.where(jnp.isfinite(value), jnp.abs(value), 0)
     if matrix_free:
-        push, _ = function.operators(omega)
-        slopes = column_norms(lambda probe: push(jnp.where(is_primal, probe, 0)), omega, value)
+        jvp, _ = function.operators(omega)
+        slopes = estimated_column_norms(
+            lambda probe: jvp(jnp.where(is_primal, probe, 0)), omega, value
+        )
     else:
-        slopes = norm(function.mended_rows(omega)[:primal].T)
+        slopes = norm(function.repaired_rows(omega)[:primal].T)
     slope, force = jnp.max(slopes[:primal]), jnp.max(value[:primal])
     # A function that is flat at the start is judged by its value, over the likely length of a step.
-    reach = positive(
+    reach = nonzero_or_one(
         jnp.maximum(
             jnp.max(jnp.abs(omega[:primal])),
-            force / positive(slope) * (slope > 0).astype(force.dtype),
+            force / nonzero_or_one(slope) * (slope > 0).astype(force.dtype),
         )
     )
     sizes, constrained = jnp.maximum(slopes, value / reach), primal < len(omega)
     if constrained:  # The multipliers tie the rows of `fn` to one scale.
         sizes = jnp.where(is_primal, jnp.maximum(slope, force / reach), sizes)
-    sizes = jnp.where(jnp.isfinite(sizes), positive(sizes), 1)
+    sizes = jnp.where(jnp.isfinite(sizes), nonzero_or_one(sizes), 1)
     tolerated = jnp.clip(sizes, 1 / _TOLERATED, _TOLERATED)
-    weights = over(tolerated, sizes)
+    weights = safe_divide(tolerated, sizes)
     if not constrained:
         weights = jnp.where(sizes < _STEEPEST, jnp.maximum(weights, 1), weights)
     return Balance(weights, jnp.where(is_primal, 1, weights / weights[0]))

@@ -35,7 +35,9 @@ class Equations(Formulation):
             return super().linearizable()
         plain = Residual(self.value, modes, bounds=self.bounds)
         scale = jnp.asarray(self.loss.f_scale, self.settings.unknowns.real_dtypes[-1])
-        return RobustResidual(self.residual, modes, plain, scale, self.loss.weights, absorbing=True)
+        return RobustResidual(
+            self.residual, modes, plain, scale, self.loss.weights, strong_zeros=True
+        )
 
     def conditions(self, x: Array, free: Array) -> Array:
         return self.without_jac().residual(x)

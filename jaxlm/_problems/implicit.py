@@ -12,7 +12,7 @@ from .._backends.lowering import compiled
 from .._backends.primitive import apply
 from .._derivatives.rule import differentiable
 from .._linear.cg import CG
-from .._solver.formulation import Formulation, Found
+from .._solver.formulation import FlatSolution, Formulation
 from .equations import pose
 from .inputs import as_start
 from .options import Options, explains_options
@@ -51,6 +51,6 @@ def _attach(equations: Formulation, x: Any) -> Any:
     return equations.settings.unknowns.unravel(found.x)
 
 
-def _accept(equations: Formulation, x: Array) -> Found:
+def _accept(equations: Formulation, x: Array) -> FlatSolution:
     usable = jnp.all(jnp.isfinite(x)) & jnp.all(jnp.isfinite(equations.residual(x)))
-    return Found(x, jnp.zeros_like(x), usable, equations.outputs(x), None)
+    return FlatSolution(x, jnp.zeros_like(x), usable, equations.outputs(x), None)

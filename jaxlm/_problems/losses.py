@@ -41,16 +41,18 @@ class Loss:
     def weights(self, residual: Array) -> tuple[Array, Array]:
         """What each residual counts for in the gradient of the cost, and in its Hessian."""
         z = self.squared(residual)
-        slope, bend = self.derivatives(z)
-        return slope, slope + 2 * z * bend
+        slope, curvature = self.derivatives(z)
+        return slope, slope + 2 * z * curvature
 
     def soften(self, residual: Array) -> Array:
         """A residual whose square is f_scale²·ρ(z), so the cost and its derivatives are exact."""
         z = self.squared(residual)
         tiny = z < jnp.finfo(z.dtype).eps ** 0.5
         safe = jnp.where(tiny, 1, z)
-        slope, bend = self.derivatives(jnp.zeros_like(z))
-        return residual * jnp.sqrt(jnp.where(tiny, slope + bend * z / 2, self.rho(safe) / safe))
+        slope, curvature = self.derivatives(jnp.zeros_like(z))
+        return residual * jnp.sqrt(
+            jnp.where(tiny, slope + curvature * z / 2, self.rho(safe) / safe)
+        )
 
     def valid(self) -> Array:
         return jnp.isfinite(self.f_scale) & (self.f_scale > 0)

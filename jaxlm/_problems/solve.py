@@ -7,7 +7,7 @@ import jax
 from .._backends.lowering import compiled
 from .._derivatives.rule import differentiable
 from .._solution import Solution
-from .._solver.formulation import Formulation, Found
+from .._solver.formulation import FlatSolution, Formulation
 
 find = compiled(Formulation.find)  # so that the derivative rule reuses the trace
 
@@ -17,7 +17,7 @@ def solve(formulation: Formulation, x0: Any) -> Solution:
     return as_solution(formulation, differentiable(find, *formulation.flattened(x0)))
 
 
-def as_solution(formulation: Formulation, found: Found) -> Solution:
+def as_solution(formulation: Formulation, found: FlatSolution) -> Solution:
     result, optimality, history, *_ = found.extras
     unravel = formulation.settings.unknowns.unravel
     return Solution(

@@ -47,8 +47,8 @@ class Variational(Formulation):
         def constraints(x: Array) -> tuple[Array, ...]:
             return tuple(ravel(f and f.at(x), x.dtype) for f in (self.eq, self.ineq))
 
-        (eq, ineq), pull = jax.vjp(constraints, x)
-        (force,) = pull((multipliers[: len(eq)], -multipliers[len(eq) :]))
+        (eq, ineq), vjp = jax.vjp(constraints, x)
+        (force,) = vjp((multipliers[: len(eq)], -multipliers[len(eq) :]))
         return jnp.concatenate([self.value(x) + force, eq, ineq])
 
     def prepared(self, x0: Array) -> Self:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._linear.arithmetic import positive
+from .._linear.arithmetic import nonzero_or_one
 from .._linear.model import Point
 from .._tracing.control import rarely, select
 from .lm import DefaultSteps
@@ -43,7 +43,7 @@ class EscapingSteps(Algorithm):
     ) -> tuple[Proposal, _Memory]:
         proposal, inner = _INNER.propose(problem, memory.inner, point, moved)
         root_eps = problem.eps**0.5
-        far = root_eps * point.magnitude < 1
+        far = root_eps * point.residual_scale < 1
         jumping = (
             (jnp.abs(proposal.predicted) < root_eps)
             & far
@@ -52,7 +52,7 @@ class EscapingSteps(Algorithm):
         )
 
         def jump() -> Array:
-            reach = _JUMP_GROWTH ** (memory.jumps + 1) / positive(jnp.max(inner.columns))
+            reach = _JUMP_GROWTH ** (memory.jumps + 1) / nonzero_or_one(jnp.max(inner.column_norms))
             return problem.project(point.x - reach * problem.unweighted.fn(point.x))
 
         x = rarely(jumping, jump, proposal.x)

@@ -28,7 +28,7 @@ class Outputs(NamedTuple):
     aux: Any
 
 
-class Found(NamedTuple):
+class FlatSolution(NamedTuple):
     x: Array
     side: Array  # -1 or 1 where a bound holds an unknown, else 0
     usable: Array  # if not, every derivative is zero
@@ -68,7 +68,7 @@ class Formulation(ABC):
         """The side of each unknown that moves with a bound, the outputs, and the optimality."""
 
     def linearizable(self) -> Residual:
-        return Residual(self.residual, self.settings.modes, bounds=self.bounds, absorbing=True)
+        return Residual(self.residual, self.settings.modes, bounds=self.bounds, strong_zeros=True)
 
     def valid(self) -> Array:
         return jnp.bool_(True) if self.bounds is None else jnp.all(is_box(*self.bounds))
@@ -121,13 +121,13 @@ class Formulation(ABC):
         flat = replace(self, bounds=bounds and tuple(map(layout.spread, bounds)))
         return flat, ravel(x, layout.real_dtypes[-1])
 
-    def find(self, x0: Array) -> Found:
+    def find(self, x0: Array) -> FlatSolution:
         """Solve. Not differentiable."""
         prepared = self.prepared(x0)
         result, history = iteration.run(_pose, (prepared, x0), self.settings, self.adapts)
         side, outputs, optimality = prepared.summary(result)
         extras = (result, optimality, history)
-        return Found(result.x, side, is_usable(result.status), outputs, extras)
+        return FlatSolution(result.x, side, is_usable(result.status), outputs, extras)
 
     def outputs_at(self, x: Array) -> Outputs:
         return apply("residual", type(self).outputs, self, x)

@@ -8,8 +8,8 @@ from typing import Any
 import jax.numpy as jnp
 
 from .._backends.primitive import iterate
-from .._backends.program import Outcome, Turn
-from .._linear.arithmetic import over
+from .._backends.program import Outcome, StepIndex
+from .._linear.arithmetic import safe_divide
 from .._tracing.control import select
 from . import roots
 from .attempts import FIRST, SECOND
@@ -29,7 +29,7 @@ def run(
     """Solve `pose(data)`. Returns the result, and the history if it is wanted."""
     return iterate(
         "solve",
-        lambda data, state, turn: step(pose(data), settings, state, turn),
+        lambda data, state, index: step(pose(data), settings, state, index),
         data,
         partial(blank_state, settings),
         settings.limits.max_steps + 1,
@@ -37,12 +37,12 @@ def run(
     )
 
 
-def step(problem: Problem, settings: Settings, state: State, turn: Turn) -> Outcome:
+def step(problem: Problem, settings: Settings, state: State, index: StepIndex) -> Outcome:
     """Evaluate the trial point, judge it, propose the next one, and test for the end.
 
     The first step of a problem evaluates its start, so the residual appears in the program once.
     """
-    method, steps, first = settings.method, turn.number, turn.number == 0
+    method, steps, first = settings.method, index.number, index.number == 0
     attempts, begins = state.attempts, first
     if settings.second_attempt:
         attempts = attempts._replace(stage=jnp.where(first, FIRST, attempts.stage))
@@ -70,7 +70,7 @@ def step(problem: Problem, settings: Settings, state: State, turn: Turn) -> Outc
 
     path = state.path.extended(problem, state.point, trial, point, proposal, restarts)
     path = select(begins, Path.at(point, proposal), path)
-    remaining = jnp.where(restarts, 0, over(point.norm, state.point.norm))
+    remaining = jnp.where(restarts, 0, safe_divide(point.norm, state.point.norm))
     progress = Progress(
         problem=problem,
         settings=settings,
@@ -106,7 +106,7 @@ def step(problem: Problem, settings: Settings, state: State, turn: Turn) -> Outc
 
     evaluations = jnp.asarray(proposal.evaluations, jnp.int32)
     result = next_result(state.result, progress, status, steps, evaluations)
-    row = next_row(state.row, progress, shown, turn)
+    row = next_row(state.row, progress, shown, index)
     proposal = proposal._replace(x=x, evaluations=evaluations, negligible=progress.negligible)
     state = State(
         point=point,

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._linear.arithmetic import over, positive
+from .._linear.arithmetic import nonzero_or_one, safe_divide
 from .._linear.model import Point
 from .._tracing.control import rarely, select
 from .problem import Problem, Step
@@ -49,22 +49,25 @@ class Bundle(NamedTuple):
 
         With more, the trials could skip the lengths that reveal a kink.
         """
-        radius = _RADIUS + 256 * problem.eps * point.magnitude
+        radius = _RADIUS + 256 * problem.eps * point.residual_scale
         radii = jnp.sum(jnp.abs(point.scaled(trial.x - point.x))) / radius
         near = trial.finite & (radii <= jnp.where(self.samples > 0, _WIDENING, 1))
 
         def sampled() -> Bundle:
             move = trial.x - point.x
             step, far_side = point.scaled(move), point.slopes_at(trial)
-            smooth = 10 * jnp.sum(jnp.abs(step)) + 16 * problem.eps * point.magnitude
-            new = (jnp.max(jnp.abs(far_side - point.cosines)) > smooth) & (
+            smooth = 10 * jnp.sum(jnp.abs(step)) + 16 * problem.eps * point.residual_scale
+            new = (jnp.max(jnp.abs(far_side - point.scaled_gradient)) > smooth) & (
                 self.samples < _MOST_SAMPLES
             )
             # Where a column is tiny, a short step of the model is a long one of x.
             new &= jnp.all(jnp.abs(move) <= 0.01 * jnp.maximum(problem.sizes, jnp.abs(problem.x0)))
             new &= accepted | (jnp.sum(far_side * step) > 0)
             left = select(accepted, point, trial)
-            slope, here = left.cosines * left.columns, jnp.where(accepted, trial.x, point.x)
+            slope, here = (
+                left.scaled_gradient * left.column_norms,
+                jnp.where(accepted, trial.x, point.x),
+            )
             heights = self.heights + self.slopes @ (here - point.x)
             longer = Bundle(
                 jnp.concatenate([slope[None], self.slopes[:-1]]),
@@ -81,11 +84,13 @@ class Bundle(NamedTuple):
         """Where the step leads if it heeds every plane, and what it predicts."""
         held = np.arange(_KEPT, dtype=point.x.dtype) < self.samples
         others = jnp.where(
-            held[:, None], over(self.slopes, point.columns[None]), point.cosines[None]
+            held[:, None],
+            safe_divide(self.slopes, point.column_norms[None]),
+            point.scaled_gradient[None],
         )
-        slopes = jnp.concatenate([point.cosines[None], others])
-        rounding = 4 * problem.eps * (1 + point.magnitude)
-        gaps = jnp.abs(1 - over(self.heights, point.norm)) - rounding
+        slopes = jnp.concatenate([point.scaled_gradient[None], others])
+        rounding = 4 * problem.eps * (1 + point.residual_scale)
+        gaps = jnp.abs(1 - safe_divide(self.heights, point.norm)) - rounding
         gaps = jnp.pad(jnp.where(held & (gaps > 0), gaps, 0), (1, 0))
         resolve = partial(problem.resolve, point, step)
         # Neither `checkify` nor an explicit mesh can follow an iteration under `vmap`.
@@ -104,7 +109,7 @@ def _balance(gram: Array, gaps: Array) -> Array:
 
     def trade(weights: Array, pair: Array) -> tuple[Array, None]:
         turn = gram @ pair
-        amount = -(turn @ weights + pair @ gaps) / positive(turn @ pair)
+        amount = -(turn @ weights + pair @ gaps) / nonzero_or_one(turn @ pair)
         least, most = -jnp.maximum(pair, 0) @ weights, jnp.maximum(-pair, 0) @ weights
         return weights + jnp.clip(amount, least, most) * pair, None
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._linear.arithmetic import over, positive
+from .._linear.arithmetic import nonzero_or_one, safe_divide
 from .._linear.model import Point
 from .._tracing.control import rarely, select
 from .kinks import DAMPING_AT_KINK, Bundle
@@ -34,7 +34,7 @@ class _Memory(NamedTuple):
     steps: Array
     damping: Array
     rise: Array  # what the next rejection multiplies the damping by
-    columns: Array  # the largest norms of the columns, fading
+    column_norms: Array  # the largest norms of the columns, fading
     margin: Array  # the part of the way to a bound that a step must leave
     probed: Array  # whether an undamped step has been tried since the cost last fell
     is_newton: Array  # whether every step so far could have gone undamped
@@ -68,7 +68,7 @@ class DefaultSteps(Algorithm):
             steps=jnp.zeros_like(one),
             damping=_FIRST_DAMPING * one,
             rise=2 * one,
-            columns=start.columns,
+            column_norms=start.column_norms,
             margin=_FIRST_MARGIN * one,
             probed=jnp.bool_(False),
             is_newton=jnp.bool_(True),
@@ -92,7 +92,7 @@ class DefaultSteps(Algorithm):
                 bundle.samples > 0, lambda: bundle.step(problem, point, step), (x, predicted)
             )
             # Where J is zero, only a move tells a minimum from a maximum or a plateau.
-            nudged = problem.project(point.x + _NUDGE * positive(jnp.abs(point.x)))
+            nudged = problem.project(point.x + _NUDGE * nonzero_or_one(jnp.abs(point.x)))
             x, undamped = jnp.where(point.is_flat, nudged, x), undamped & ~point.is_flat
         move, evaluations = x - point.x, jnp.int32(0)
         if not self.is_screening:
@@ -112,7 +112,9 @@ class DefaultSteps(Algorithm):
         actual, rounding = reduction(point, trial), problem.cost_rounding(point)
         # Near a minimum the gain is below rounding, but the slopes at the two ends still tell it.
         measurable = (proposal.predicted > rounding) | (jnp.abs(actual) > rounding)
-        by_slopes = ~measurable & (jnp.square(jnp.sum(jnp.square(point.cosines))) <= rounding)
+        by_slopes = ~measurable & (
+            jnp.square(jnp.sum(jnp.square(point.scaled_gradient))) <= rounding
+        )
         gained = jnp.where(by_slopes, -sum(slopes_along(point, trial)), actual)
         gain = gain_ratio(gained, proposal.predicted)
         lands = problem.lands_on_bound(point.x, trial.x)  # That may rightly switch unknowns off.
@@ -145,16 +147,16 @@ def _scaling(problem: Problem, memory: _Memory, point: Point, is_screening: bool
     onto a plateau, so a fit also damps the change of each relative to its size. The second attempt
     damps that alone, and screening takes the mean of the two.
     """
-    faded = jnp.minimum(over(memory.columns, point.columns), 1 / problem.eps)
-    scaling = jnp.where(point.columns > 0, jnp.square(faded), 1)
+    faded = jnp.minimum(safe_divide(memory.column_norms, point.column_norms), 1 / problem.eps)
+    scaling = jnp.where(point.column_norms > 0, jnp.square(faded), 1)
     # Uneven scales would slow CG, which iterates in this metric. And the unknowns of a large
     # problem are mostly coordinates, whose distance from the origin says nothing of their scale.
     if problem.solver.matrix_free:
         return scaling
 
     def relative() -> Array:
-        terms = memory.columns * problem.sizes
-        shares = jnp.maximum(over(terms, jnp.max(terms)), problem.eps**0.5)
+        terms = memory.column_norms * problem.sizes
+        shares = jnp.maximum(safe_divide(terms, jnp.max(terms)), problem.eps**0.5)
         return scaling / jnp.square(jnp.where(terms > 0, shares, 1))
 
     if is_screening:
@@ -162,7 +164,7 @@ def _scaling(problem: Problem, memory: _Memory, point: Point, is_screening: bool
     first = scaling
     if not problem.needs_root:
         shares = jnp.maximum(point.scaled(problem.sizes), jnp.finfo(scaling.dtype).tiny ** 0.5)
-        floor = jnp.where(point.columns * problem.sizes > 0, _RELATIVE_SCALE / shares, 0)
+        floor = jnp.where(point.column_norms * problem.sizes > 0, _RELATIVE_SCALE / shares, 0)
         first = jnp.maximum(scaling, floor)
     return rarely(problem.is_second_attempt, relative, first)
 
@@ -181,8 +183,8 @@ def _inner_box(problem: Problem, point: Point, margin: Array) -> tuple[Array, Ar
 
 def _has_collapsed(point: Point, trial: Point) -> Array:
     """Whether a column has shrunk far more than F, as on a plateau from which no slope leads."""
-    shrinkage = jnp.minimum(over(trial.norm, point.norm), 1)
-    return jnp.any(trial.columns < _COLLAPSE * shrinkage * point.columns)
+    shrinkage = jnp.minimum(safe_divide(trial.norm, point.norm), 1)
+    return jnp.any(trial.column_norms < _COLLAPSE * shrinkage * point.column_norms)
 
 
 def _is_long(scaled: Array) -> Array:
@@ -194,7 +196,9 @@ def _may_cycle(point: Point, proposal: Proposal, trial: Point, gain: Array) -> A
 
     Where F is rounded more coarsely than its terms show, the slopes accept such steps for ever.
     """
-    before, after = (jnp.sum(jnp.square(g)) for g in (point.cosines, point.slopes_at(trial)))
+    before, after = (
+        jnp.sum(jnp.square(g)) for g in (point.scaled_gradient, point.slopes_at(trial))
+    )
     return (gain <= _GOOD_GAIN) & (after >= before) & ~_is_long(point.scaled(proposal.move))
 
 
@@ -209,7 +213,7 @@ def _after_success(
     return memory._replace(
         damping=memory.damping * jnp.maximum(1 - (2 * gain - 1) ** 3, fastest),
         rise=jnp.full_like(memory.rise, 2),
-        columns=jnp.maximum(column_memory * memory.columns, trial.columns),
+        column_norms=jnp.maximum(column_memory * memory.column_norms, trial.column_norms),
         margin=jnp.where(margin < _LEAST_MARGIN, 0, margin),
     )
 

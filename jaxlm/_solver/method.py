@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._linear.arithmetic import over, positive
+from .._linear.arithmetic import nonzero_or_one, safe_divide
 from .._linear.model import Point
 from .._tracing.control import formula
 from .problem import Problem
@@ -80,7 +80,7 @@ class Method:
 @formula
 def reduction(point: Point, trial: Point) -> Array:
     """The fraction of ‖F‖² that a trial removed; -inf if it isn't finite."""
-    ratio = trial.norm / positive(point.norm)
+    ratio = trial.norm / nonzero_or_one(point.norm)
     return jnp.where(trial.finite, (1 - ratio) * (1 + ratio), -jnp.inf)
 
 
@@ -88,16 +88,16 @@ def reduction(point: Point, trial: Point) -> Array:
 def slopes_along(point: Point, trial: Point) -> tuple[Array, Array]:
     """The slope of the cost at each end of a step. Their sum is about -`reduction`."""
     step = point.scaled(trial.x - point.x)
-    far = point.slopes_at(trial) * over(trial.norm, point.norm)
-    return jnp.sum(point.cosines * step), jnp.sum(far * step)
+    far = point.slopes_at(trial) * safe_divide(trial.norm, point.norm)
+    return jnp.sum(point.scaled_gradient * step), jnp.sum(far * step)
 
 
 def gain_ratio(actual: Array, predicted: Array) -> Array:
     """Actual over predicted reduction; -inf where either is NaN or nothing was predicted."""
-    ratio = actual / positive(predicted)
+    ratio = actual / nonzero_or_one(predicted)
     return jnp.where((predicted > 0) & ~jnp.isnan(ratio), ratio, -jnp.inf)
 
 
 def unscaled_damping(point: Point, damping: Array) -> Array:
     """The papers' λI, as a diagonal for the scaled model."""
-    return damping / positive(point.columns) / positive(point.columns)
+    return damping / nonzero_or_one(point.column_norms) / nonzero_or_one(point.column_norms)

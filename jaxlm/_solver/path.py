@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._linear.arithmetic import over
+from .._linear.arithmetic import safe_divide
 from .._linear.model import Point
 from .._tracing.control import occasionally
 from .method import Proposal, reduction, slopes_along
@@ -20,7 +20,7 @@ _SLOPE_ERROR, _JUMP, _LARGEST_NOISE = 1e-2, 10, 1e-3
 
 
 class Path(NamedTuple):
-    columns: Array  # the largest norm of each column, at rejected trials too
+    column_norms: Array  # the largest norm of each column, at rejected trials too
     sizes: Array  # the largest |x|
     earlier_sizes: Array  # the same, when the cost last fell by a real gain
     first_norm: Array
@@ -33,7 +33,7 @@ class Path(NamedTuple):
     @classmethod
     def at(cls, start: Point, proposal: Proposal) -> "Path":
         return cls(
-            columns=start.columns,
+            column_norms=start.column_norms,
             sizes=jnp.abs(start.x),
             earlier_sizes=jnp.abs(start.x),
             first_norm=start.norm,
@@ -59,7 +59,7 @@ class Path(NamedTuple):
         """
         sizes, rounding = problem.sizes, problem.cost_rounding(old)
         gain, actual = self.least_norm * (1 - rounding / 2) - new.norm, reduction(old, trial)
-        share = over(gain, REAL_GAIN * jnp.minimum(new.norm, self.first_norm - new.norm))
+        share = safe_divide(gain, REAL_GAIN * jnp.minimum(new.norm, self.first_norm - new.norm))
         share = jnp.where(self.earlier_sizes > 0, jnp.clip(share, 0, 1), 1)
 
         noise = jnp.where(actual > rounding, 0, self.noise)
@@ -72,13 +72,13 @@ class Path(NamedTuple):
             jump = jnp.where(-actual > _JUMP * expected, -actual, 0)
             terms = jnp.sum(old.scaled(sizes))
             cosine = jnp.minimum(2 * jnp.sqrt(jump), _LARGEST_NOISE * terms)
-            cosine = jnp.maximum(cosine, _SLOPE_ERROR + problem.eps**0.5 * old.magnitude)
+            cosine = jnp.maximum(cosine, _SLOPE_ERROR + problem.eps**0.5 * old.residual_scale)
             return jnp.maximum(noise, jnp.where(contradicts, cosine, 0))
 
-        is_steeper = restarts | (trial.finite & (trial.columns > self.columns))
+        is_steeper = restarts | (trial.finite & (trial.column_norms > self.column_norms))
         is_level = new.norm >= self.marked_norm * (1 - rounding / 2)
         return self._replace(
-            columns=jnp.where(is_steeper, trial.columns, self.columns),
+            column_norms=jnp.where(is_steeper, trial.column_norms, self.column_norms),
             sizes=sizes,
             least_norm=jnp.minimum(self.least_norm, new.norm),
             marked_norm=jnp.where(is_level, self.marked_norm, new.norm),

@@ -30,7 +30,7 @@ _DISTANT, _LEVEL_STEPS = 100, 20
 def is_level_with_distant_unknowns(path: Path, point: Point) -> Array | bool:
     if len(point.x) < _MANY:
         return False
-    distant = path.has_grown(_DISTANT) & (_DISTANT * point.columns < path.columns)
+    distant = path.has_grown(_DISTANT) & (_DISTANT * point.column_norms < path.column_norms)
     return jnp.any(distant) & (path.level_steps >= _LEVEL_STEPS)
 
 
@@ -38,7 +38,7 @@ def is_plateau_or_valley(
     problem: Problem, settings: Settings, path: Path, point: Point, trial: Point
 ) -> Array:
     """Whether a stationary point is no minimum. A perfect fit always is one."""
-    free, imperfect = problem.free(point), problem.eps**0.8 * point.magnitude < 1
+    free, imperfect = problem.free(point), problem.eps**0.8 * point.residual_scale < 1
     # Large terms that cancel may also end a valley, by hiding its slope in their rounding.
     cancels = (problem.cost_rounding(point) > REAL_GAIN) & (point.terms > 1)
     grown = (path.has_grown(DRIFTED) & cancels) | (path.has_grown(_DIVERGED) & ~path.regular)
@@ -48,20 +48,20 @@ def is_plateau_or_valley(
         terms = jnp.sum(jnp.where(free & grown, point.terms, 0))
         diverged &= are_many | (terms > _MINOR * jnp.sum(point.terms))
     # The column of p in p² vanishes with p. And a bound may rightly switch other unknowns off.
-    vanished = (point.columns == 0) & (path.columns > 0) & (point.x != 0)
+    vanished = (point.column_norms == 0) & (path.column_norms > 0) & (point.x != 0)
     switched_off = jnp.any(vanished) & jnp.all(problem.gaps(point.x) > 0)
     found = diverged | jnp.where(point.is_flat, _is_constant(problem, point, trial), switched_off)
     if not settings.saturates or problem.solver.matrix_free:
         return imperfect & found
 
-    idle = (point.columns == 0) | (point.scaled(path.sizes) <= problem.eps**0.5)
+    idle = (point.column_norms == 0) | (point.scaled(path.sizes) <= problem.eps**0.5)
     if problem.bounds is not None:
         idle &= problem.bounds[0] < problem.bounds[1]
 
     def is_saturated() -> Array:
         rows = problem.residual.rows
         real, possible = (jnp.abs(f(point.x)[:-1]) for f in (rows, unsaturated(rows)))
-        faded = idle & (point.columns < _SATURATED * jnp.nansum(possible, axis=1))
+        faded = idle & (point.column_norms < _SATURATED * jnp.nansum(possible, axis=1))
         # A peak that has narrowed onto fewer points than it has parameters.
         seen, visible = _rows_reached(real), _rows_reached(possible)
         narrow = (seen < len(seen)) & (2 * seen < visible) & free & ~path.regular

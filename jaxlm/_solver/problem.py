@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._linear.arithmetic import norm, over, positive
+from .._linear.arithmetic import nonzero_or_one, norm, safe_divide
 from .._linear.model import Point, Solver
 from .._linear.residual import Residual
 from .._linear.robust import RobustResidual
@@ -71,7 +71,9 @@ class Problem:
         if not isinstance(self.residual, RobustResidual):
             return point
         size = norm(self.residual.fn(x))
-        return point._replace(norm=size, cosines=point.cosines * over(point.norm, size))
+        return point._replace(
+            norm=size, scaled_gradient=point.scaled_gradient * safe_divide(point.norm, size)
+        )
 
     def project(self, x: Array) -> Array:
         return x if self.bounds is None else jnp.clip(x, *self.bounds)
@@ -88,16 +90,16 @@ class Problem:
             return jnp.zeros_like(point.x)
         # Interior methods never reach a bound. One holds if the rest of the way to it is within
         # the rounding of x, or would be taken at once and gain only the rounding of the cost.
-        push, magnitude = jnp.abs(point.cosines), point.magnitude
-        gain = jnp.minimum(push, _REACH * self.eps * (1 + magnitude) / positive(push))
+        slope, magnitude = jnp.abs(point.scaled_gradient), point.residual_scale
+        gain = jnp.minimum(slope, _REACH * self.eps * (1 + magnitude) / nonzero_or_one(slope))
         reach = jnp.maximum(_REACH * self.eps * magnitude, gain)
-        low = (point.cosines >= 0) & (point.scaled(point.x - self.bounds[0]) <= reach)
-        high = (point.cosines <= 0) & (point.scaled(self.bounds[1] - point.x) <= reach)
+        low = (point.scaled_gradient >= 0) & (point.scaled(point.x - self.bounds[0]) <= reach)
+        high = (point.scaled_gradient <= 0) & (point.scaled(self.bounds[1] - point.x) <= reach)
         return jnp.where(low, -1, jnp.where(high, 1, 0)).astype(point.x.dtype)
 
     def free(self, point: Point) -> Array:
         """The unknowns that affect F, and that no bound holds."""
-        free = point.columns > 0
+        free = point.column_norms > 0
         return free if self.bounds is None else free & (self.held(point) == 0)
 
     def lands_on_bound(self, start: Array, end: Array) -> Array:
@@ -108,22 +110,22 @@ class Problem:
 
     def cost_rounding(self, point: Point) -> Array:
         """The rounding error of ‖F‖², as a part of it."""
-        return 8 * self.eps * (1 + point.magnitude)
+        return 8 * self.eps * (1 + point.residual_scale)
 
     def least_damping(self, point: Point) -> Array:
         margin = _FLOOR_MARGIN * float(jnp.finfo(point.x.dtype).eps)
-        return margin * jnp.clip(1 / point.magnitude, margin, 1)
+        return margin * jnp.clip(1 / point.residual_scale, margin, 1)
 
     def step(self, point: Point, damping: Array, bounds: tuple[Array, Array] | None = None) -> Step:
         """Minimise the model plus ½·e·diag(damping)·e, inside `bounds` if there are any."""
         least = self.least_damping(point)
         damping = jnp.clip(damping, least, jnp.finfo(point.x.dtype).max ** 0.5)
         if bounds is None:
-            free, settled = point.columns > 0, True
+            free, settled = point.column_norms > 0, True
             factor = self.solver.factor(self.residual, point, damping, free)
-            scaled = self._solve(point, factor, free, -point.cosines)
+            scaled = self._solve(point, factor, free, -point.scaled_gradient)
             x = point.x + point.unscaled(scaled)
-            predicted = _predicted(scaled, point.cosines, damping)
+            predicted = _predicted(scaled, point.scaled_gradient, damping)
         else:
             x, scaled, predicted, free, factor, settled = self._step_in_box(point, damping, *bounds)
         curved = (_CURVED * jnp.max(jnp.where(free, damping, 0)) <= factor.pivots) | ~free
@@ -140,11 +142,14 @@ class Problem:
 
     def slope_at(self, point: Point, x: Array) -> Array:
         """Ĵᵀ·F(x)/‖F‖, with the Jacobian and the norm of `point`."""
-        value = over(self.residual.fn(x), point.norm)
-        return self.solver.pull(self.residual, point, value)
+        value = safe_divide(self.residual.fn(x), point.norm)
+        return self.solver.vjp(self.residual, point, value)
 
     def gradient_norm(self, point: Point) -> Array:
-        return norm(jnp.where(self.free(point), point.cosines * point.columns, 0)) * point.norm
+        return (
+            norm(jnp.where(self.free(point), point.scaled_gradient * point.column_norms, 0))
+            * point.norm
+        )
 
     def _solve(self, point: Point, factor: Any, free: Array, vector: Array) -> Array:
         return self.solver.solve(self.residual, point, factor, jnp.where(free, vector, 0))
@@ -157,12 +162,12 @@ class Problem:
 
         def one_round(carry: tuple[Any, ...]) -> tuple[Any, ...]:
             count, _, side, _, _, _ = carry
-            free = (side == 0) & (point.columns > 0)
+            free = (side == 0) & (point.column_norms > 0)
             held = jnp.where(side < 0, low, jnp.where(side > 0, high, 0))
             factor = self.solver.factor(self.residual, point, damping, free)
-            slope = point.cosines + self.solver.multiply(self.residual, point, held)
+            slope = point.scaled_gradient + self.solver.multiply(self.residual, point, held)
             scaled = jnp.where(free, self._solve(point, factor, free, -slope), held)
-            slope = point.cosines + self.solver.multiply(self.residual, point, scaled)
+            slope = point.scaled_gradient + self.solver.multiply(self.residual, point, scaled)
             slope = slope + damping * scaled
             stays = (side * slope <= 0) | (lower == upper)
             leaves = jnp.where(scaled < low, -1, jnp.where(scaled > high, 1, 0)).astype(side.dtype)
@@ -172,17 +177,19 @@ class Problem:
         def going(carry: tuple[Any, ...]) -> Array:
             return ~carry[1] & (carry[0] < _ACTIVE_SET_ROUNDS)
 
-        blank = (jnp.zeros_like(point.x), point.columns > 0, self.solver.blank_factor(point.x))
+        blank = (jnp.zeros_like(point.x), point.column_norms > 0, self.solver.blank_factor(point.x))
         start = (jnp.int32(0), jnp.bool_(False), self.held(point), *blank)
         _, settled, side, scaled, free, factor = short_loop(going, one_round, start)
         x = jnp.clip(point.x + point.unscaled(scaled), lower, upper)
         x = jnp.where(side < 0, lower, jnp.where(side > 0, upper, x))  # exactly on the bound
         scaled = jnp.where(side < 0, low, jnp.where(side > 0, high, jnp.clip(scaled, low, high)))
         slope = (
-            point.cosines + self.solver.multiply(self.residual, point, scaled) + damping * scaled
+            point.scaled_gradient
+            + self.solver.multiply(self.residual, point, scaled)
+            + damping * scaled
         )
         unbalanced = jnp.sum(jnp.where(free & settled, 0, slope * scaled))
-        predicted = _predicted(scaled, point.cosines, damping) - unbalanced
+        predicted = _predicted(scaled, point.scaled_gradient, damping) - unbalanced
         return x, scaled, predicted, free, factor, settled
 
 

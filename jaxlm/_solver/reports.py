@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._backends.program import Turn
+from .._backends.program import StepIndex
 from .._solution import History, Status
 from .._tracing.control import select
 from .state import Result
@@ -33,20 +33,20 @@ def next_result(
     return select(worse, old._replace(status=status, steps=steps, nfev=nfev), new)
 
 
-def next_row(old: History, progress: Progress, accepted: Array, turn: Turn) -> History:
+def next_row(old: History, progress: Progress, accepted: Array, index: StepIndex) -> History:
     settings, cost = progress.settings, progress.norm**2 / 2
     if not (settings.history or settings.verbose):
         return old
     if settings.monotone:  # A step may be accepted for its slopes when the cost is all rounding.
-        cost = jnp.where(turn.number == 0, cost, jnp.minimum(cost, old.cost))
+        cost = jnp.where(index.number == 0, cost, jnp.minimum(cost, old.cost))
     new = History(progress.point.x, cost, progress.grad_norm, progress.proposal.damping, accepted)
     row = select(accepted, new, old._replace(accepted=accepted))
     if settings.verbose:
-        jax.debug.callback(_print_row, turn, row._replace(x=None))
+        jax.debug.callback(_print_row, index, row._replace(x=None))
     return row
 
 
-def _print_row(turn: Turn, row: History) -> None:
-    label = "" if turn.member < 0 else f"member {turn.member}  "
+def _print_row(index: StepIndex, row: History) -> None:
+    label = "" if index.member < 0 else f"member {index.member}  "
     figures = f"cost {row.cost:.6e}  gradient {row.grad_norm:.3e}  damping {row.damping:.3e}"
-    print(f"{label}step {turn.number:4d}  {figures}{'' if row.accepted else '  rejected'}")
+    print(f"{label}step {index.number:4d}  {figures}{'' if row.accepted else '  rejected'}")

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._linear.arithmetic import norm, over
+from .._linear.arithmetic import norm, safe_divide
 from .._linear.model import Point
 from .problem import Problem
 from .rows import Rows
@@ -38,7 +38,7 @@ class Misfits(NamedTuple):
         # Terms that J doesn't show, as in exp(x) - 1 near 0, and those that cancel in J at a
         # multiple root, are allowed for by the sizes that the unknowns had, or that the rounding of
         # other rows hides.
-        hidden = jnp.where(point.columns > 0, point.unscaled(point.magnitude), 0)
+        hidden = jnp.where(point.column_norms > 0, point.unscaled(point.residual_scale), 0)
         sizes, gaps = jnp.maximum(problem.sizes, hidden), problem.gaps(point.x)
         past = rows.terms(jnp.where(gaps > 0, sizes, 0))
         roughly = misfit <= 4 * (max(eps**0.5, settings.limits.xtol) * terms + eps * past)
@@ -48,7 +48,7 @@ class Misfits(NamedTuple):
 
         weight = (terms + misfit) * problem.row_weights
         outweighed = jnp.any(~holds & (_OUTWEIGHED * weight < jnp.max(weight)))
-        gradient = jnp.where(problem.held(point) == 0, rows.pull(over(rows.value, size)), 0)
+        gradient = jnp.where(problem.held(point) == 0, rows.vjp(safe_divide(rows.value, size)), 0)
         at_rounding = jnp.all(misfit <= 2 * eps * terms) & (not problem.solver.iterative)
         return cls(
             size, size * norm(gradient), jnp.all(holds), at_rounding, jnp.all(roughly), outweighed
@@ -67,7 +67,7 @@ class Approach(NamedTuple):
 
     def after(self, progress: Progress, begins: Array, restarts: Array) -> "Approach":
         point, proposal, eps = progress.point, progress.proposal, progress.problem.eps
-        terms = point.norm * (1 + point.magnitude)
+        terms = point.norm * (1 + point.residual_scale)
         terms = jnp.where(restarts | (terms > self.terms), terms, self.terms)
         short = progress.is_short(max(progress.limits.xtol, eps**0.5))
         converging = jnp.where(
@@ -97,8 +97,8 @@ def verdict(
 def _is_stationary(progress: Progress) -> Array:
     """Whether each free column is orthogonal to F, or has vanished."""
     point = progress.point
-    left = jnp.maximum(over(point.columns, progress.path.columns), point.terms)
-    small = jnp.abs(point.cosines) * jnp.minimum(left, 1) <= progress.cosine_tolerance
+    left = jnp.maximum(safe_divide(point.column_norms, progress.path.column_norms), point.terms)
+    small = jnp.abs(point.scaled_gradient) * jnp.minimum(left, 1) <= progress.cosine_tolerance
     return jnp.all(small | ~progress.problem.free(point))
 
 
@@ -107,6 +107,6 @@ def unless_underflowed(problem: Problem, point: Point, trial: Point, restarts: A
 
     exp(-x²) has no root. A true one on the edge of a flat region is reached from outside.
     """
-    flat = jnp.any((trial.columns == 0) & (point.columns > 0))
+    flat = jnp.any((trial.column_norms == 0) & (point.column_norms > 0))
     false = (trial.norm == 0) & flat & ~restarts & ~problem.lands_on_bound(point.x, trial.x)
     return trial._replace(norm=jnp.where(false, jnp.inf, trial.norm))

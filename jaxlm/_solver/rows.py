@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._linear.arithmetic import over, positive
-from .._linear.cg import column_norms
+from .._linear.arithmetic import nonzero_or_one, safe_divide
+from .._linear.cg import estimated_column_norms
 from .._linear.model import Solver
 from .._linear.residual import Residual, VectorMap
 from .._sparse.matrices import Matrix
@@ -25,20 +25,24 @@ class WeightedResidual(Residual):
     @classmethod
     def of(cls, plain: Residual, weights: Array) -> "WeightedResidual":
         return cls(
-            lambda x: weights * plain.fn(x), plain.modes, plain, weights, absorbing=plain.absorbing
+            lambda x: weights * plain.fn(x),
+            plain.modes,
+            plain,
+            weights,
+            strong_zeros=plain.strong_zeros,
         )
 
     def _rows(self, x: Array) -> Array:
-        return self.plain.mended_rows(x) * self.weights[None]
+        return self.plain.repaired_rows(x) * self.weights[None]
 
     @cached_property
-    def mended_rows(self) -> VectorMap:
+    def repaired_rows(self) -> VectorMap:
         return self.rows
 
     def jacobian(self, x: Array) -> Array:
         return self.plain.jacobian(x) * self.weights[None]
 
-    def _mend(self, x: Array, rows: Array, broken: Array) -> Array:
+    def _repaired(self, x: Array, rows: Array, broken: Array) -> Array:
         return rows
 
 
@@ -47,10 +51,10 @@ class _Dense(NamedTuple):
 
     transposed: Array
 
-    def push(self, vector: Array) -> Array:
+    def jvp(self, vector: Array) -> Array:
         return vector @ self.transposed
 
-    def pull(self, vector: Array) -> Array:
+    def vjp(self, vector: Array) -> Array:
         return self.transposed @ vector
 
     def column_sizes(self) -> Array:
@@ -69,29 +73,29 @@ class Rows(NamedTuple):
     x: Array
     value: Array
     terms: Callable[[Array], Array]  # |J| times the sizes of the unknowns
-    pull: VectorMap  # Jᵀ
+    vjp: VectorMap  # Jᵀ
     slopes: _Dense | Matrix | None  # |J|, if it is formed
 
     @classmethod
     def at(cls, residual: Residual, x: Array, solver: Solver) -> "Rows":
         def of(value: Array, matrix: _Dense | Matrix) -> Rows:
-            return cls(x, value, matrix.absolute().push, matrix.pull, matrix.absolute())
+            return cls(x, value, matrix.absolute().jvp, matrix.vjp, matrix.absolute())
 
         if not solver.matrix_free:
-            rows = residual.mended_rows(x)
+            rows = residual.repaired_rows(x)
             return of(rows[-1], _Dense(rows[:-1]))
-        value, (push, pull) = residual.fn(x), residual.operators(x)
+        value, (jvp, vjp) = residual.fn(x), residual.operators(x)
         if isinstance(solver, SparseSolver):
-            return of(value, solver.traced.matrix(push, pull, x))
+            return of(value, solver.traced.matrix(jvp, vjp, x))
 
         def terms(sizes: Array) -> Array:
             def estimate(residual: Residual) -> Array:
-                push, _ = residual.operators(x)
-                return column_norms(lambda probe: push(sizes * probe), x, value)
+                jvp, _ = residual.operators(x)
+                return estimated_column_norms(lambda probe: jvp(sizes * probe), x, value)
 
             return residual.strictly_first(estimate)
 
-        return cls(x, value, terms, pull, None)
+        return cls(x, value, terms, vjp, None)
 
     def levelling(self) -> Array:
         """Weights for the way to a root. They undo any factor that a row was multiplied by.
@@ -104,11 +108,13 @@ class Rows(NamedTuple):
         assert slopes is not None
         seen = self.terms(sizes) + misfit
         # An unknown at zero gets the size at which it would first matter to some row.
-        sensitivity = slopes.weighted(over((seen > 0).astype(seen.dtype), seen)).column_sizes()
-        sizes = jnp.where(sizes > 0, sizes, over(jnp.ones_like(sizes), sensitivity))
-        candidates = jax.vmap(slopes.push)(jnp.stack([sizes, jnp.ones_like(sizes)])) + misfit[None]
-        weights = over(jnp.ones_like(candidates), candidates)
+        sensitivity = slopes.weighted(
+            safe_divide((seen > 0).astype(seen.dtype), seen)
+        ).column_sizes()
+        sizes = jnp.where(sizes > 0, sizes, safe_divide(jnp.ones_like(sizes), sensitivity))
+        candidates = jax.vmap(slopes.jvp)(jnp.stack([sizes, jnp.ones_like(sizes)])) + misfit[None]
+        weights = safe_divide(jnp.ones_like(candidates), candidates)
         # The volume that the scaled columns span is a constant times the product of all scales.
-        columns = jax.vmap(slopes.pull)(weights)
-        volumes = jnp.mean(jnp.log(weights), 1) - jnp.mean(jnp.log(positive(columns)), 1)
+        columns = jax.vmap(slopes.vjp)(weights)
+        volumes = jnp.mean(jnp.log(weights), 1) - jnp.mean(jnp.log(nonzero_or_one(columns)), 1)
         return jnp.where(volumes[1] > volumes[0] + 0.1, weights[1], weights[0])

@@ -59,14 +59,16 @@ def blank_state(settings: Settings) -> State:
             **dict.fromkeys(kind._fields, real) | dict.fromkeys(flags.split(), flag) | fields
         )
 
-    point = record(Point, x=x, columns=x, cosines=x, curvature=settings.solver.blank_curvature(x))
+    point = record(
+        Point, x=x, column_norms=x, scaled_gradient=x, curvature=settings.solver.blank_curvature(x)
+    )
     return State(
         point=point,
         proposal=record(
             Proposal, "undamped exhausted regular negligible", x=x, move=x, evaluations=count
         ),
         memory=jax.eval_shape(settings.method.init, point),
-        path=record(Path, "regular", columns=x, sizes=x, earlier_sizes=x),
+        path=record(Path, "regular", column_norms=x, sizes=x, earlier_sizes=x),
         attempts=record(Attempts, "begins failed", stage=count, x=x, status=count),
         weights=record(Weights, "renew at_rest", values=rows, retries=count)
         if settings.weighs_rows

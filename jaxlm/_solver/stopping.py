@@ -63,7 +63,7 @@ class Progress:
     def is_minimum(self) -> Array:
         problem, point = self.problem, self.point
         solved = self._is_below_rounding
-        is_regular = self.proposal.regular & jnp.all(point.columns > 0)
+        is_regular = self.proposal.regular & jnp.all(point.column_norms > 0)
         solved |= self.has_converged & is_regular & ~jnp.any(self.path.has_grown(DRIFTED))
         at_rest = self.at_rest | is_level_with_distant_unknowns(self.path, point)
         at_rest &= self.limits.has_relative_tests
@@ -124,7 +124,7 @@ class Progress:
         if limits.ftol > 0:
             met |= predicted <= limits.ftol
         if limits.has_relative_tests:  # No tolerance can ask for more than rounding allows.
-            in_values = jnp.square(problem.eps * point.magnitude)
+            in_values = jnp.square(problem.eps * point.residual_scale)
             in_slopes = 2 * problem.eps * jnp.sum(jnp.abs(point.scaled(proposal.move)))
             met |= (self.remaining >= 0.7) & (predicted <= in_values + in_slopes)
             met |= self.at_rounding
@@ -133,16 +133,18 @@ class Progress:
     @cached_property
     def _is_below_rounding(self) -> Array:
         """Only unknowns on their way to zero can bring F this far below its terms."""
-        is_below = self.problem.eps**1.5 * self.point.magnitude >= 1
+        is_below = self.problem.eps**1.5 * self.point.residual_scale >= 1
         return is_below & self.limits.has_relative_tests
 
     def _is_stationary(self) -> Array:
         """Whether each free column is orthogonal to F, as far as the errors in F and J can show."""
         problem, point = self.problem, self.point
-        rounding = max(_ROUNDING * problem.eps, self.limits.xtol) * point.magnitude
+        rounding = max(_ROUNDING * problem.eps, self.limits.xtol) * point.residual_scale
         error = jnp.maximum(jnp.maximum(rounding, self.path.noise), self.cosine_tolerance)
         # The column of p in p² keeps its direction while it vanishes with p.
         path, small = self.path, problem.eps**0.25
-        vanishes = (jnp.abs(point.x) < small * path.sizes) & (point.columns < small * path.columns)
+        vanishes = (jnp.abs(point.x) < small * path.sizes) & (
+            point.column_norms < small * path.column_norms
+        )
         vanishes &= point.terms < self.cosine_tolerance**2
-        return jnp.all((jnp.abs(point.cosines) <= error) | vanishes | ~problem.free(point))
+        return jnp.all((jnp.abs(point.scaled_gradient) <= error) | vanishes | ~problem.free(point))

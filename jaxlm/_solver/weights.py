@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._linear.arithmetic import over
+from .._linear.arithmetic import safe_divide
 from .._tracing.control import rarely
 from .problem import Problem
 from .rows import Rows
@@ -37,7 +37,7 @@ class Weights(NamedTuple):
 
         def weigh() -> Array:
             sizes = rows.terms(jnp.abs(rows.x)) + jnp.abs(rows.value)
-            own = jnp.where(sizes > 0, over(ones, sizes), old)
+            own = jnp.where(sizes > 0, safe_divide(ones, sizes), old)
             return jnp.where(at_rest, own, rows.levelling()) if settings.levels_rows else own
 
         values = rarely(jnp.where(begins, _levels(problem, settings), self.renew), weigh, old)

@@ -56,7 +56,7 @@ def _length(vector: np.ndarray) -> Any:
     return np.sqrt(np.square(vector).sum())  # BLAS would wake threads that then spin beside XLA's.
 
 
-class Normal:
+class HostFactors:
     """The normal equations of one structure. Their inputs are J's entries, `damping` and `free`."""
 
     def __init__(self, structure: Structure) -> None:
@@ -137,4 +137,4 @@ class Normal:
             return None
 
 
-normal_equations = lru_cache(maxsize=8)(Normal)
+normal_equations = lru_cache(maxsize=8)(HostFactors)

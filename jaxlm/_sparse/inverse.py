@@ -35,11 +35,11 @@ class SparseInverse(NamedTuple):
             milder = rarely(singular, lambda: normal.factor(damping, free)[0], factor)
         return cls(matrix, free, normal, factor, singular, milder)
 
-    def push(self, vector: Array) -> Array:
-        return self.matrix.push(jnp.where(self.free, vector, 0))
+    def jvp(self, vector: Array) -> Array:
+        return self.matrix.jvp(jnp.where(self.free, vector, 0))
 
-    def pull(self, vector: Array) -> Array:
-        return jnp.where(self.free, self.matrix.pull(vector), 0)
+    def vjp(self, vector: Array) -> Array:
+        return jnp.where(self.free, self.matrix.vjp(vector), 0)
 
     def precondition(self, vector: Array) -> Array:
         first = self._solve(self.milder, vector)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._linear.arithmetic import over, padded, positive, summed_at, taken
+from .._linear.arithmetic import nonzero_or_one, padded, safe_divide, summed_at, taken
 from .._linear.residual import VectorMap
 from .._tracing.control import basis
 from .._tracing.hardware import hardware
@@ -52,26 +52,26 @@ class Pattern(NamedTuple):
         )
         return Gram._make(jax.ShapeDtypeStruct(shape, hardware().widest(dtype)) for shape in shapes)
 
-    def matrix(self, push: VectorMap, pull: VectorMap, x: Array) -> "Matrix":
+    def matrix(self, jvp: VectorMap, vjp: VectorMap, x: Array) -> "Matrix":
         structure, blocks = self.structure, self.blocks
         if blocks is not None:
             count = len(blocks.own) + len(blocks.sets)
-            passes = self._passes(push, blocks.colours, count, x.dtype)
+            passes = self._passes(jvp, blocks.colours, count, x.dtype)
             return self.having(_in_groups(blocks, passes).swapaxes(0, 1))
-        passes = [self._passes(push, structure.colours, structure.colours.max() + 1, x.dtype)]
+        passes = [self._passes(jvp, structure.colours, structure.colours.max() + 1, x.dtype)]
         if (long := np.flatnonzero(structure.is_long)).size:
             seeds = long[:, None] == jnp.arange(structure.shape[0])[None]
-            passes.append(jax.vmap(pull)(seeds.astype(x.dtype)))
+            passes.append(jax.vmap(vjp)(seeds.astype(x.dtype)))
         return self.having(taken(jnp.concatenate([p.ravel() for p in passes]), structure.places))
 
-    def _passes(self, push: VectorMap, colours: Any, count: int, dtype: Any) -> Array:
+    def _passes(self, jvp: VectorMap, colours: Any, count: int, dtype: Any) -> Array:
         """A forward pass for each colour."""
         seeds = _repeated_seeds(self.structure.colours, count, self.unknowns, dtype)
         if seeds is not None:
-            return jax.vmap(push)(seeds)
+            return jax.vmap(jvp)(seeds)
         # One pass stays in cache where all together wouldn't.
         numbers = jnp.arange(count, dtype=colours.dtype)
-        return jax.lax.map(lambda colour: push((colours == colour).astype(dtype)), numbers)
+        return jax.lax.map(lambda colour: jvp((colours == colour).astype(dtype)), numbers)
 
 
 def _repeated_seeds(colours: np.ndarray, count: int, unknowns: Layout, dtype: Any) -> Array | None:
@@ -108,10 +108,10 @@ class Matrix(ABC):
     blocks: Any
     entries: Array
 
-    def push(self, vector: Array) -> Array:
+    def jvp(self, vector: Array) -> Array:
         return self._by_row(self.entries * self._at_columns(vector), "add")
 
-    def pull(self, vector: Array) -> Array:
+    def vjp(self, vector: Array) -> Array:
         return self._by_column(self.entries * self._at_rows(vector), "add")
 
     def row_sizes(self) -> Array:
@@ -129,9 +129,9 @@ class Matrix(ABC):
     def unit_columns(self) -> tuple[Array, Self]:
         """The norms of the columns, and the matrix over them."""
         scales = self.column_sizes()
-        entries = self.entries * self._at_columns(over(jnp.ones_like(scales), scales))
+        entries = self.entries * self._at_columns(safe_divide(jnp.ones_like(scales), scales))
         lengths = jnp.sqrt(self._by_column(jnp.square(entries), "add"))
-        entries *= self._at_columns(over(jnp.ones_like(lengths), lengths))
+        entries *= self._at_columns(safe_divide(jnp.ones_like(lengths), lengths))
         return scales * lengths, replace(self, entries=entries)
 
     @abstractmethod
@@ -182,7 +182,7 @@ class _ByGroups(Matrix):
         squares, limits = gram.diagonal(blocks), jnp.finfo(gram.own.dtype)
         in_range = (squares > limits.tiny / limits.eps**2) & (squares < limits.max)
         columns, is_unused = jnp.sqrt(squares), blocks.degrees == 0
-        gram = gram.scaled(blocks, 1 / positive(columns))
+        gram = gram.scaled(blocks, 1 / nonzero_or_one(columns))
         columns = columns.astype(self.entries.dtype)
         return columns, Schur(blocks, gram, columns.dtype), jnp.all(in_range | is_unused)
 

@@ -14,7 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._linear.arithmetic import diagonal, diagonal_matrix, norm, over, padded, summed_at, taken
+from .._linear.arithmetic import (
+    diagonal,
+    diagonal_matrix,
+    norm,
+    padded,
+    safe_divide,
+    summed_at,
+    taken,
+)
 from .._linear.direct import Triangular
 from .._tracing.control import traced_once
 from .._tracing.hardware import Hardware, hardware
@@ -93,7 +101,7 @@ class Schur(Normal):
         places = lax.iota(np.uint32, len(free))
         probe = jnp.where(free, (places * places * _SCRAMBLE).astype(wide) / 2.0**31 - 1, 0)
         length = norm(solution := _solve(self.blocks, factor, probe))
-        least = jnp.sum(probe * over(solution, length)) / length
+        least = jnp.sum(probe * safe_divide(solution, length)) / length
         return factor, (jnp.where(jnp.any(free), least, 1) - self.shift).astype(self.dtype)
 
     def solve(self, factor: Factor, vector: Array) -> Array:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._linear.arithmetic import norm, over, positive
+from .._linear.arithmetic import nonzero_or_one, norm, safe_divide
 from .._linear.cg import conjugate_gradients
 from .._linear.model import LinearSolver, Point, Solver
 from .._linear.residual import Residual, VectorMap
@@ -73,34 +73,39 @@ class SparseSolver(Sparse, Solver):
 
     def linearize(self, residual: Residual, x: Array) -> Point:
         def linearized(residual: Residual, rescales: bool) -> tuple[Point, Array]:
-            value, (push, pull) = residual.fn(x), residual.operators(x)
-            size, matrix = norm(value), self.traced.matrix(push, pull, x)
+            value, (jvp, vjp) = residual.fn(x), residual.operators(x)
+            size, matrix = norm(value), self.traced.matrix(jvp, vjp, x)
             scales, scaled = matrix.unit_columns() if rescales else (1, matrix)
             lengths, normal, in_range = scaled.normal()
-            columns, cosines = scales * lengths, over(scaled.pull(over(value, size)), lengths)
-            complete = _is_complete(matrix, columns, push, x) if self.checks else jnp.bool_(True)
+            columns, cosines = (
+                scales * lengths,
+                safe_divide(scaled.vjp(safe_divide(value, size)), lengths),
+            )
+            complete = _is_complete(matrix, columns, jvp, x) if self.checks else jnp.bool_(True)
             return Point(x, size, columns, cosines, _Linear(normal.arrays, complete)), in_range
 
         # Absorbing products and scales are slow, so they serve only if plain ones fail.
-        point, in_range = linearized(replace(residual, absorbing=False), False)
+        point, in_range = linearized(replace(residual, strong_zeros=False), False)
         return rarely(~in_range, lambda: linearized(residual, True)[0], point)
 
     def is_sound(self, point: Point) -> Array:
         return point.curvature.complete | ~point.finite
 
-    def pull(self, residual: Residual, point: Point, vector: Array) -> Array:
-        return over(self._operators(residual, point.x)[1](vector), point.columns)
+    def vjp(self, residual: Residual, point: Point, vector: Array) -> Array:
+        return safe_divide(self._operators(residual, point.x)[1](vector), point.column_norms)
 
     def _by_jacobian(self, residual: Residual, point: Point) -> VectorMap:
         """`multiply`, with the weak directions that are lost when ĴᵀĴ is formed."""
-        push, pull = self._operators(residual, point.x)
-        return lambda v: over(pull(push(over(v, point.columns))), point.columns)
+        jvp, vjp = self._operators(residual, point.x)
+        return lambda v: safe_divide(
+            vjp(jvp(safe_divide(v, point.column_norms))), point.column_norms
+        )
 
     def _operators(self, residual: Residual, x: Array) -> tuple[VectorMap, VectorMap]:
         if residual.modes.reverse:
             return residual.operators(x)
         matrix = self.traced.matrix(*residual.operators(x), x)
-        return matrix.push, matrix.pull
+        return matrix.jvp, matrix.vjp
 
     def multiply(self, residual: Residual, point: Point, vector: Array) -> Array:
         return self.traced.normal(point.curvature.arrays).multiply(vector)
@@ -131,19 +136,19 @@ class SparseSolver(Sparse, Solver):
                 return jnp.where(free, product(v) + damping * v, 0)
 
             # It must stop short of the rounding of the gradient, which a null space would magnify.
-            noise = 10 * eps / jnp.sqrt(normal.shift * positive(jnp.sum(vector * first)))
+            noise = 10 * eps / jnp.sqrt(normal.shift * nonzero_or_one(jnp.sum(vector * first)))
             tolerance = jnp.clip(noise, 1e-4, 0.9)
             return conjugate_gradients(multiply, vector, solve, tolerance, _MOST_REFINEMENTS)
 
         return rarely(_HARMLESS_SHIFT * pivots[0] < normal.shift, refined, first)
 
 
-def _is_complete(matrix: Matrix, columns: Array, push: VectorMap, x: Array) -> Array:
+def _is_complete(matrix: Matrix, columns: Array, jvp: VectorMap, x: Array) -> Array:
     """Whether the matrix agrees with the function along one random direction."""
     probe = jnp.asarray(np.random.default_rng(0).uniform(0.5, 1.5, len(x)).astype(x.dtype))
-    scaled, eps = over(probe, columns), jnp.finfo(x.dtype).eps
-    terms = matrix.absolute().push(scaled)
+    scaled, eps = safe_divide(probe, columns), jnp.finfo(x.dtype).eps
+    terms = matrix.absolute().jvp(scaled)
     # An unknown with no slope in the pattern must have none at all, so it goes far.
-    direction = jnp.where(columns > 0, scaled, probe * positive(jnp.abs(x)) / eps**0.25)
-    error = jnp.abs(push(direction) - matrix.push(scaled))
+    direction = jnp.where(columns > 0, scaled, probe * nonzero_or_one(jnp.abs(x)) / eps**0.25)
+    error = jnp.abs(jvp(direction) - matrix.jvp(scaled))
     return ~jnp.any(error > eps ** (1 / 3) * terms + eps**0.5 * jnp.max(terms))

@@ -83,14 +83,14 @@ def _change_without_closures(
 ) -> Array:
     """The change of `function`, if these tangents reach no rule whose closure has gone."""
 
-    def push(inputs: list[Any], tangents: dict[int, Array]) -> Array:
+    def jvp(inputs: list[Any], tangents: dict[int, Array]) -> Array:
         def moved(values: dict[int, Array]) -> Array:
             return function([values.get(i, value) for i, value in enumerate(inputs)])
 
         return jax.jvp(moved, ({i: inputs[i] for i in tangents},), (tangents,))[1]
 
     try:
-        gone = closes_over_tracer(jax.make_jaxpr(push)(inputs, tangents))
+        gone = closes_over_tracer(jax.make_jaxpr(jvp)(inputs, tangents))
     except jax.errors.UnexpectedTracerError:
         gone = True
     if gone:
@@ -98,4 +98,4 @@ def _change_without_closures(
             "a custom derivative rule closes over a traced value, and so serves only for x. "
             "Make that value an argument of the function that has the rule."
         )
-    return push(inputs, tangents)
+    return jvp(inputs, tangents)

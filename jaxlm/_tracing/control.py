@@ -13,15 +13,15 @@ from jax import Array, lax
 from jax.ad_checkpoint import checkpoint_name
 
 T = TypeVar("T")
-BASIS, ABSORBING_ZEROS, UNSATURATED = "jaxlm.basis", "jaxlm_absorbing_zeros", "jaxlm_unsaturated"
+BASIS, STRONG_ZEROS, UNSATURATED = "jaxlm.basis", "jaxlm_strong_zeros", "jaxlm_unsaturated"
 OMITTED, FEW_PASSES = "jaxlm.omitted", "jaxlm.few_passes"
 SATURATING = frozenset("erf erfc exp exp2 expm1 logistic tanh".split())
-_abridged = ContextVar("abridged", default=False)
+_fast_path = ContextVar("abridged", default=False)
 
 
 def rarely(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` if it is needed. A batch skips it while none of its members needs it."""
-    if is_abridged():
+    if is_fast_path():
         return occasionally(needed, lambda: jax.tree.map(_omitted, otherwise), otherwise)
     return occasionally(needed, compute, otherwise)
 
@@ -37,31 +37,31 @@ def short_loop(going: Callable[[T], Array], advance: Callable[[T], T], start: T)
 
 
 @contextmanager
-def abridged() -> Iterator[None]:
+def fast_path() -> Iterator[None]:
     """Inside, what is `rarely` needed isn't traced. A back end gives up where it is needed."""
-    token = _abridged.set(True)
+    token = _fast_path.set(True)
     try:
         # Each function of `jax.numpy` is jitted, which nearly doubles the time of a first trace.
         with jax.disable_jit():
             yield
     finally:
-        _abridged.reset(token)
+        _fast_path.reset(token)
 
 
-def is_abridged() -> bool:
-    return _abridged.get()
+def is_fast_path() -> bool:
+    return _fast_path.get()
 
 
 def _omitted(value: Any) -> Array:
     return checkpoint_name(jnp.asarray(value), OMITTED)
 
 
-def absorbing_zeros(function: Callable[..., T]) -> Callable[..., T]:
+def with_strong_zeros(function: Callable[..., T]) -> Callable[..., T]:
     """`function` and its derivatives, in which 0·∞, 0/0 and ∞/∞ are 0 when a back end runs them.
 
     The chain rule multiplies zero by infinity in many a smooth model, such as (t/τ)^β at t = 0.
     """
-    return _named(ABSORBING_ZEROS, function)
+    return _named(STRONG_ZEROS, function)
 
 
 def unsaturated(function: Callable[..., T]) -> Callable[..., T]:
@@ -71,7 +71,7 @@ def unsaturated(function: Callable[..., T]) -> Callable[..., T]:
 
 def is_variant(name: Any) -> bool:
     """Whether a call of this name is one of those two."""
-    return name in (ABSORBING_ZEROS, UNSATURATED)
+    return name in (STRONG_ZEROS, UNSATURATED)
 
 
 def _named(name: str, function: Callable[..., T]) -> Callable[..., T]:

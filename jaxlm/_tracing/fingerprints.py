@@ -125,8 +125,8 @@ def _of_rule(eqn: Equation, within: tuple[Any, ...], jitted: bool) -> Hashable:
         # The tangents only have to be of the right types.
         if eqn.primitive.name == "custom_jvp_call":
             return jax.jvp(floats, (moved,), (jax.tree.map(jnp.negative, moved),))
-        outputs, pull = jax.vjp(floats, moved)
-        return outputs, pull(jax.tree.map(jnp.negative, outputs))
+        outputs, vjp = jax.vjp(floats, moved)
+        return outputs, vjp(jax.tree.map(jnp.negative, outputs))
 
     try:
         rule = jax.make_jaxpr(derivative)(*input_types(eqn))

@@ -45,11 +45,11 @@ def on_plain_types(eqn: Equation, inputs: list[Any]) -> list[Any]:
     def stripped(*inputs: Any) -> list[Any]:
         return replay(eqn.params["call_jaxpr"], inputs, on_plain_types)
 
-    def push(*inputs: Any) -> Any:
+    def jvp(*inputs: Any) -> Any:
         fixed, primals, tangents = inputs[:count], inputs[count : len(types)], inputs[len(types) :]
         return jax.jvp(lambda *primals: original(*fixed, *primals), primals, tangents)
 
-    def pull(inputs: Any, cotangents: Any) -> Any:
+    def vjp(inputs: Any, cotangents: Any) -> Any:
         return jax.vjp(lambda *rest: original(*inputs[:count], *rest), *inputs[count:])[1](
             cotangents
         )
@@ -57,13 +57,13 @@ def on_plain_types(eqn: Equation, inputs: list[Any]) -> list[Any]:
     if name == "custom_jvp_call":
         call: Any = jax.custom_jvp(stripped)
         moving = [aval.to_tangent_aval() for aval in types[count:]]
-        call.defjvp(lambda p, t: _stripped(push, [*types, *moving], [*p, *t[count:]]))
+        call.defjvp(lambda p, t: _stripped(jvp, [*types, *moving], [*p, *t[count:]]))
     else:
         call = jax.custom_vjp(stripped)
         outputs = [var.aval.to_tangent_aval() for var in eqn.outvars]
         call.defvjp(
             lambda *inputs: (call(*inputs), list(inputs)),
-            lambda *saved: (*[None] * count, *_stripped(pull, [types, outputs], saved)),
+            lambda *saved: (*[None] * count, *_stripped(vjp, [types, outputs], saved)),
         )
     return call(*inputs)
 

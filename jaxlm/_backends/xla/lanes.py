@@ -18,7 +18,7 @@ from jax import Array, lax
 
 from ..._tracing.jaxprs import bind
 from ..graph import Graph, Node, Op, varying_inputs
-from ..variants import absorb
+from ..variants import strong_zero_result
 from .products import is_short_reduction, product_across_lanes, reduction_by_slices
 
 # `vmap` moves the lanes to the front when these mix scalars with arrays.
@@ -137,10 +137,10 @@ class Lanes:
         return list(map(read, graph.outputs))
 
     def _apply(self, op: Op, inputs: list[Any], live: Any) -> list[Any]:
-        if op.name in ("absorbing_mul", "absorbing_div"):
+        if op.name in ("strong_zero_mul", "strong_zero_div"):
             laned = any(map(_is_laned, inputs))
             a, b = [self.spread(value, op.outputs[0].shape) if laned else value for value in inputs]
-            return _wrap([absorb(op.name, a, b, *bind(op.eqn, [a, b]))], [laned])
+            return _wrap([strong_zero_result(op.name, a, b, *bind(op.eqn, [a, b]))], [laned])
         if _calls_back_for_each(op) and any(map(_is_laned, (live, *inputs))):
             return self._one_at_a_time(op, inputs, live)
         if not any(map(_is_laned, inputs)):

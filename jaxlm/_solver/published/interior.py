@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._linear.arithmetic import norm, positive
+from ..._linear.arithmetic import nonzero_or_one, norm
 from ..._linear.model import Point
 from ..._tracing.control import rarely
 from ..method import Algorithm, Method, Proposal, unscaled_damping
@@ -84,13 +84,13 @@ class InteriorSteps(InteriorLM, Algorithm):
     def _direction(self, problem: Problem, point: Point) -> _Direction:
         lower, upper = _box(problem)
         # S² is the distance to the bound that the gradient pushes toward, or 1 if there is none.
-        distance = jnp.where(point.cosines >= 0, point.x - lower, upper - point.x)
+        distance = jnp.where(point.scaled_gradient >= 0, point.x - lower, upper - point.x)
         squared_scale = jnp.where(jnp.isfinite(distance), distance, 1)
         damping = self.mu * norm(jnp.sqrt(squared_scale) * point.gradient) ** (2 * self.q)
         # Equation (1.8) in d = S·d̂. An unknown within rounding of its bound drops out.
-        room = point._replace(columns=jnp.where(problem.free(point), point.columns, 0))
-        step = problem.step(room, unscaled_damping(point, damping) / positive(squared_scale))
-        slope = 2 * jnp.sum(point.cosines * step.scaled)
+        room = point._replace(column_norms=jnp.where(problem.free(point), point.column_norms, 0))
+        step = problem.step(room, unscaled_damping(point, damping) / nonzero_or_one(squared_scale))
+        slope = 2 * jnp.sum(point.scaled_gradient * step.scaled)
         return _Direction(
             point.unscaled(step.scaled), slope, step.predicted, step.undamped, damping
         )
@@ -121,7 +121,7 @@ class InteriorSteps(InteriorLM, Algorithm):
     ) -> tuple[Array, _Memory]:
         direction, alpha, recent = memory
         now, worst = (
-            jnp.square(size / positive(point.norm)) for size in (trial.norm, recent.max())
+            jnp.square(size / nonzero_or_one(point.norm)) for size in (trial.norm, recent.max())
         )
         accepted = trial.finite & (now <= worst + alpha * self.beta * direction.slope)  # (1.9)
         recent = jnp.where(accepted, jnp.append(recent[1:], trial.norm), recent)

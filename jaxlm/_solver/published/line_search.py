@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._linear.arithmetic import norm, positive
+from ..._linear.arithmetic import nonzero_or_one, norm
 from ..._linear.model import Point
 from ..._tracing.control import rarely
 from ..method import Algorithm, Method, Proposal, reduction, unscaled_damping
@@ -93,7 +93,7 @@ class LineSearchSteps(LineSearchLM, Algorithm):
         self, problem: Problem, memory: _Memory, point: Point, proposal: Proposal, trial: Point
     ) -> tuple[Array, _Memory]:
         path, alpha, slack = memory
-        first, second = (jnp.square(norm(d) / positive(point.norm)) for d in path[:2])
+        first, second = (jnp.square(norm(d) / nonzero_or_one(point.norm)) for d in path[:2])
         demanded = alpha**2 * (self.sigma[0] * first + self.sigma[1] * second + self.sigma[2])
         contracts = (alpha == 1) & trial.finite & (trial.norm <= self.rho * point.norm)  # (1.6)
         accepted = contracts | (reduction(point, trial) >= demanded - slack)  # (1.7), over ‖F‖²

@@ -42,7 +42,7 @@ def _divide(a: Any, b: Any) -> Any:
     return _divided("div", a, b, -1, a) if a.dtype.kind in "iu" else a / b
 
 
-def _absorbing(plain: Callable[..., Any], careful: Callable[..., Any], a: Any, b: Any) -> Any:
+def _strong_zero(plain: Callable[..., Any], careful: Callable[..., Any], a: Any, b: Any) -> Any:
     """Zeros and small constants fold as usual. The rest is long, and is a call in cold code."""
     if all(part.known == 0 for part in parts(a)):
         return a
@@ -128,8 +128,8 @@ _ANY_NUMBER: dict[str, tuple[Callable[..., Any], int]] = {
     "sub": (operator.sub, 1),
     "mul": (multiply, 1),
     "div": (_divide, _SLOW),
-    "absorbing_mul": (partial(_absorbing, multiply, _careful_product), 2 * _SLOW),
-    "absorbing_div": (partial(_absorbing, _divide, _careful_quotient), _SLOW + 2),
+    "strong_zero_mul": (partial(_strong_zero, multiply, _careful_product), 2 * _SLOW),
+    "strong_zero_div": (partial(_strong_zero, _divide, _careful_quotient), _SLOW + 2),
     "neg": (operator.neg, 1),
     "square": (lambda x: x * x, 1),
     "one_minus_square": (lambda x: (1 + x) * (1 - x), 3),

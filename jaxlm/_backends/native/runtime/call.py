@@ -54,7 +54,7 @@ def run(
     if not errors:
         return outputs, None
     *outputs, codes = outputs
-    if program.is_abridged:
+    if program.is_fast_path:
         return [*outputs[:-1], codes], None
     return _after_errors(errors, codes, outputs), None if all(errors) else codes[:, 0] > 0
 

@@ -72,7 +72,7 @@ def plan_of(program: Program, batch: Batch, target: Target) -> Plan:
         text, scratch_bytes, work = source_of(loop, batch.of(loop.operands), target)
     alone = work.runs_alone(batch.count)
     name = None if any(errors) else key(alone)
-    level = 0 if program.is_abridged and work.is_brief(1) else 2
+    level = 0 if program.is_fast_path and work.is_brief(1) else 2
     # Without a name for the program, a later process is spared only LLVM.
     by_text = None if name else digest((text, target, level, COMPILER))
     code = cache.kept(by_text, lambda: registry.machine_code(text, target, level))
