@@ -73,7 +73,7 @@ def invert(residual: Residual, x: Array, free: Array, second_order: bool, eps: f
     finite = jnp.all(jnp.isfinite(hessian))
 
     def by_svd() -> tuple[Array, Array, Array]:
-        jacobian = jnp.where(free[None], residual.jacobian(x).T / scale * units[None], 0)
+        jacobian = jnp.where(free[None], residual.strong_columns(x).T / scale * units[None], 0)
         return _pseudo_inverse(jacobian, second, units, noise, eps)
 
     usual = (root, jnp.ones_like(x), jnp.zeros((len(x), len(x)), x.dtype))
@@ -85,7 +85,7 @@ def invert(residual: Residual, x: Array, free: Array, second_order: bool, eps: f
 
 def invert_square(residual: Residual, x: Array, eps: float) -> Inverse:
     """For equations without bounds, by one LU factorisation."""
-    norms, rows = residual.unit_rows(x)
+    norms, rows = residual.unit_columns(x)
     scale, units = units_of(norms[:-1], norms[-1], x, jnp.ones(x.shape, bool))
     factor = LU.of(rows[:-1])
     # One step of inverse iteration, from a vector with no pattern, estimates the condition number.

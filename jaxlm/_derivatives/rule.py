@@ -33,11 +33,11 @@ def _(
     directions = [t if moves(t) else None for t in jax.tree.leaves(tangents[0])]
     if not jax.tree.leaves(directions):
         return found, changes
-    x, side, usable = found[:3]
+    x, active_set, usable = found[:3]
     try:
         run = partial(apply, adapts=formulation.adapts)
-        scaling = run("Hessian", _prepare, *lax.stop_gradient((formulation, x, side == 0)))
-        inputs = formulation, directions, x, side, usable, scaling
+        scaling = run("Hessian", _prepare, *lax.stop_gradient((formulation, x, active_set == 0)))
+        inputs = formulation, directions, x, active_set, usable, scaling
         x_change, floats = run("derivative", _changes, *inputs, retries=True)
     except (TypeError, ValueError, NotImplementedError) as error:
         order = "first" if formulation.settings.needs_root else "first and second"
@@ -95,13 +95,13 @@ def _changes(
     formulation: Formulation,
     directions: list[Array | None],
     x: Array,
-    side: Array,
+    active_set: Array,
     usable: Array,
     scaling: systems.Scaling,
 ) -> tuple[Array, list[Array]]:
     """The changes of x and of the floating outputs. They are linear in `directions`."""
     motion = _Motion(*gated(usable, formulation, directions), x)
-    x_change = _solution_change(motion, side, scaling)
+    x_change = _solution_change(motion, active_set, scaling)
 
     def floats(formulation: Formulation, x: Array) -> list[Array]:
         return list(filter(is_float, jax.tree.leaves(formulation.outputs(x))))
@@ -117,8 +117,8 @@ def _changes(
     return masked(usable, x_change), [masked(usable, change) for change in changes]
 
 
-def _solution_change(motion: _Motion, side: Array, scaling: systems.Scaling) -> Array:
-    x, free, (weights, units, _) = motion.x, side == 0, scaling
+def _solution_change(motion: _Motion, active_set: Array, scaling: systems.Scaling) -> Array:
+    x, free, (weights, units, _) = motion.x, active_set == 0, scaling
     settings = motion.formulation.settings
 
     def scaled(formulation: Formulation, x: Array, free: Array, weights: Array) -> Array:
@@ -153,7 +153,9 @@ def _solution_change(motion: _Motion, side: Array, scaling: systems.Scaling) -> 
 
     held = None
     if motion.formulation.bounds is not None:
-        held = motion.change(lambda box, _, side: jnp.where(side < 0, *box.bounds), None, side)
+        held = motion.change(
+            lambda box, _, active_set: jnp.where(active_set < 0, *box.bounds), None, active_set
+        )
         held = jnp.where(free, 0, held)
     a = -motion.change(scaled, held, free, weights)
     if settings.needs_root:

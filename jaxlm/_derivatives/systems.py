@@ -18,9 +18,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._linear.arithmetic import nonzero_or_one, norm
-from .._linear.cg import conjugate_gradients, estimated_column_norms, iteration_limit
-from .._linear.residual import Residual, VectorMap
-from .._solver.rows import WeightedResidual
+from .._linear.cg import conjugate_gradients, iteration_limit
+from .._linear.jacobian import Operator
+from .._linear.residual import Residual, VectorMap, WeightedResidual
 from .._solver.settings import Settings
 from .._sparse.inverse import SparseInverse
 from .._sparse.solver import SparseSolver
@@ -42,19 +42,17 @@ def prepare(residual: Residual, x: Array, free: Array, settings: Settings) -> Sc
     if isinstance(settings.solver, SparseSolver):
         operators = replace(residual, strong_zeros=True).operators(x)
         matrix = settings.solver.traced.matrix(*operators, x)
-        weights = 1 / nonzero_or_one(matrix.row_sizes()) if levelled else jnp.ones_like(value)
-        columns, matrix = matrix.weighted(weights).unit_columns()
+        weights = 1 / nonzero_or_one(matrix.row_maxima()) if levelled else jnp.ones_like(value)
+        columns, matrix = matrix.row_scaled(weights).unit_columns()
         scale, units = units_of(columns, norm(weights * value), x, free)
         return Scaling(weights / scale, units, matrix.entries)
     if settings.solver.matrix_free:
-        columns = estimated_column_norms(
-            replace(residual, strong_zeros=True).operators(x)[1], value, x
-        )
+        columns = Operator.at(replace(residual, strong_zeros=True), x)[1].column_norms()
         scale, units = units_of(columns, norm(value), x, free)
         return Scaling(1 / scale, units, None)
     weights, weighted = 1, residual
     if levelled:
-        rows = jnp.where(free[:, None], residual.unit_rows(x)[1][:-1], 0)
+        rows = jnp.where(free[:, None], residual.unit_columns(x)[1][:-1], 0)
         weights = 1 / nonzero_or_one(jnp.max(jnp.abs(rows), axis=0))
         weighted = WeightedResidual.of(residual, weights)
     if settings.solver.favours_newton and residual.bounds is None:
@@ -95,7 +93,7 @@ def _solve_dense(
     if residual.modes.forward and residual.modes.reverse:
         jvp, vjp = _scaled(residual.operators(x), scaling)
     else:
-        rows = residual.rows(x)[:-1]
+        rows = residual.columns(x)[:-1]
         jvp, vjp = _scaled((lambda v: v @ rows, lambda u: rows @ u), scaling)
     v = inverse.apply(b + vjp(a))
     first = (jvp(v) - a, v)

@@ -87,7 +87,7 @@ class Part:
         x = self.joined(shared, own)
         equations, _ = self.curve(values).problem.flattened(x)
         is_shared = np.isin(np.arange(len(x)), self.places[0])
-        return find(equations.pinned(is_shared, x), x).extras[0].status
+        return find(equations.pinned(is_shared, x), x).result.status
 
     def solved(
         self, whole: Solution, own: Array, values: list[Array], kept: Array, status: Array

@@ -118,7 +118,7 @@ def _solved(
     equations, x0 = _posed(parts, common, members)
     flat, start = lax.stop_gradient(equations.flattened(x0))
     first = find(flat, start)
-    has_failed, (shared, owns) = ~first.extras[0].success, flat.settings.unknowns.unravel(first.x)
+    has_failed, (shared, owns) = ~first.result.success, flat.settings.unknowns.unravel(first.x)
 
     def tried(part: Part, members: _Members, end: Array) -> _Members:
         # From the end alone, an unknown that has run off would look like one that never mattered.

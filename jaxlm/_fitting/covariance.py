@@ -70,7 +70,7 @@ def uncertainty(equations: Equations, x: Array, usable: Array, noise: Noise) -> 
 def information(equations: Equations, x: Array, noise: Noise) -> Array:
     """A row for each unknown. Their inner products are the inverse of the covariance."""
     inputs = _Inputs(equations.without_jac(), noise.stabilised, x)
-    return inputs.weighted(equations.settings.derivative_modes).repaired_rows(x)[:-1]
+    return inputs.weighted(equations.settings.derivative_modes).repaired_columns(x)[:-1]
 
 
 def inverse_of(rows: Array, free: Array, usable: Array) -> Scaled:
@@ -135,7 +135,7 @@ def _(primals: tuple[_Inputs, Array], tangents: Any) -> tuple[Scaled, Scaled]:
         """JᵀJ and ‖F‖², scaled, in one vector."""
         inputs = structure.unflatten(leaves)
         inputs = inputs._replace(equations=inputs.equations.without_jac())
-        rows = inputs.weighted(modes).rows(inputs.x)[:-1] / scale * units[:, None]
+        rows = inputs.weighted(modes).columns(inputs.x)[:-1] / scale * units[:, None]
         squares = jnp.sum(jnp.square(inputs.equations.residual(inputs.x) / scale))
         return jnp.append(jnp.inner(rows, rows), squares)
 

@@ -185,7 +185,7 @@ def _search(profile: _Profile, step: Array) -> _Search:
         start = _extrapolated(inside.x, (distance - inside.distance) * search.drift)
         # A search that has finished costs the rest of its batch one evaluation.
         found = profile.pinned(value, jnp.where(search.finished, jnp.nan, start))
-        height = jnp.sqrt(jnp.maximum(profile.limit.share(found.extras[0].norm), 0))
+        height = jnp.sqrt(jnp.maximum(profile.limit.share(found.result.norm), 0))
         slope = apply("slope", _Profile.slope, profile, found.x) / (2 * height)
         return _Trial(distance, found.x, jnp.where(found.usable, height, jnp.inf), slope)
 

@@ -39,7 +39,7 @@ class Starts:
         flat, x0 = equations.flattened(x0)
         sizes = sizes_of(x0.dtype, *jax.lax.stop_gradient(hints))
         found = differentiable(jax.jit(partial(search, self.count)), flat, (x0, sizes))
-        return as_solution(equations, found), found.extras[-1]
+        return as_solution(equations, found), found.starts_agreeing
 
     def best(self, equations: Equations, x0: Array, hints: Any) -> Array:
         """A start for a larger problem."""

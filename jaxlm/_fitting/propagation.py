@@ -67,7 +67,7 @@ def _with_errors(quantities: Function, values: Array, stderr: Array, covariance:
     usable, is_unknown = ~jnp.any(jnp.isnan(stderr)), jnp.isinf(stderr)
     (quantities, values), _ = gated(usable, (quantities, values), [])
     slopes, is_measured = (
-        on_vectors(quantities, values).jacobian(values).T,
+        on_vectors(quantities, values).strong_columns(values).T,
         (stderr > 0) & ~is_unknown,
     )
     sizes = jnp.where(is_measured, stderr, 1)

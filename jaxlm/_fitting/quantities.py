@@ -83,7 +83,7 @@ def _by_inverse(equations: Equations, quantities: Function, x: Array) -> Array:
     norms, _ = lax.stop_gradient(equations).linearizable().correlations(lax.stop_gradient(x))
     usable = jnp.all(jnp.isfinite(norms))
     (quantities, at), _ = gated(usable, (quantities, x), [])
-    return of_quantities(equations, x, usable, on_vectors(quantities, x).rows(at)[:-1].T)
+    return of_quantities(equations, x, usable, on_vectors(quantities, x).columns(at)[:-1].T)
 
 
 def _by_solves(equations: Equations, quantities: Function, x: Array) -> Array:

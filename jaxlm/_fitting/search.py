@@ -30,7 +30,7 @@ class _Trials(NamedTuple):
 
 
 def search(count: int, equations: Formulation, inputs: tuple[Array, Sizes]) -> FlatSolution:
-    """Its `extras` end with how many starts reached the best cost. The first start is x0."""
+    """The first start is x0."""
     x0, sizes = inputs
     floor = jnp.square(100 * equations.settings.eps * sizes.norm)
     trials = _try_all(count, equations, x0, sizes)
@@ -45,7 +45,7 @@ def search(count: int, equations: Formulation, inputs: tuple[Array, Sizes]) -> F
     origins = jnp.concatenate([jnp.zeros(1, int), finished[None], promising.astype(int)])[:count]
     costs = trials.cost.at[origins].min(results.cost)
     reached = jnp.sum(costs <= results.cost[winner] * (1 + _SAME) + floor, dtype=jnp.int32)
-    return found._replace(extras=(*found.extras, reached))
+    return found._replace(starts_agreeing=reached)
 
 
 def _try_all(count: int, equations: Formulation, x0: Array, sizes: Sizes) -> _Trials:
@@ -85,7 +85,7 @@ def _try_all(count: int, equations: Formulation, x0: Array, sizes: Sizes) -> _Tr
 
 def _as_trials(found: FlatSolution) -> _Trials:
     cost = found.outputs.cost
-    return _Trials(found.x, jnp.where(found.usable, cost, jnp.inf), found.extras[0].status)
+    return _Trials(found.x, jnp.where(found.usable, cost, jnp.inf), found.result.status)
 
 
 def _distinct_best(trials: _Trials) -> _Trials:

@@ -9,11 +9,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .arithmetic import nonzero_or_one, norm, rescaled, safe_divide
-from .model import LinearSolver, Point, Solver
+from .jacobian import Operator
+from .model import LinearModel, LinearSolver, Solver
 from .residual import Residual, VectorMap
 
-# Eight probes put a column's norm within a factor of two, nearly always.
-_PROBES = 8
 # The loosest solve: the relative error that is left far from a solution.
 _LOOSEST = 1e-2
 
@@ -55,24 +54,6 @@ def conjugate_gradients(
     return scale * lax.while_loop(going, iterate, start)[1]
 
 
-def estimated_column_norms(vjp: VectorMap, value: Array, x: Array) -> Array:
-    """Estimates from Jᵀz: with random signs in z, the mean of its square is the squared norm."""
-
-    def add_probe(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        # A hash of the index, as random numbers would cost more than the product. The sizes vary,
-        # since signs alone cancel exactly in a stencil such as (1, -2, 1).
-        bits = jnp.arange(len(value), dtype=jnp.uint32) * _PROBES + carry[0] + 1
-        for multiplier in (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35):
-            bits = bits * jnp.uint32(multiplier)
-            bits = bits ^ (bits >> 15)
-        size = 0.75 + (bits >> 8).astype(x.dtype) / 2**25
-        probe = jnp.where(bits & 1 == 1, size, -size)
-        return carry[0] + 1, jnp.hypot(carry[1], vjp(probe))
-
-    start = (jnp.uint32(0), jnp.zeros_like(x))
-    return lax.while_loop(lambda carry: carry[0] < _PROBES, add_probe, start)[1] / _PROBES**0.5
-
-
 class _Shift(NamedTuple):
     damping: Array
     free: Array
@@ -112,31 +93,36 @@ class CG(LinearSolver):
 class CGSolver(CG, Solver):
     matrix_free = iterative = True
 
-    def linearize(self, residual: Residual, x: Array) -> Point:
-        def linearized(residual: Residual) -> Point:
-            value, (_, vjp) = residual.fn(x), residual.operators(x)
-            size, columns = norm(value), estimated_column_norms(vjp, value, x)
-            return Point(
-                x, size, columns, safe_divide(vjp(safe_divide(value, size)), columns), None
-            )
+    def jacobian(self, residual: Residual, x: Array) -> tuple[Array, Operator]:
+        return Operator.at(residual, x)
 
-        return residual.strictly_first(linearized)
+    def blank_data(self, x: Any) -> None:
+        return None
 
-    def _operator(self, residual: Residual, point: Point) -> VectorMap:
-        jvp, vjp = residual.operators(point.x)
-        inverse = 1 / nonzero_or_one(point.column_norms)
+    def linearize(self, residual: Residual, x: Array) -> LinearModel:
+        def linearized(residual: Residual) -> LinearModel:
+            value, jacobian = self.jacobian(residual, x)
+            size, columns = norm(value), jacobian.column_norms()
+            gradient = safe_divide(jacobian.vjp(safe_divide(value, size)), columns)
+            return LinearModel(x, size, columns, gradient, None)
+
+        return residual.with_fallback(linearized)
+
+    def _operator(self, residual: Residual, model: LinearModel) -> VectorMap:
+        jvp, vjp = residual.operators(model.x)
+        inverse = 1 / nonzero_or_one(model.column_norms)
         return lambda vector: vjp(jvp(vector * inverse)) * inverse
 
-    def multiply(self, residual: Residual, point: Point, vector: Array) -> Array:
-        return residual.strictly_first(lambda residual: self._operator(residual, point)(vector))
+    def multiply(self, residual: Residual, model: LinearModel, vector: Array) -> Array:
+        return residual.with_fallback(lambda residual: self._operator(residual, model)(vector))
 
-    def factor(self, residual: Residual, point: Point, damping: Array, free: Array) -> _Shift:
+    def factor(self, residual: Residual, model: LinearModel, damping: Array, free: Array) -> _Shift:
         return _Shift(damping, free)
 
     def blank_factor(self, x: Array) -> _Shift:
         return _Shift(jnp.zeros_like(x), jnp.zeros(x.shape, bool))
 
-    def solve(self, residual: Residual, point: Point, factor: _Shift, vector: Array) -> Array:
+    def solve(self, residual: Residual, model: LinearModel, factor: _Shift, vector: Array) -> Array:
         damping, free = factor
         least = jnp.min(jnp.where(free, damping, jnp.inf))
 
@@ -145,17 +131,17 @@ class CGSolver(CG, Solver):
                 # Iterate in the metric of the damping: the method's own, scaled or not.
                 return jnp.where(free, v * (least / damping), 0)
             return jnp.where(
-                free, point.column_norms * self.preconditioner(point.column_norms * v), 0
+                free, model.column_norms * self.preconditioner(model.column_norms * v), 0
             )
 
         # Forcing: an error of second order in the distance to the solution keeps even a cubic rate.
-        distance = point.norm * norm(vector) / nonzero_or_one(norm(point.column_norms * point.x))
+        distance = model.norm * norm(vector) / nonzero_or_one(norm(model.column_norms * model.x))
         eps = jnp.finfo(vector.dtype).eps
         tolerance = jnp.clip(jnp.square(distance), 10 * eps, _LOOSEST)
         limit = min(self.max_iters or iteration_limit(len(vector)), 2**31 - 1)
 
         def solve(residual: Residual) -> tuple[Array, Array]:
-            normal = self._operator(residual, point)
+            normal = self._operator(residual, model)
 
             def multiply(v: Array) -> Array:
                 return jnp.where(free, normal(v) + damping * v, 0)
@@ -164,4 +150,4 @@ class CGSolver(CG, Solver):
             solution = conjugate_gradients(multiply, vector, precondition, tolerance, limit)
             return solution, multiply(vector)
 
-        return residual.strictly_first(solve)[0]
+        return residual.with_fallback(solve)[0]

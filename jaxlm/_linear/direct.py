@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from .._tracing.control import rarely
 from .arithmetic import diagonal, diagonal_matrix, safe_divide
-from .model import LinearSolver, Point, Solver, split
+from .model import LinearModel, LinearSolver, Solver
 from .residual import Residual
 
 # A pivot of the scaled normal equations carries an error of a few eps. Below this many, it has
@@ -72,7 +72,9 @@ class _Direct(Solver):
     def blank_factor(self, x: Array) -> Triangular:
         return Triangular(jnp.zeros((len(x), len(x)), x.dtype))
 
-    def solve(self, residual: Residual, point: Point, factor: Triangular, vector: Array) -> Array:
+    def solve(
+        self, residual: Residual, model: LinearModel, factor: Triangular, vector: Array
+    ) -> Array:
         return factor.solve(vector)
 
 
@@ -90,18 +92,20 @@ class Cholesky(LinearSolver):
 
 @dataclass(frozen=True)
 class CholeskySolver(_Direct):
-    def linearize(self, residual: Residual, x: Array) -> Point:
+    def linearize(self, residual: Residual, x: Array) -> LinearModel:
         norms, cosines = residual.correlations(x)
-        return split(x, norms, cosines[-1, :-1], cosines[:-1, :-1])
+        return LinearModel(x, norms[-1], norms[:-1], cosines[-1, :-1], cosines[:-1, :-1])
 
-    def multiply(self, residual: Residual, point: Point, vector: Array) -> Array:
-        return point.curvature @ vector
+    def multiply(self, residual: Residual, model: LinearModel, vector: Array) -> Array:
+        return model.solver_data @ vector
 
-    def factor(self, residual: Residual, point: Point, damping: Array, free: Array) -> Triangular:
+    def factor(
+        self, residual: Residual, model: LinearModel, damping: Array, free: Array
+    ) -> Triangular:
         def unit_jacobian() -> Array:
-            return safe_divide(residual.jacobian(point.x).T, point.column_norms[None])
+            return safe_divide(residual.strong_columns(model.x).T, model.column_norms[None])
 
-        return damped_factor(point.curvature, unit_jacobian, damping, free, point.finite)
+        return damped_factor(model.solver_data, unit_jacobian, damping, free, model.finite)
 
 
 @dataclass(frozen=True)
@@ -116,14 +120,16 @@ class QR(LinearSolver):
 
 @dataclass(frozen=True)
 class QRSolver(_Direct):
-    def linearize(self, residual: Residual, x: Array) -> Point:
-        norms, rows = residual.unit_rows(x)
-        upper = _upper(rows[:-1].T)
+    def linearize(self, residual: Residual, x: Array) -> LinearModel:
+        norms, columns = residual.unit_columns(x)
+        upper = _upper(columns[:-1].T)
         upper = jnp.pad(upper, ((0, len(x) - len(upper)), (0, 0)))
-        return split(x, norms, rows[:-1] @ rows[-1], upper)
+        return LinearModel(x, norms[-1], norms[:-1], columns[:-1] @ columns[-1], upper)
 
-    def multiply(self, residual: Residual, point: Point, vector: Array) -> Array:
-        return point.curvature @ vector @ point.curvature
+    def multiply(self, residual: Residual, model: LinearModel, vector: Array) -> Array:
+        return model.solver_data @ vector @ model.solver_data
 
-    def factor(self, residual: Residual, point: Point, damping: Array, free: Array) -> Triangular:
-        return _damped_qr(point.curvature, damping, free)
+    def factor(
+        self, residual: Residual, model: LinearModel, damping: Array, free: Array
+    ) -> Triangular:
+        return _damped_qr(model.solver_data, damping, free)

@@ -1,31 +1,33 @@
-"""The linear model of a residual at a point, in a form that has no units.
+"""The linear model F + J·d of a residual, in a form that has no units, and what solves it.
 
 With c the norms of the columns of J, the model holds Ĵ = J/c and F̂ = F/‖F‖. A scaled step e
-moves x by d = ‖F‖·e/c, and changes ‖F‖² by the fraction 2·cosines·e + e·ĴᵀĴe. Nothing with a
-unit is ever squared, so the model can't underflow.
+moves x by d = ‖F‖·e/c, and changes ‖F‖² by the fraction 2·ĝ·e + e·ĴᵀĴe, where ĝ = ĴᵀF̂ is the
+scaled gradient. Nothing with a unit is ever squared, so the model can't underflow.
 """
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .._tracing.control import formula
-from .arithmetic import nonzero_or_one, norm, safe_divide
+from .arithmetic import nonzero_or_one, safe_divide
+from .jacobian import Dense, Jacobian
 from .residual import Residual
-
-# The rounding errors of this many terms may all add up. Those of more add in squares.
-_MOST_ALIGNED = 16
+from .shapes import Scalar, Vector
 
 
-class Point(NamedTuple):
-    x: Array
-    norm: Array  # ‖F‖
-    column_norms: Array  # c
-    scaled_gradient: Array  # ĴᵀF̂
-    curvature: Any  # ĴᵀĴ, in the linear solver's own form
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class LinearModel:
+    x: Vector
+    norm: Scalar  # ‖F‖
+    column_norms: Vector  # c
+    scaled_gradient: Vector  # ĝ, the cosine of the angle between F and each column
+    solver_data: Any  # what the linear solver keeps of Ĵ and F̂, such as ĴᵀĴ
 
     @property
     @formula
@@ -34,43 +36,28 @@ class Point(NamedTuple):
 
     @property
     def is_flat(self) -> Array:
+        """Whether J = 0."""
         return jnp.all(self.column_norms == 0)
 
     @property
     def gradient(self) -> Array:
+        """JᵀF."""
         return self.scaled_gradient * self.column_norms * self.norm
 
-    def slopes_at(self, other: "Point") -> Array:
+    def gradient_at(self, other: "LinearModel") -> Array:
         """The gradient of ‖F‖ at another point, in the scaled unknowns of this one."""
         return other.scaled_gradient * safe_divide(other.column_norms, self.column_norms)
 
     @formula
     def unscaled(self, step: Array) -> Array:
-        return step * jnp.minimum(
-            safe_divide(self.norm, self.column_norms), jnp.finfo(self.x.dtype).max
-        )
+        """d = ‖F‖·e/c."""
+        largest = jnp.finfo(self.x.dtype).max
+        return step * jnp.minimum(safe_divide(self.norm, self.column_norms), largest)
 
     @formula
     def scaled(self, move: Array) -> Array:
+        """e = c·d/‖F‖."""
         return safe_divide(move * nonzero_or_one(self.column_norms), self.norm)
-
-    @property
-    def terms(self) -> Array:
-        """The part of F that each unknown makes, as a multiple of ‖F‖."""
-        return jnp.abs(self.scaled(jnp.where(self.column_norms > 0, self.x, 0)))
-
-    @property
-    @formula
-    def residual_scale(self) -> Array:
-        """The size of the terms of F, as a multiple of ‖F‖. Rounding is eps times this."""
-        if len(self.x) <= _MOST_ALIGNED:
-            return jnp.sum(self.terms)
-        return jnp.fmin(jnp.sum(self.terms), _MOST_ALIGNED**0.5 * norm(self.terms))
-
-
-def split(x: Array, norms: Array, cosines: Array, curvature: Array | None) -> Point:
-    """A point, from the norms of the columns of [J F]."""
-    return Point(x, norms[-1], norms[:-1], cosines, curvature)
 
 
 class LinearSolver:
@@ -78,43 +65,61 @@ class LinearSolver:
 
 
 class Solver(ABC):
-    """Solves (ĴᵀĴ + diag(damping))·e = v for the unknowns marked `free`."""
+    """Minimises ‖F̂ + Ĵ·e‖² + e·diag(damping)·e over the unknowns that are marked `free`.
+
+    `linearize` keeps what the solver needs of J and F, `factor` adds the damping, and `minimize`
+    gives the step. Only a solver knows in which form it holds J.
+    """
 
     matrix_free = False  # whether nothing dense may be formed
     iterative = False  # whether, besides, no entry of J is known
     favours_newton = False  # whether an undamped step costs less than a damped one
 
-    def blank_curvature(self, x: Any) -> Any:
-        """The shapes of a point's `curvature`."""
-        return None if self.matrix_free else jax.ShapeDtypeStruct(2 * x.shape, x.dtype)
+    def jacobian(self, residual: Residual, x: Array) -> tuple[Array, Jacobian]:
+        """F, and J in the form that this solver can afford."""
+        columns = residual.repaired_columns(x)
+        return columns[-1], Dense(columns[:-1])
 
-    def is_sound(self, point: Point) -> Any:
+    @abstractmethod
+    def linearize(self, residual: Residual, x: Array) -> LinearModel: ...
+
+    @abstractmethod
+    def factor(self, residual: Residual, model: LinearModel, damping: Array, free: Array) -> Any:
+        """A pytree for `solve`. Its `pivots` estimate the curvature along each unknown."""
+
+    def minimize(
+        self, residual: Residual, model: LinearModel, factor: Any, free: Array, fixed: Array | None
+    ) -> Array:
+        """The step of the free unknowns, if the others take the step `fixed`, or else stay."""
+        gradient = model.scaled_gradient
+        if fixed is not None:
+            gradient = gradient + self.multiply(residual, model, fixed)
+        return self.solve(residual, model, factor, jnp.where(free, -gradient, 0))
+
+    @abstractmethod
+    def solve(self, residual: Residual, model: LinearModel, factor: Any, vector: Array) -> Array:
+        """(ĴᵀĴ + diag(damping))⁻¹·vector. Both are zero where an unknown isn't free."""
+
+    def correct(self, residual: Residual, model: LinearModel, factor: Any, vector: Array) -> Array:
+        """`solve`, for a change to a step, which may be a little more damped."""
+        return self.solve(residual, model, factor, vector)
+
+    @abstractmethod
+    def multiply(self, residual: Residual, model: LinearModel, vector: Array) -> Array:
+        """ĴᵀĴ·vector."""
+
+    def vjp(self, residual: Residual, model: LinearModel, vector: Array) -> Array:
+        """Ĵᵀ·vector."""
+        return safe_divide(residual.vjp(model.x, vector), model.column_norms)
+
+    def is_sound(self, model: LinearModel) -> Any:
         """Whether what the user said of the Jacobian holds at this point."""
         return True
 
-    def vjp(self, residual: Residual, point: Point, vector: Array) -> Array:
-        """Ĵᵀ·vector."""
-        return safe_divide(residual.vjp(point.x, vector), point.column_norms)
-
-    @abstractmethod
-    def linearize(self, residual: Residual, x: Array) -> Point: ...
-
-    @abstractmethod
-    def multiply(self, residual: Residual, point: Point, vector: Array) -> Array:
-        """ĴᵀĴ·vector."""
-
-    @abstractmethod
-    def factor(self, residual: Residual, point: Point, damping: Array, free: Array) -> Any:
-        """A pytree for `solve`. Its `pivots` estimate the curvature along each unknown."""
+    def blank_data(self, x: Any) -> Any:
+        """The shapes of a model's `solver_data`."""
+        return jax.ShapeDtypeStruct(2 * x.shape, x.dtype)
 
     @abstractmethod
     def blank_factor(self, x: Array) -> Any:
         """Zeros in the shape of a factor."""
-
-    @abstractmethod
-    def solve(self, residual: Residual, point: Point, factor: Any, vector: Array) -> Array:
-        """`vector` and the result are zero where an unknown isn't free."""
-
-    def correct(self, residual: Residual, point: Point, factor: Any, vector: Array) -> Array:
-        """`solve`, for a change to a step, which may be a little more damped."""
-        return self.solve(residual, point, factor, vector)

@@ -1,4 +1,4 @@
-"""A residual on flat vectors, and the ways to its Jacobian."""
+"""A residual on flat vectors, and the ways in which JAX gives its derivatives."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -31,16 +31,14 @@ class Residual:
     fn: VectorMap
     modes: Modes
     bounds: tuple[Array, Array] | None = field(default=None, kw_only=True)
-    strong_zeros: bool = field(
-        default=False, kw_only=True
-    )  # whether zeros absorb in products with J
+    strong_zeros: bool = field(default=False, kw_only=True)  # whether 0·∞ = 0 in products with J
 
     @cached_property
-    def rows(self) -> VectorMap:
-        """x -> [J F]ᵀ: a row for each unknown, then the residual. It is traced only once."""
-        return traced_once(self._rows)
+    def columns(self) -> VectorMap:
+        """x -> [J F]ᵀ: the column of each unknown, then the residual. It is traced only once."""
+        return traced_once(self._columns)
 
-    def _rows(self, x: Array) -> Array:
+    def _columns(self, x: Array) -> Array:
         if self.modes.jacobian == "rev":
             value, vjp = jax.vjp(self.fn, x)
             if self.modes.packs:
@@ -55,71 +53,77 @@ class Residual:
             value, transposed = jvp(basis(len(x), x.dtype))
         return jnp.concatenate([transposed, value[None]])
 
-    def jacobian(self, x: Array) -> Array:
-        """Jᵀ, with no NaN from 0·∞. It is slower than `rows`, and for the rare branches."""
-        return with_strong_zeros(self.rows)(x)[:-1]
+    def strong_columns(self, x: Array) -> Array:
+        """Jᵀ, with no NaN from 0·∞. It is slower than `columns`, and for the rare branches."""
+        return with_strong_zeros(self.columns)(x)[:-1]
 
-    def _repaired(self, x: Array, rows: Array, broken: Array) -> Array:
-        """`rows`, whose `broken` ones have NaN.
+    def _repaired(self, x: Array, columns: Array, has_nan: Array) -> Array:
+        """[J F]ᵀ, with strong zeros and one-sided slopes in place of NaN.
 
-        Their unknowns move by a rounding error, so that a distance gets a slope at distance 0.
+        An unknown whose column has NaN is moved by a rounding error, so that a distance gets a
+        slope at distance 0.
         """
         limits = jnp.finfo(x.dtype)
-        nudged = x + jnp.maximum(limits.eps * jnp.abs(x), limits.tiny**0.45)
+        moved = x + jnp.maximum(limits.eps * jnp.abs(x), limits.tiny**0.45)
         if self.bounds is not None:
-            nudged = jnp.where(
-                nudged <= self.bounds[1], nudged, jnp.maximum(2 * x - nudged, self.bounds[0])
-            )
-        return jnp.concatenate([self.jacobian(jnp.where(broken[:-1], nudged, x)), rows[-1:]])
+            lower, upper = self.bounds
+            moved = jnp.where(moved <= upper, moved, jnp.maximum(2 * x - moved, lower))
+        return jnp.concatenate(
+            [self.strong_columns(jnp.where(has_nan[:-1], moved, x)), columns[-1:]]
+        )
 
     @cached_property
-    def repaired_rows(self) -> VectorMap:
-        """`rows`, with the mended Jacobian if it is needed."""
+    def repaired_columns(self) -> VectorMap:
+        """`columns`, repaired if any has NaN."""
 
-        def repaired_rows(x: Array) -> Array:
-            rows = self.rows(x)
-            broken = jnp.any(jnp.isnan(rows), axis=1)
-            return rarely(jnp.any(broken), lambda: self._repaired(x, rows, broken), rows)
+        def repaired_columns(x: Array) -> Array:
+            columns = self.columns(x)
+            has_nan = jnp.any(jnp.isnan(columns), axis=1)
+            return rarely(jnp.any(has_nan), lambda: self._repaired(x, columns, has_nan), columns)
 
-        return traced_once(repaired_rows)
+        return traced_once(repaired_columns)
 
-    def unit_rows(self, x: Array) -> tuple[Array, Array]:
-        """The norms of the rows of [J F]ᵀ, and those rows scaled to unit length."""
-        rows = self.repaired_rows(x)
-        norms = norm(rows)
-        return norms, safe_divide(rows, norms[:, None])
+    def unit_columns(self, x: Array) -> tuple[Array, Array]:
+        """The norms of the columns of [J F], and those columns scaled to unit length."""
+        columns = self.repaired_columns(x)
+        norms = norm(columns)
+        return norms, safe_divide(columns, norms[:, None])
 
     def correlations(self, x: Array) -> tuple[Array, Array]:
         """The norms of the columns of [J F], and the cosines between them."""
-        rows, limits = self.rows(x), jnp.finfo(x.dtype)
-        gram = jnp.inner(rows, rows)
+        columns, limits = self.columns(x), jnp.finfo(x.dtype)
+        gram = jnp.inner(columns, columns)
 
         def with_scales() -> tuple[Array, Array]:
-            scales, scaled = rescaled(self._repaired(x, rows, jnp.isnan(squares)))
+            scales, scaled = rescaled(self._repaired(x, columns, jnp.isnan(squares)))
             return scales, jnp.inner(scaled, scaled)
 
         # In float32, the square of a value in SI units can underflow. NaN is out of range too.
         squares = diagonal(gram)
         in_range = (squares > limits.tiny / limits.eps**2) & (squares < limits.max)
         # With few residuals, a solve often ends on an exact zero, which needs no scales.
-        exact = rows.shape[1] <= 2 * len(x) and jnp.all(rows[-1] == 0)
+        exact = columns.shape[1] <= 2 * len(x) and jnp.all(columns[-1] == 0)
         in_range = jnp.all(in_range[:-1]) & (in_range[-1] | exact)
         scales, gram = rarely(~in_range, with_scales, (jnp.ones_like(squares), gram))
         lengths = jnp.sqrt(diagonal(gram))
         inverse = 1 / nonzero_or_one(lengths)
         return scales * lengths, gram * jnp.outer(inverse, inverse)
 
+    def merit(self, x: Array) -> Array | None:
+        """The norm that a step must lower, if that isn't the norm of the F in `columns`."""
+        return None
+
     @cached_property
     def _differentiated(self) -> VectorMap:
         return with_strong_zeros(self.fn) if self.strong_zeros else self.fn
 
-    def strictly_first(self, compute: Callable[["Residual"], T]) -> T:
-        """`compute(self)`. Absorbing products are slow, so they serve only if plain ones fail."""
-        first = compute(replace(self, strong_zeros=False))
-        finite = jnp.array([jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(first)])
-        return (
-            rarely(~jnp.all(finite), lambda: compute(self), first) if self.strong_zeros else first
-        )
+    def with_fallback(self, compute: Callable[["Residual"], T]) -> T:
+        """`compute(self)`. Strong zeros are slow, so they serve only if plain products fail."""
+        plain = compute(replace(self, strong_zeros=False))
+        if not self.strong_zeros:
+            return plain
+        finite = jnp.array([jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(plain)])
+        return rarely(~jnp.all(finite), lambda: compute(self), plain)
 
     def operators(self, x: Array) -> tuple[VectorMap, VectorMap]:
         """v -> Jv and u -> Jᵀu, without J."""
@@ -137,4 +141,32 @@ class Residual:
         """Jᵀ times one vector."""
         if self.modes.reverse:
             return jax.vjp(self._differentiated, x)[1](vector)[0]
-        return (self.jacobian(x) if self.strong_zeros else self.rows(x)[:-1]) @ vector
+        return (self.strong_columns(x) if self.strong_zeros else self.columns(x)[:-1]) @ vector
+
+
+@dataclass(frozen=True)
+class WeightedResidual(Residual):
+    """diag(weights)·F. It shares the Jacobian of the plain residual."""
+
+    plain: Residual
+    weights: Array
+
+    @classmethod
+    def of(cls, plain: Residual, weights: Array) -> "WeightedResidual":
+        def weighted(x: Array) -> Array:
+            return weights * plain.fn(x)
+
+        return cls(weighted, plain.modes, plain, weights, strong_zeros=plain.strong_zeros)
+
+    def _columns(self, x: Array) -> Array:
+        return self.plain.repaired_columns(x) * self.weights[None]
+
+    @cached_property
+    def repaired_columns(self) -> VectorMap:
+        return self.columns
+
+    def strong_columns(self, x: Array) -> Array:
+        return self.plain.strong_columns(x) * self.weights[None]
+
+    def _repaired(self, x: Array, columns: Array, has_nan: Array) -> Array:
+        return columns

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
-from .arithmetic import nonzero_or_one
+from .arithmetic import nonzero_or_one, norm
 from .residual import Residual
 
 # An outlier keeps at least this part of its weight, so that the column of an unknown that only
@@ -24,20 +24,23 @@ _LONG_MOVE = 0.3
 
 @dataclass(frozen=True)
 class RobustResidual(Residual):
-    """`fn` is the softened residual. Its `rows` have its gradient, but not its norm."""
+    """`fn` is the softened residual. Its `columns` have its gradient, but not its norm."""
 
     plain: Residual
     scale: Array
     weights: Callable[[Array], tuple[Array, Array]]  # of each entry: in the gradient, the Hessian
 
-    def _rows(self, x: Array) -> Array:
-        return self._weighted(self.plain.rows(x))
+    def merit(self, x: Array) -> Array:
+        return norm(self.fn(x))
 
-    def _repaired(self, x: Array, rows: Array, broken: Array) -> Array:
-        return self._weighted(self.plain._repaired(x, self.plain.rows(x), broken))
+    def _columns(self, x: Array) -> Array:
+        return self._weighted(self.plain.columns(x))
 
-    def _weighted(self, rows: Array) -> Array:
-        jacobian, value = rows[:-1], rows[-1]
+    def _repaired(self, x: Array, columns: Array, has_nan: Array) -> Array:
+        return self._weighted(self.plain._repaired(x, self.plain.columns(x), has_nan))
+
+    def _weighted(self, columns: Array) -> Array:
+        jacobian, value = columns[:-1], columns[-1]
         slopes, curvatures = self.weights(value)
         # How far Newton's step would move a typical residual, if the columns were orthogonal.
         pulls, sizes = jacobian @ (slopes * value / self.scale), jnp.square(jacobian) @ slopes

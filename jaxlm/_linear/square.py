@@ -10,7 +10,7 @@ from jax import Array, lax
 from .._tracing.control import rarely
 from .arithmetic import diagonal
 from .direct import are_safe, damped_factor
-from .model import Point, Solver, split
+from .model import LinearModel, Solver
 from .residual import Residual
 
 
@@ -37,34 +37,34 @@ class LU(NamedTuple):
 
 @dataclass(frozen=True)
 class SquareSolver(Solver):
-    """A point's `curvature` is Ĵᵀ."""
+    """A model's `solver_data` is Ĵᵀ."""
 
     favours_newton = True
 
-    def linearize(self, residual: Residual, x: Array) -> Point:
-        norms, rows = residual.unit_rows(x)
-        return split(x, norms, rows[:-1] @ rows[-1], rows[:-1])
+    def linearize(self, residual: Residual, x: Array) -> LinearModel:
+        norms, columns = residual.unit_columns(x)
+        return LinearModel(x, norms[-1], norms[:-1], columns[:-1] @ columns[-1], columns[:-1])
 
-    def vjp(self, residual: Residual, point: Point, vector: Array) -> Array:
-        return point.curvature @ vector
+    def vjp(self, residual: Residual, model: LinearModel, vector: Array) -> Array:
+        return model.solver_data @ vector
 
-    def multiply(self, residual: Residual, point: Point, vector: Array) -> Array:
-        return point.curvature @ (vector @ point.curvature)
+    def multiply(self, residual: Residual, model: LinearModel, vector: Array) -> Array:
+        return model.solver_data @ (vector @ model.solver_data)
 
-    def factor(self, residual: Residual, point: Point, damping: Array, free: Array) -> LU:
-        rows, is_undamped = point.curvature, jnp.all(free) & ~are_safe(jnp.max(damping))
+    def factor(self, residual: Residual, model: LinearModel, damping: Array, free: Array) -> LU:
+        columns, is_undamped = model.solver_data, jnp.all(free) & ~are_safe(jnp.max(damping))
 
         def damped() -> LU:
             factor = damped_factor(
-                jnp.inner(rows, rows), lambda: rows.T, damping, free, point.finite
+                jnp.inner(columns, columns), lambda: columns.T, damping, free, model.finite
             )
             return LU(factor.upper.T)
 
-        factor = lax.cond(is_undamped, lambda: LU.of(rows), lambda: self.blank_factor(point.x))
+        factor = lax.cond(is_undamped, lambda: LU.of(columns), lambda: self.blank_factor(model.x))
         return rarely(~are_safe(factor.pivots), damped, factor)
 
     def blank_factor(self, x: Array) -> LU:
         return LU(jnp.zeros((len(x), len(x)), x.dtype))
 
-    def solve(self, residual: Residual, point: Point, factor: LU, vector: Array) -> Array:
+    def solve(self, residual: Residual, model: LinearModel, factor: LU, vector: Array) -> Array:
         return factor.solve(vector)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._linear.arithmetic import nonzero_or_one, norm, safe_divide
-from .._linear.cg import estimated_column_norms
+from .._linear.jacobian import Operator
 from .._linear.residual import Residual
 
 # Slopes within this factor of 1 are left as they are.
@@ -29,12 +29,9 @@ def balance(function: Residual, omega: Array, primal: int, matrix_free: bool) ->
     value, is_primal = function.fn(omega), jnp.arange(len(omega)) < primal
     value = jnp.where(jnp.isfinite(value), jnp.abs(value), 0)
     if matrix_free:
-        jvp, _ = function.operators(omega)
-        slopes = estimated_column_norms(
-            lambda probe: jvp(jnp.where(is_primal, probe, 0)), omega, value
-        )
+        slopes = Operator.at(function, omega)[1].term_sizes(is_primal.astype(omega.dtype))
     else:
-        slopes = norm(function.repaired_rows(omega)[:primal].T)
+        slopes = norm(function.repaired_columns(omega)[:primal].T)
     slope, force = jnp.max(slopes[:primal]), jnp.max(value[:primal])
     # A function that is flat at the start is judged by its value, over the likely length of a step.
     reach = nonzero_or_one(

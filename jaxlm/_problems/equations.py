@@ -12,7 +12,7 @@ from .._linear.residual import Residual
 from .._linear.robust import RobustResidual
 from .._solver.formulation import Formulation, Outputs
 from .._solver.lm import DefaultSteps
-from .._solver.state import Result
+from .._solver.reports import Result
 from .._tracing.vectors import Layout, ravel
 from .inputs import as_bounds, as_start, trace_user
 from .losses import Loss, as_loss
@@ -51,14 +51,16 @@ class Equations(Formulation):
         return valid & (self.loss is None or self.loss.valid())
 
     def summary(self, result: Result) -> tuple[Array, Outputs, Array]:
-        side, settings = result.side, self.settings
-        isolated = self.fn.code.values(settings.has_aux).size >= len(side)
+        active_set, settings = result.active_set, self.settings
+        isolated = self.fn.code.values(settings.has_aux).size >= len(active_set)
         if self.bounds is not None and settings.needs_root and isolated:
             # A root that happens to lie on a bound follows its equations, not the bound.
-            side = jnp.where(result.success & (self.bounds[0] < self.bounds[1]), 0, side)
+            active_set = jnp.where(
+                result.success & (self.bounds[0] < self.bounds[1]), 0, active_set
+            )
         # The iteration's own cost spares a caller who ignores `residual` its evaluation.
         outputs = self.outputs_at(result.x)._replace(cost=result.norm**2 / 2)
-        return side, outputs, result.grad_norm
+        return active_set, outputs, result.grad_norm
 
     def pinned(self, which: Any, values: Array) -> Self:
         """A flat problem with some unknowns held by equal bounds, for a quiet solve by `LM()`."""

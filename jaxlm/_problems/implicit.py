@@ -53,4 +53,4 @@ def _attach(equations: Formulation, x: Any) -> Any:
 
 def _accept(equations: Formulation, x: Array) -> FlatSolution:
     usable = jnp.all(jnp.isfinite(x)) & jnp.all(jnp.isfinite(equations.residual(x)))
-    return FlatSolution(x, jnp.zeros_like(x), usable, equations.outputs(x), None)
+    return FlatSolution(x, jnp.zeros_like(x), usable, equations.outputs(x))

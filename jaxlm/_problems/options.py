@@ -153,13 +153,13 @@ class Options:
         if is_square and self.linear_solver is None and method == DefaultSteps():
             solver = SquareSolver()
         # The published methods are unscaled, and a preconditioner is made for the user's weights.
-        weighs_rows = needs_root and size > 1 and isinstance(method, DefaultSteps | EscapingSteps)
-        weighs_rows &= getattr(self.linear_solver, "preconditioner", None) is None
+        scales_rows = needs_root and size > 1 and isinstance(method, DefaultSteps | EscapingSteps)
+        scales_rows &= getattr(self.linear_solver, "preconditioner", None) is None
         return Settings(
             unknowns=unknowns,
             size=size,
             needs_root=needs_root,
-            weighs_rows=weighs_rows,
+            scales_rows=scales_rows,
             complementary=complementary,
             saturates=bool(fn.code.primitives & SATURATING),
             method=method,

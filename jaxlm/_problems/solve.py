@@ -18,14 +18,14 @@ def solve(formulation: Formulation, x0: Any) -> Solution:
 
 
 def as_solution(formulation: Formulation, found: FlatSolution) -> Solution:
-    result, optimality, history, *_ = found.extras
+    result, history = found.result, found.history
     unravel = formulation.settings.unknowns.unravel
     return Solution(
         unravel(found.x),
         *found.outputs,
         status=result.status,
         success=result.success,
-        optimality=optimality,
+        optimality=found.optimality,
         steps=result.steps,
         nfev=result.nfev,
         njev=result.steps + 1,

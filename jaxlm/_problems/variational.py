@@ -21,7 +21,7 @@ from .._solution import Solution
 from .._solver.escaping import EscapingSteps
 from .._solver.formulation import Formulation, Outputs
 from .._solver.published.interior import InteriorLM
-from .._solver.state import Result
+from .._solver.reports import Result
 from .._tracing.functions import Function, trace
 from .._tracing.vectors import Layout, ravel
 from .balance import Balance, balance
@@ -94,8 +94,8 @@ class Variational(Formulation):
             return jnp.zeros_like(x), outputs, norm(value)
         (lower, upper), (weighted, above, below) = self.bounds, self._compared(x)
         low, high = above < weighted, (below < -weighted) | (lower == upper)
-        side = jnp.where(low, -1, jnp.where(high, 1, 0)).astype(x.dtype)
-        return side, outputs, norm(jnp.clip(value, x - upper, x - lower))
+        active_set = jnp.where(low, -1, jnp.where(high, 1, 0)).astype(x.dtype)
+        return active_set, outputs, norm(jnp.clip(value, x - upper, x - lower))
 
 
 def solve_variational(

@@ -1,7 +1,10 @@
 """A second attempt, for a solve that would fail. Only such a member pays for it.
 
-It starts from x0 again, with another scaling. If it ends no better, the solve returns to where the
-first attempt ended, and takes that up again if it was only interrupted.
+    FIRST    from x0. If it fails, diverges or is slow, its end is kept, and then comes
+    SECOND   from x0 again, with another scaling. If that ends no better, then comes
+    RESUMED  at the kept end. It returns the first status, or goes on if it was only interrupted.
+
+All count toward `max_steps`.
 """
 
 from typing import NamedTuple
@@ -9,60 +12,76 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from .._linear.shapes import Count, Flag, Scalar, Vector
 from .._solution import Status
 from .._tracing.control import select
 from .path import REAL_GAIN
-from .stopping import RUNNING, Progress
+from .progress import RUNNING, Progress, Verdict
 
 FIRST, SECOND, RESUMED = range(3)
-# A first attempt is interrupted once it has had half of `max_steps`, and at least this many, if its
-# step promises less than this part of the cost.
+# A first attempt is slow once it has had half of `max_steps`, and at least this many, if its step
+# promises less than this part of the cost.
 _LEAST_STEPS, _LITTLE_GAIN = 500, 1e-3
 _DIVERGING = 3  # the growth of an unknown, while the cost stands still
 
 
 class Attempts(NamedTuple):
-    stage: Array
-    begins: Array  # whether the next step is the first of its stage
-    x: Array  # where the first attempt ended, like the next three
-    norm: Array
-    status: Array
-    failed: Array  # whether it failed or diverged, and wasn't only slow
+    stage: Count
+    begins: Flag  # whether the next step is the first of its stage
+    # How the first attempt ended
+    x: Vector
+    norm: Scalar
+    status: Count
+    failed: Flag  # whether it failed or diverged, and wasn't only slow
+
+    @property
+    def is_second(self) -> Array:
+        return self.stage == SECOND
+
+    def reset_if(self, first: Array) -> "Attempts":
+        return self._replace(stage=jnp.where(first, FIRST, self.stage))
+
+    def after(self, verdict: Verdict) -> tuple["Attempts", Verdict]:
+        """The attempts after a step, and the verdict on the whole solve."""
+        progress, status, accepted = verdict
+        running, failed = status == RUNNING, _has_failed(progress, status)
+        has_room = progress.steps < progress.limits.max_steps - 1  # One step is kept for RESUMED.
+        is_behind = self._is_behind(progress, status)
+
+        to_second = (self.stage == FIRST) & (failed | (running & _is_slow(progress))) & has_room
+        to_resumed = is_behind & ~(running & has_room)
+        begins = to_second | to_resumed
+        ended = self._replace(x=progress.point.x, norm=progress.norm, status=status, failed=failed)
+        stage = self.stage + begins.astype(self.stage.dtype)
+        attempts = select(to_second, ended, self)._replace(stage=stage, begins=begins)
+
+        status = jnp.where((self.stage == RESUMED) & (self.status != RUNNING), self.status, status)
+        is_new_best = (accepted | (self.is_second & ~running)) & ~is_behind
+        return attempts, Verdict(progress, jnp.where(begins, RUNNING, status), is_new_best)
+
+    def next_trial(self, start: Array, proposed: Array) -> Array:
+        return jnp.where(self.begins, jnp.where(self.is_second, start, self.x), proposed)
 
     def _is_behind(self, progress: Progress, status: Array) -> Array:
-        """Whether a second attempt is no better than the first.
+        """Whether this is a second attempt that is no better than the first.
 
         A success wins a tie, unless J is singular: it may then be in the first one's valley.
         """
         problem, succeeds = progress.problem, status == Status.SUCCESS.value
         is_suspect = self.failed & ~progress.path.regular
         tie = jnp.where(is_suspect, 1 - REAL_GAIN, 1 + problem.eps**0.5) * self.norm
-        limit = jnp.where(succeeds, jnp.inf if problem.needs_root else tie, self.norm)
-        return (self.stage == SECOND) & ~(progress.norm <= limit)
+        limit = jnp.where(succeeds, jnp.inf if problem.settings.needs_root else tie, self.norm)
+        return self.is_second & ~(progress.norm <= limit)
 
-    def after(
-        self, progress: Progress, status: Array, accepted: Array
-    ) -> tuple["Attempts", Array, Array]:
-        """The attempts after a step, the solve's status, and whether the point is its best."""
-        steps, most, going = progress.steps, progress.limits.max_steps, status == RUNNING
-        failed = (status == Status.STALLED.value) | (status == Status.NOT_A_ROOT.value)
-        if not progress.problem.needs_root:
-            failed |= going & jnp.any(progress.path.has_grown(_DIVERGING))
-        is_late = steps >= max(_LEAST_STEPS, most // 2)
-        is_slow = going & is_late & (progress.proposal.predicted < _LITTLE_GAIN)
-        has_room = steps < most - 1  # The last step is kept for the way back.
-        retries = (self.stage == FIRST) & (failed | is_slow) & has_room
-        is_behind = self._is_behind(progress, status)
-        is_best = (accepted | ((self.stage == SECOND) & ~going)) & ~is_behind
-        returns = is_behind & ~(going & has_room)
-        is_final = (self.stage == RESUMED) & (self.status != RUNNING)
 
-        ended = self._replace(x=progress.point.x, norm=progress.norm, status=status, failed=failed)
-        begins = retries | returns
-        stage = self.stage + begins.astype(self.stage.dtype)
-        new = select(retries, ended, self)._replace(stage=stage, begins=begins)
-        status = jnp.where(begins, RUNNING, jnp.where(is_final, self.status, status))
-        return new, status, is_best
+def _has_failed(progress: Progress, status: Array) -> Array:
+    failed = (status == Status.STALLED.value) | (status == Status.NOT_A_ROOT.value)
+    if progress.problem.settings.needs_root:
+        return failed
+    diverges = jnp.any(progress.path.has_grown(progress.point, _DIVERGING))
+    return failed | ((status == RUNNING) & diverges)
 
-    def next_trial(self, start: Array, proposed: Array) -> Array:
-        return jnp.where(self.begins, jnp.where(self.stage == SECOND, start, self.x), proposed)
+
+def _is_slow(progress: Progress) -> Array:
+    is_late = progress.steps >= max(_LEAST_STEPS, progress.limits.max_steps // 2)
+    return is_late & (progress.proposal.predicted < _LITTLE_GAIN)

@@ -11,11 +11,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._linear.arithmetic import nonzero_or_one
-from .._linear.model import Point
 from .._tracing.control import rarely, select
 from .lm import DefaultSteps
 from .method import Algorithm, Proposal
-from .problem import Problem
+from .problem import Point, Problem
 
 # Each jump is this much longer than the last, so together they cover six orders of magnitude.
 _JUMPS = 6
@@ -53,12 +52,14 @@ class EscapingSteps(Algorithm):
 
         def jump() -> Array:
             reach = _JUMP_GROWTH ** (memory.jumps + 1) / nonzero_or_one(jnp.max(inner.column_norms))
-            return problem.project(point.x - reach * problem.unweighted.fn(point.x))
+            return problem.project(
+                problem.retract(point.x, -reach * problem.unweighted.fn(point.x))
+            )
 
         x = rarely(jumping, jump, proposal.x)
         no = jnp.bool_(False)
         jumped = proposal._replace(
-            x=x, undamped=no, exhausted=no, evaluations=proposal.evaluations + 1
+            x=x, undamped=no, no_progress=no, evaluations=proposal.evaluations + 1
         )
         return select(jumping, jumped, proposal), memory._replace(inner=inner, jumping=jumping)
 

@@ -17,8 +17,8 @@ from .._tracing.functions import Function
 from .._tracing.vectors import ravel
 from . import iteration
 from .problem import Problem
+from .reports import Result
 from .settings import Settings
-from .state import Result
 from .user_jacobian import with_jacobian
 
 
@@ -30,10 +30,14 @@ class Outputs(NamedTuple):
 
 class FlatSolution(NamedTuple):
     x: Array
-    side: Array  # -1 or 1 where a bound holds an unknown, else 0
+    active_set: Array  # -1 or 1 where a bound holds an unknown, else 0
     usable: Array  # if not, every derivative is zero
     outputs: Outputs
-    extras: Any  # not differentiated
+    # The rest isn't differentiated, and is missing if another solver found x.
+    result: Any = None
+    optimality: Any = None
+    history: Any = None
+    starts_agreeing: Any = None  # how many of several starts reached this cost
 
 
 def is_box(lower: Any, upper: Any) -> Any:
@@ -65,7 +69,7 @@ class Formulation(ABC):
 
     @abstractmethod
     def summary(self, result: Result) -> tuple[Array, Outputs, Array]:
-        """The side of each unknown that moves with a bound, the outputs, and the optimality."""
+        """The unknowns that move with their bounds, the outputs, and the optimality."""
 
     def linearizable(self) -> Residual:
         return Residual(self.residual, self.settings.modes, bounds=self.bounds, strong_zeros=True)
@@ -125,9 +129,9 @@ class Formulation(ABC):
         """Solve. Not differentiable."""
         prepared = self.prepared(x0)
         result, history = iteration.run(_pose, (prepared, x0), self.settings, self.adapts)
-        side, outputs, optimality = prepared.summary(result)
-        extras = (result, optimality, history)
-        return FlatSolution(result.x, side, is_usable(result.status), outputs, extras)
+        active_set, outputs, optimality = prepared.summary(result)
+        usable = is_usable(result.status)
+        return FlatSolution(result.x, active_set, usable, outputs, result, optimality, history)
 
     def outputs_at(self, x: Array) -> Outputs:
         return apply("residual", type(self).outputs, self, x)
@@ -141,5 +145,5 @@ def _pose(data: tuple[Formulation, Array]) -> Problem:
         bounds = (jnp.where(sound, bounds[0], x0), jnp.where(sound, bounds[1], x0))
     residual, solver = formulation.linearizable(), formulation.with_solver().solver
     return Problem(
-        residual, solver, x0, bounds, settings.eps, formulation.valid(), settings.needs_root
+        settings, solver, settings.limits, residual, residual, x0, bounds, formulation.valid()
     )

@@ -1,9 +1,14 @@
 """Steps along a kink of the cost, such as `abs`, `where` and `interp` make.
 
-There the gradient jumps, and every step that one side's gradient suggests is refused. So the
-tangent planes met near the point are kept, and the step heeds them all, as in a proximal bundle
-method. If it then predicts no gain, no direction goes down. The foot of x² + 1, where the column
-vanishes and turns round, is found in the same way.
+There the gradient jumps, and every step that one side's gradient suggests is rejected. So the
+tangent planes met near the point are kept, as in a proximal bundle method. With ĝₖ the scaled
+gradient of plane k, αₖ how far it passes from the point, and H = ĴᵀĴ + damping, the step is
+
+    e = argmin  maxₖ(ĝₖ·e - αₖ) + ½·e·H·e  =  -H⁻¹·Σ wₖ·ĝₖ,
+
+where the convex weights w minimise ½·Σ wₖ·wₗ·ĝₖ·H⁻¹·ĝₗ + Σ wₖ·αₖ. If that step predicts no gain, no
+direction goes down. The minimum of x² + 1, where the column vanishes and changes sign, is found in
+the same way.
 """
 
 import itertools
@@ -16,25 +21,28 @@ import numpy as np
 from jax import Array, lax
 
 from .._linear.arithmetic import nonzero_or_one, safe_divide
-from .._linear.model import Point
 from .._tracing.control import rarely, select
-from .problem import Problem, Step
+from .problem import Point, Problem
+from .subproblem import Step, solve_again
 
 # The planes of trials within this scaled distance are kept, and once there is one, of those
 # this many times further.
 _RADIUS, _WIDENING = 1e-4, 100
 DAMPING_AT_KINK = 2 / _RADIUS  # After a step along a kink, a short trial finds its other side.
+# A smooth ĝ changes by less than this many times the scaled length of a step.
+_STEEPEST_SMOOTH = 10
+# Where a column is tiny, a short scaled step is a long one of x. A near trial is within this part.
+_NEAR = 0.01
 # With the point's own, these many planes can balance at three kinks at once.
 _KEPT = 3
-_MOST_SAMPLES = 50
-_MOST_SWEEPS = 50
+_MOST_SAMPLES = _MOST_SWEEPS = 50
 _PAIRS = np.array([a - b for a, b in itertools.combinations(np.eye(_KEPT + 1), 2)])
 
 
 class Bundle(NamedTuple):
     """Tangent planes of ‖F‖, newest first."""
 
-    slopes: Array
+    gradients: Array
     heights: Array  # at the present point
     samples: Array  # how many have been met near it
 
@@ -50,73 +58,79 @@ class Bundle(NamedTuple):
         With more, the trials could skip the lengths that reveal a kink.
         """
         radius = _RADIUS + 256 * problem.eps * point.residual_scale
-        radii = jnp.sum(jnp.abs(point.scaled(trial.x - point.x))) / radius
-        near = trial.finite & (radii <= jnp.where(self.samples > 0, _WIDENING, 1))
-
-        def sampled() -> Bundle:
-            move = trial.x - point.x
-            step, far_side = point.scaled(move), point.slopes_at(trial)
-            smooth = 10 * jnp.sum(jnp.abs(step)) + 16 * problem.eps * point.residual_scale
-            new = (jnp.max(jnp.abs(far_side - point.scaled_gradient)) > smooth) & (
-                self.samples < _MOST_SAMPLES
-            )
-            # Where a column is tiny, a short step of the model is a long one of x.
-            new &= jnp.all(jnp.abs(move) <= 0.01 * jnp.maximum(problem.sizes, jnp.abs(problem.x0)))
-            new &= accepted | (jnp.sum(far_side * step) > 0)
-            left = select(accepted, point, trial)
-            slope, here = (
-                left.scaled_gradient * left.column_norms,
-                jnp.where(accepted, trial.x, point.x),
-            )
-            heights = self.heights + self.slopes @ (here - point.x)
-            longer = Bundle(
-                jnp.concatenate([slope[None], self.slopes[:-1]]),
-                jnp.concatenate([(left.norm + slope @ (here - left.x))[None], heights[:-1]]),
-                self.samples + 1,
-            )
-            return select(new, longer, self._replace(heights=heights))
-
-        kept = self._replace(samples=jnp.where(accepted & ~near, 0, self.samples))
-        bundle = rarely(near & (~accepted | (self.samples > 0)), sampled, kept)
+        radii = jnp.sum(jnp.abs(point.scaled(problem.difference(trial.x, point.x)))) / radius
+        is_near = trial.finite & (radii <= jnp.where(self.samples > 0, _WIDENING, 1))
+        bundle = rarely(
+            is_near & (~accepted | (self.samples > 0)),
+            lambda: self._with_sample(problem, point, trial, accepted),
+            self._replace(samples=jnp.where(accepted & ~is_near, 0, self.samples)),
+        )
         return bundle, jnp.where(radii > 1, 2 * radii, jnp.inf)
 
-    def step(self, problem: Problem, point: Point, step: Step) -> tuple[Array, Array]:
-        """Where the step leads if it heeds every plane, and what it predicts."""
-        held = np.arange(_KEPT, dtype=point.x.dtype) < self.samples
-        others = jnp.where(
-            held[:, None],
-            safe_divide(self.slopes, point.column_norms[None]),
-            point.scaled_gradient[None],
+    def redirected(self, problem: Problem, point: Point, step: Step) -> tuple[Array, Array]:
+        """Where a step leads if it heeds every plane, and what it predicts."""
+        heeded = partial(self._step, problem, point, step)
+        return rarely(self.samples > 0, heeded, (step.x, step.predicted))
+
+    def _with_sample(
+        self, problem: Problem, point: Point, trial: Point, accepted: Array
+    ) -> "Bundle":
+        """If the gradient jumps between the two, the plane of the point that is left joins it."""
+        move = problem.difference(trial.x, point.x)
+        step, beyond = point.scaled(move), point.gradient_at(trial)
+        smooth = _STEEPEST_SMOOTH * jnp.sum(jnp.abs(step)) + 16 * problem.eps * point.residual_scale
+        is_new = jnp.max(jnp.abs(beyond - point.scaled_gradient)) > smooth
+        is_new &= jnp.all(
+            jnp.abs(move) <= _NEAR * jnp.maximum(point.sizes, problem.scale(problem.x0))
         )
-        slopes = jnp.concatenate([point.scaled_gradient[None], others])
+        is_new &= (accepted | (jnp.sum(beyond * step) > 0)) & (self.samples < _MOST_SAMPLES)
+
+        left, here = select(accepted, point, trial), jnp.where(accepted, trial.x, point.x)
+        gradient = left.scaled_gradient * left.column_norms
+        height = left.norm + gradient @ problem.difference(here, left.x)
+        heights = self.heights + self.gradients @ problem.difference(here, point.x)
+        longer = Bundle(
+            jnp.concatenate([gradient[None], self.gradients[:-1]]),
+            jnp.concatenate([height[None], heights[:-1]]),
+            self.samples + 1,
+        )
+        return select(is_new, longer, self._replace(heights=heights))
+
+    def _step(self, problem: Problem, point: Point, step: Step) -> tuple[Array, Array]:
+        is_kept, own = np.arange(_KEPT, dtype=point.x.dtype) < self.samples, point.scaled_gradient
+        others = safe_divide(self.gradients, point.column_norms[None])
+        gradients = jnp.concatenate([own[None], jnp.where(is_kept[:, None], others, own[None])])
         rounding = 4 * problem.eps * (1 + point.residual_scale)
-        gaps = jnp.abs(1 - safe_divide(self.heights, point.norm)) - rounding
-        gaps = jnp.pad(jnp.where(held & (gaps > 0), gaps, 0), (1, 0))
-        resolve = partial(problem.resolve, point, step)
+        gaps = jnp.abs(1 - safe_divide(self.heights, point.norm)) - rounding  # α
+        gaps = jnp.pad(jnp.where(is_kept & (gaps > 0), gaps, 0), (1, 0))
+
+        solve = partial(solve_again, problem, point, step)
         # Neither `checkify` nor an explicit mesh can follow an iteration under `vmap`.
-        is_loop = problem.solver.iterative
-        steps, _ = lax.map(resolve, slopes) if is_loop else jax.vmap(resolve)(slopes)
-        shares = _balance(-jnp.inner(slopes, steps), gaps)
-        scaled = shares @ steps
-        predicted = jnp.sum(scaled * (step.damping * scaled - shares @ slopes)) + 2 * shares @ gaps
-        balanced = step.undamped & (predicted <= 4 * rounding + problem.eps**0.75)
-        x = problem.project(point.x + point.unscaled(jnp.where(balanced, 0, scaled)))
-        return x, jnp.where(balanced, 0, predicted)
+        steps, _ = (
+            lax.map(solve, gradients) if problem.solver.iterative else jax.vmap(solve)(gradients)
+        )
+        weights = _convex_weights(-jnp.inner(gradients, steps), gaps)
+        scaled = weights @ steps
+        predicted = jnp.sum(scaled * (step.damping * scaled - weights @ gradients))
+        predicted += 2 * weights @ gaps
+        is_minimum = step.undamped & (predicted <= 4 * rounding + problem.eps**0.75)
+        x = problem.retract(point.x, point.unscaled(jnp.where(is_minimum, 0, scaled)))
+        return problem.project(x), jnp.where(is_minimum, 0, predicted)
 
 
-def _balance(gram: Array, gaps: Array) -> Array:
-    """The convex weights that minimise ½·w·gram·w + w·gaps, by trades between two at a time."""
+def _convex_weights(gram: Array, gaps: Array) -> Array:
+    """Those that minimise ½·w·gram·w + w·gaps, by exact searches along one pair at a time."""
 
-    def trade(weights: Array, pair: Array) -> tuple[Array, None]:
-        turn = gram @ pair
-        amount = -(turn @ weights + pair @ gaps) / nonzero_or_one(turn @ pair)
+    def search(weights: Array, pair: Array) -> tuple[Array, None]:
+        product = gram @ pair
+        amount = -(product @ weights + pair @ gaps) / nonzero_or_one(product @ pair)
         least, most = -jnp.maximum(pair, 0) @ weights, jnp.maximum(-pair, 0) @ weights
         return weights + jnp.clip(amount, least, most) * pair, None
 
     def sweep(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, weights, _ = carry
-        traded = lax.scan(trade, weights, jnp.asarray(_PAIRS.astype(gram.dtype)))[0]
-        return count + 1, traded, jnp.any(traded != weights)
+        new = lax.scan(search, weights, jnp.asarray(_PAIRS.astype(gram.dtype)))[0]
+        return count + 1, new, jnp.any(new != weights)
 
     start = (jnp.int32(0), jnp.eye(1, len(gram), dtype=gram.dtype)[0], jnp.bool_(True))
     return lax.while_loop(lambda carry: carry[2] & (carry[0] < _MOST_SWEEPS), sweep, start)[1]

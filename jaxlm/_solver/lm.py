@@ -1,7 +1,8 @@
-"""The default method: scale, step, judge, update.
+"""The default method: Levenberg-Marquardt with Moré's (1978) scaling and Nielsen's (1999) damping.
 
-Its constants were chosen on the tuning families in `benchmarks/families`. docs/methods.md has what
-each mechanism is for.
+A step d minimises ‖F + J·d‖² + λ·‖D·d‖² inside the bounds. It is accepted if its gain ratio is
+large enough, and λ then falls; otherwise λ rises. Each safeguard is one function here, and
+docs/methods.md has what it solves and costs. The constants were chosen on `benchmarks/families`.
 """
 
 from dataclasses import dataclass
@@ -11,34 +12,22 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._linear.arithmetic import nonzero_or_one, safe_divide
-from .._linear.model import Point
 from .._tracing.control import rarely, select
+from .corrections import corrected, is_long
 from .kinks import DAMPING_AT_KINK, Bundle
 from .method import Algorithm, Method, Proposal, gain_ratio, reduction, slopes_along
-from .problem import Problem
-from .valleys import corrected
+from .problem import Box, Point, Problem
+from .subproblem import damped_step
 
 _FIRST_DAMPING = 1e-2
 _LEAST_GAIN, _GOOD_GAIN = 1e-4, 0.75  # MINPACK's
 _FASTEST_FALL = 1e-2  # of the damping, when the model is exact. Nielsen's is a third.
 _RELATIVE_SCALE = 20  # From 10 to 30, the runs solved change by less than 1%.
 _COLLAPSE = 0.03  # From 0.003 to 0.1, likewise.
-_FIRST_MARGIN, _LEAST_MARGIN = 0.9, 1e-3  # So the eighth step may reach a bound.
-_NUDGE = 1e-2
-# Long steps are corrected from this step on. Most solves end sooner, and a block of lanes pays for
-# a correction if any one of them needs it.
-_PATIENCE, _LONG_STEP = 25, 1e-3
-
-
-class _Memory(NamedTuple):
-    steps: Array
-    damping: Array
-    rise: Array  # what the next rejection multiplies the damping by
-    column_norms: Array  # the largest norms of the columns, fading
-    margin: Array  # the part of the way to a bound that a step must leave
-    probed: Array  # whether an undamped step has been tried since the cost last fell
-    is_newton: Array  # whether every step so far could have gone undamped
-    bundle: Bundle
+# The part of the way to a bound that a step must leave. Each success squares it, and below the
+# second value it is 0, so the eighth step may reach a bound.
+_FIRST_BOUNDARY_GAP, _LEAST_BOUNDARY_GAP = 0.9, 1e-3
+_FLAT_MOVE = 1e-2  # the part of each unknown by which it moves where J = 0
 
 
 @dataclass(frozen=True)
@@ -54,6 +43,25 @@ class LM(Method):
     """
 
 
+class _Damping(NamedTuple):
+    value: Array  # λ
+    rise: Array  # what the next rejection multiplies it by
+
+    @classmethod
+    def of(cls, value: Array) -> "_Damping":
+        return cls(value, jnp.full_like(value, 2))
+
+
+class _Memory(NamedTuple):
+    steps: Array
+    damping: _Damping
+    column_norms: Array  # the largest recent ones
+    boundary_gap: Array
+    tried_undamped: Array  # whether an undamped step has been tried since the cost last fell
+    never_failed: Array
+    bundle: Bundle
+
+
 @dataclass(frozen=True)
 class DefaultSteps(Algorithm):
     column_memory: float = 0.8  # Moré's 1 damps an unknown long after a far start is left.
@@ -62,92 +70,93 @@ class DefaultSteps(Algorithm):
 
     honours_bounds = True
 
+    @property
+    def is_default(self) -> bool:
+        return not self.is_screening
+
     def init(self, start: Point) -> _Memory:
-        one = jnp.ones_like(start.norm)
         return _Memory(
-            steps=jnp.zeros_like(one),
-            damping=_FIRST_DAMPING * one,
-            rise=2 * one,
+            steps=jnp.zeros_like(start.norm),
+            damping=_Damping.of(jnp.full_like(start.norm, _FIRST_DAMPING)),
             column_norms=start.column_norms,
-            margin=_FIRST_MARGIN * one,
-            probed=jnp.bool_(False),
-            is_newton=jnp.bool_(True),
-            bundle=Bundle.empty(start.x),
+            boundary_gap=jnp.full_like(start.norm, _FIRST_BOUNDARY_GAP),
+            tried_undamped=jnp.bool_(False),
+            never_failed=jnp.bool_(True),
+            bundle=Bundle.empty(start.sizes),
         )
 
     def propose(
         self, problem: Problem, memory: _Memory, point: Point, moved: Array
     ) -> tuple[Proposal, _Memory]:
-        scaling = _scaling(problem, memory, point, self.is_screening)
-        damping = jnp.where(_is_newton(problem, memory), 0, memory.damping)
-        damping = jnp.maximum(damping, problem.least_damping(point) / jnp.max(scaling))
-        bounds = _inner_box(problem, point, memory.margin)
-        step = problem.step(point, damping * scaling, bounds)
-        x, predicted, undamped = step.x, step.predicted, step.undamped
-        if bounds is not None:
-            undamped &= jnp.all(((bounds[0] < x) & (x < bounds[1])) | (problem.gaps(x) == 0))
-        if not (self.is_screening or problem.needs_root):
-            bundle = memory.bundle
-            x, predicted = rarely(
-                bundle.samples > 0, lambda: bundle.step(problem, point, step), (x, predicted)
-            )
-            # Where J is zero, only a move tells a minimum from a maximum or a plateau.
-            nudged = problem.project(point.x + _NUDGE * nonzero_or_one(jnp.abs(point.x)))
-            x, undamped = jnp.where(point.is_flat, nudged, x), undamped & ~point.is_flat
-        move, evaluations = x - point.x, jnp.int32(0)
-        if not self.is_screening:
-            is_plain = jnp.all(jnp.isfinite(x) & (x == step.x))
-            corrects = (memory.steps >= _PATIENCE) & _is_long(step.scaled) & is_plain
-            x, evaluations = rarely(
-                corrects, lambda: corrected(problem, point, step, bounds), (x, evaluations)
-            )
+        scaling = _scaling(problem, memory.column_norms, point, self.is_screening)
+        damping = jnp.where(_takes_newton_steps(problem, memory), 0, memory.damping.value)
+        damping = jnp.maximum(damping, point.least_damping / jnp.max(scaling))
+        box = _inner_box(problem, point, memory.boundary_gap)
+        step = damped_step(problem, point, damping * scaling, box)
+
+        x, predicted = step.x, step.predicted
+        undamped = step.undamped & ~_is_cut_short(problem, box, x)
+        if self._follows_kinks(problem):
+            x, predicted = memory.bundle.redirected(problem, point, step)
+            x, undamped = _off_flat_point(problem, point, x), undamped & ~point.is_flat
         proposal = Proposal(
-            x, move, predicted, damping, undamped, memory.probed, evaluations, step.regular
+            x=x,
+            move=problem.difference(x, point.x),
+            predicted=predicted,
+            damping=damping,
+            undamped=undamped,
+            no_progress=memory.tried_undamped,
+            regular=step.regular,
         )
+        if not self.is_screening:
+            proposal = corrected(problem, point, step, box, proposal, memory.steps)
+        damping = memory.damping._replace(value=damping)
         return proposal, memory._replace(damping=damping, steps=memory.steps + 1)
 
     def judge(
         self, problem: Problem, memory: _Memory, point: Point, proposal: Proposal, trial: Point
     ) -> tuple[Array, _Memory]:
         actual, rounding = reduction(point, trial), problem.cost_rounding(point)
-        # Near a minimum the gain is below rounding, but the slopes at the two ends still tell it.
-        measurable = (proposal.predicted > rounding) | (jnp.abs(actual) > rounding)
-        by_slopes = ~measurable & (
-            jnp.square(jnp.sum(jnp.square(point.scaled_gradient))) <= rounding
-        )
-        gained = jnp.where(by_slopes, -sum(slopes_along(point, trial)), actual)
-        gain = gain_ratio(gained, proposal.predicted)
+        is_measurable = (proposal.predicted > rounding) | (jnp.abs(actual) > rounding)
+        gain, accepted = _gain(problem, point, proposal, trial, is_measurable)
         lands = problem.lands_on_bound(point.x, trial.x)  # That may rightly switch unknowns off.
-        accepted = (gain > _LEAST_GAIN) & (lands | ~_has_collapsed(point, trial))
-        accepted &= ~(by_slopes & _may_cycle(point, proposal, trial, gain))
+        accepted &= lands | ~_has_collapsed(point, trial)
         accepted |= point.is_flat & (actual > 0)
 
-        success = _after_success(memory, proposal, trial, gain, self.column_memory)
-        new = select(accepted, success, _after_failure(problem, memory))
-        new = new._replace(probed=memory.probed & ~(accepted & measurable))
-        if not (self.is_screening or problem.needs_root):
-            new = _with_kinks(problem, memory, new, point, trial, accepted)
-        # A step may be negligible only because it is held back. Find out.
-        probe = new._replace(
-            damping=jnp.zeros_like(new.damping),
-            rise=jnp.full_like(new.rise, 2),
-            margin=jnp.zeros_like(new.margin),
-            probed=jnp.bool_(True),
+        damping = select(accepted, _lowered(memory, proposal, gain), _raised(problem, memory))
+        bundle, has_new_model = memory.bundle, accepted & is_measurable
+        if self._follows_kinks(problem):
+            bundle, damping, has_new_plane = _at_kinks(
+                problem, memory, damping, point, trial, accepted
+            )
+            has_new_model |= has_new_plane
+        # A step may be negligible only because it is damped, so the next one isn't.
+        undamps = proposal.negligible
+        recent_norms = jnp.maximum(self.column_memory * memory.column_norms, trial.column_norms)
+        return accepted, _Memory(
+            steps=memory.steps,
+            damping=select(undamps, _Damping.of(jnp.zeros_like(gain)), damping),
+            column_norms=jnp.where(accepted, recent_norms, memory.column_norms),
+            boundary_gap=_next_gap(memory.boundary_gap, accepted, undamps, lands & ~trial.finite),
+            tried_undamped=undamps | (memory.tried_undamped & ~has_new_model),
+            never_failed=memory.never_failed & accepted,
+            bundle=bundle,
         )
-        new = select(proposal.negligible, probe, new)
-        # F may be singular on a bound, as √x and log x are.
-        margin = jnp.where(lands & ~trial.finite, _LEAST_MARGIN, new.margin)
-        return accepted, new._replace(margin=margin)
+
+    def _follows_kinks(self, problem: Problem) -> bool:
+        return not (self.is_screening or problem.settings.needs_root)
 
 
-def _scaling(problem: Problem, memory: _Memory, point: Point, is_screening: bool) -> Array:
-    """How much to damp each unknown, relative to the squared norm of its column.
+# The scaling
 
-    Moré's scaling damps each by its largest column. That lets an unknown with a small column leap
-    onto a plateau, so a fit also damps the change of each relative to its size. The second attempt
-    damps that alone, and screening takes the mean of the two.
+
+def _scaling(problem: Problem, recent_norms: Array, point: Point, is_screening: bool) -> Array:
+    """(Dⱼ/cⱼ)². Moré's Dⱼ is the largest recent cⱼ.
+
+    A second attempt has Dⱼ ∝ 1/sⱼ instead, where sⱼ is the size of the unknown, and screening has
+    the geometric mean of the two.
     """
-    faded = jnp.minimum(safe_divide(memory.column_norms, point.column_norms), 1 / problem.eps)
+    faded = jnp.minimum(safe_divide(recent_norms, point.column_norms), 1 / problem.eps)
     scaling = jnp.where(point.column_norms > 0, jnp.square(faded), 1)
     # Uneven scales would slow CG, which iterates in this metric. And the unknowns of a large
     # problem are mostly coordinates, whose distance from the origin says nothing of their scale.
@@ -155,30 +164,73 @@ def _scaling(problem: Problem, memory: _Memory, point: Point, is_screening: bool
         return scaling
 
     def relative() -> Array:
-        terms = memory.column_norms * problem.sizes
+        terms = recent_norms * point.sizes
         shares = jnp.maximum(safe_divide(terms, jnp.max(terms)), problem.eps**0.5)
         return scaling / jnp.square(jnp.where(terms > 0, shares, 1))
 
     if is_screening:
         return jnp.sqrt(scaling) * jnp.sqrt(relative())
-    first = scaling
-    if not problem.needs_root:
-        shares = jnp.maximum(point.scaled(problem.sizes), jnp.finfo(scaling.dtype).tiny ** 0.5)
-        floor = jnp.where(point.column_norms * problem.sizes > 0, _RELATIVE_SCALE / shares, 0)
-        first = jnp.maximum(scaling, floor)
+    first = scaling if problem.settings.needs_root else _with_floor(scaling, point)
     return rarely(problem.is_second_attempt, relative, first)
 
 
-def _inner_box(problem: Problem, point: Point, margin: Array) -> tuple[Array, Array] | None:
+def _with_floor(scaling: Array, point: Point) -> Array:
+    """Dⱼ² ≥ 20·cⱼ·‖F‖/sⱼ, or else an unknown with a small column could leap onto a plateau."""
+    shares = jnp.maximum(point.scaled(point.sizes), jnp.finfo(scaling.dtype).tiny ** 0.5)
+    floor = jnp.where(point.column_norms * point.sizes > 0, _RELATIVE_SCALE / shares, 0)
+    return jnp.maximum(scaling, floor)
+
+
+# The fraction to the boundary
+
+
+def _inner_box(problem: Problem, point: Point, gap: Array) -> Box | None:
     """An early step that put a height on its bound at zero would switch a whole peak off."""
     if problem.bounds is None:
         return None
-    margin = jnp.where(problem.needs_root & (margin > _LEAST_MARGIN), 0, margin)
+    gap = jnp.where(problem.settings.needs_root & (gap > _LEAST_BOUNDARY_GAP), 0, gap)
     lower, upper = (
-        jnp.where(jnp.isfinite(side), side + margin * (point.x - side), side)
-        for side in problem.bounds
+        jnp.where(jnp.isfinite(bound), bound + gap * (point.x - bound), bound)
+        for bound in problem.bounds
     )
     return lower, upper
+
+
+def _is_cut_short(problem: Problem, box: Box | None, x: Array) -> Array:
+    """Whether the inner box stopped a step before a true bound."""
+    if box is None:
+        return jnp.bool_(False)
+    return ~jnp.all(((box[0] < x) & (x < box[1])) | (problem.bound_distances(x) == 0))
+
+
+def _next_gap(gap: Array, accepted: Array, undamps: Array, is_singular: Array) -> Array:
+    """F may be singular on a bound, as √x and log x are. The next step then stays off it."""
+    gap = jnp.where(accepted, jnp.where(gap * gap < _LEAST_BOUNDARY_GAP, 0, gap * gap), gap)
+    return jnp.where(is_singular, _LEAST_BOUNDARY_GAP, jnp.where(undamps, 0, gap))
+
+
+# Acceptance
+
+
+def _gain(
+    problem: Problem, point: Point, proposal: Proposal, trial: Point, is_measurable: Array
+) -> tuple[Array, Array]:
+    """The gain ratio, and whether it is enough.
+
+    Near a minimum the reduction is below the rounding of the cost. The slopes at the two ends of
+    the step still give it, by the trapezium rule, whose error is of the order of ‖ĝ‖⁴.
+    """
+    before = jnp.sum(jnp.square(point.scaled_gradient))
+    by_slopes = ~is_measurable & (jnp.square(before) <= problem.cost_rounding(point))
+    actual = jnp.where(
+        by_slopes, -sum(slopes_along(problem, point, trial)), reduction(point, trial)
+    )
+    gain = gain_ratio(actual, proposal.predicted)
+    # Where F is rounded more coarsely than its terms show, the slopes could accept short steps for
+    # ever. So such a step must gain well, or shrink the gradient.
+    may_cycle = (gain <= _GOOD_GAIN) & (jnp.sum(jnp.square(point.gradient_at(trial))) >= before)
+    may_cycle &= by_slopes & ~is_long(point.scaled(proposal.move))
+    return gain, (gain > _LEAST_GAIN) & ~may_cycle
 
 
 def _has_collapsed(point: Point, trial: Point) -> Array:
@@ -187,60 +239,51 @@ def _has_collapsed(point: Point, trial: Point) -> Array:
     return jnp.any(trial.column_norms < _COLLAPSE * shrinkage * point.column_norms)
 
 
-def _is_long(scaled: Array) -> Array:
-    return jnp.sum(jnp.square(scaled)) > _LONG_STEP
+def _off_flat_point(problem: Problem, point: Point, x: Array) -> Array:
+    """Where J = 0, only a move tells a minimum from a maximum or a plateau."""
+    moved = problem.retract(point.x, _FLAT_MOVE * nonzero_or_one(problem.scale(point.x)))
+    return jnp.where(point.is_flat, problem.project(moved), x)
 
 
-def _may_cycle(point: Point, proposal: Proposal, trial: Point, gain: Array) -> Array:
-    """Whether a short step had a poor gain, and didn't shrink the gradient either.
-
-    Where F is rounded more coarsely than its terms show, the slopes accept such steps for ever.
-    """
-    before, after = (
-        jnp.sum(jnp.square(g)) for g in (point.scaled_gradient, point.slopes_at(trial))
-    )
-    return (gain <= _GOOD_GAIN) & (after >= before) & ~_is_long(point.scaled(proposal.move))
+# The damping
 
 
-def _after_success(
-    memory: _Memory, proposal: Proposal, trial: Point, gain: Array, column_memory: float
-) -> _Memory:
-    """Nielsen's (1999) update."""
+def _lowered(memory: _Memory, proposal: Proposal, gain: Array) -> _Damping:
+    """Nielsen's λ·max(1 - (2ρ - 1)³, 1/3), with a faster fall as the gain ratio ρ nears 1."""
     fastest = jnp.clip(3 * jnp.abs(1 - gain), _FASTEST_FALL, 1 / 3)
     # The gain of a corrected step doesn't show that the linear model is exact.
     fastest = jnp.where(proposal.evaluations > 0, 1 / 3, fastest)
-    margin = jnp.square(memory.margin)
-    return memory._replace(
-        damping=memory.damping * jnp.maximum(1 - (2 * gain - 1) ** 3, fastest),
-        rise=jnp.full_like(memory.rise, 2),
-        column_norms=jnp.maximum(column_memory * memory.column_norms, trial.column_norms),
-        margin=jnp.where(margin < _LEAST_MARGIN, 0, margin),
-    )
+    return _Damping.of(memory.damping.value * jnp.maximum(1 - (2 * gain - 1) ** 3, fastest))
 
 
-def _after_failure(problem: Problem, memory: _Memory) -> _Memory:
-    damping = jnp.where(_is_newton(problem, memory), _FIRST_DAMPING, memory.damping * memory.rise)
-    return memory._replace(damping=damping, rise=2 * memory.rise, is_newton=jnp.bool_(False))
+def _raised(problem: Problem, memory: _Memory) -> _Damping:
+    """Nielsen's: twice λ after one rejection, four times that after another, and so on."""
+    value, rise = memory.damping
+    value = jnp.where(_takes_newton_steps(problem, memory), _FIRST_DAMPING, value * rise)
+    return _Damping(value, 2 * rise)
 
 
-def _is_newton(problem: Problem, memory: _Memory) -> Array:
-    """Where they are cheaper, the first attempt takes Newton's steps until one fails."""
+def _takes_newton_steps(problem: Problem, memory: _Memory) -> Array:
+    """Where they are cheaper, the first attempt takes undamped steps until one fails."""
     if not problem.solver.favours_newton:
         return jnp.bool_(False)
-    return memory.is_newton & jnp.logical_not(problem.is_second_attempt)
+    return memory.never_failed & jnp.logical_not(problem.is_second_attempt)
 
 
-def _with_kinks(
-    problem: Problem, old: _Memory, new: _Memory, point: Point, trial: Point, accepted: Array
-) -> _Memory:
-    """A new tangent plane is a better model, so the damping starts again."""
-    bundle, limit = old.bundle.after(problem, point, trial, accepted)
-    damping = jnp.where(accepted, new.damping, jnp.minimum(new.damping, limit * old.damping))
-    grown, emptied = bundle.samples > old.bundle.samples, bundle.samples < old.bundle.samples
-    damping = jnp.where(grown, jnp.minimum(damping, _FIRST_DAMPING), damping)
-    return new._replace(
-        damping=jnp.where(emptied, DAMPING_AT_KINK, damping),
-        rise=jnp.where(grown, 2, new.rise),
-        probed=new.probed & ~grown,
-        bundle=bundle,
-    )
+def _at_kinks(
+    problem: Problem,
+    memory: _Memory,
+    damping: _Damping,
+    point: Point,
+    trial: Point,
+    accepted: Array,
+) -> tuple[Bundle, _Damping, Array]:
+    """The bundle and the damping after a trial, and whether that met a new tangent plane."""
+    bundle, most_rise = memory.bundle.after(problem, point, trial, accepted)
+    limited = jnp.minimum(damping.value, most_rise * memory.damping.value)
+    value = jnp.where(accepted, damping.value, limited)
+    # A new tangent plane is a better model, so the damping starts again.
+    has_grown = bundle.samples > memory.bundle.samples
+    value = jnp.where(has_grown, jnp.minimum(value, _FIRST_DAMPING), value)
+    value = jnp.where(bundle.samples < memory.bundle.samples, DAMPING_AT_KINK, value)
+    return bundle, _Damping(value, jnp.where(has_grown, 2, damping.rise)), has_grown

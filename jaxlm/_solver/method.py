@@ -6,24 +6,28 @@ from numbers import Real
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._linear.arithmetic import nonzero_or_one, safe_divide
-from .._linear.model import Point
+from .._linear.shapes import Count, Flag, Scalar, Vector
 from .._tracing.control import formula
-from .problem import Problem
+from .problem import Point, Problem
+
+_NONE: Any = np.int32(0)
+_NO: Any = np.bool_(False)
 
 
 class Proposal(NamedTuple):
-    x: Array  # the trial point
-    move: Array  # the model's own step, which the stopping tests measure
-    predicted: Array  # the fraction of ‖F‖² that this step should remove
-    damping: Array
-    undamped: Array  # whether the damping was too small to matter
-    exhausted: Array  # whether a negligible step means that the method can do no more
-    evaluations: Any = 0  # of the residual alone, spent on this proposal
-    regular: Any = False  # whether J is known to have full rank
-    negligible: Any = False  # set by the engine
+    x: Vector  # the trial point
+    move: Vector  # the model's own step, which the stopping tests measure
+    predicted: Scalar  # the fraction of ‖F‖² that this step should remove
+    damping: Scalar
+    undamped: Flag  # whether the damping was too small to matter
+    no_progress: Flag  # whether a negligible step means that the method can do no more
+    evaluations: Count = _NONE  # of the residual alone, spent on this proposal
+    regular: Flag = _NO  # whether J is known to have full rank
+    negligible: Flag = _NO  # whether the stopping tests found it so
 
 
 class Algorithm(ABC):
@@ -31,6 +35,11 @@ class Algorithm(ABC):
 
     honours_bounds = False
     monotone = True
+
+    @property
+    def is_default(self) -> bool:
+        """Whether it equilibrates the rows of equations, and makes a second attempt."""
+        return False
 
     def start(self, problem: Problem) -> Array:
         return problem.project(problem.x0)
@@ -42,12 +51,13 @@ class Algorithm(ABC):
     def judge(
         self, problem: Problem, memory: Any, point: Point, proposal: Proposal, trial: Point
     ) -> tuple[Array, Any]:
-        """Whether to move to `trial`, and the new memory. A non-finite trial must be refused."""
+        """Whether to move to `trial`, and the new memory. A non-finite trial must be rejected."""
 
     @abstractmethod
     def propose(
         self, problem: Problem, memory: Any, point: Point, moved: Array
-    ) -> tuple[Proposal, Any]: ...
+    ) -> tuple[Proposal, Any]:
+        """The next trial from `point`, which is new if the last trial `moved` there."""
 
 
 class Method:
@@ -84,11 +94,10 @@ def reduction(point: Point, trial: Point) -> Array:
     return jnp.where(trial.finite, (1 - ratio) * (1 + ratio), -jnp.inf)
 
 
-@formula
-def slopes_along(point: Point, trial: Point) -> tuple[Array, Array]:
+def slopes_along(problem: Problem, point: Point, trial: Point) -> tuple[Array, Array]:
     """The slope of the cost at each end of a step. Their sum is about -`reduction`."""
-    step = point.scaled(trial.x - point.x)
-    far = point.slopes_at(trial) * safe_divide(trial.norm, point.norm)
+    step = point.scaled(problem.difference(trial.x, point.x))
+    far = point.gradient_at(trial) * safe_divide(trial.norm, point.norm)
     return jnp.sum(point.scaled_gradient * step), jnp.sum(far * step)
 
 

@@ -1,4 +1,4 @@
-"""What the stopping tests remember of the path."""
+"""What the stopping tests remember of the way to the present point."""
 
 from typing import NamedTuple
 
@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._linear.arithmetic import safe_divide
-from .._linear.model import Point
+from .._linear.shapes import Flag, Scalar, Vector
 from .._tracing.control import occasionally
 from .method import Proposal, reduction, slopes_along
-from .problem import Problem
+from .problem import Point, Problem
 
 # A real gain is a fall of ‖F‖ by this part of itself, or of its whole fall if that is less.
 REAL_GAIN = 5e-3
@@ -20,25 +20,23 @@ _SLOPE_ERROR, _JUMP, _LARGEST_NOISE = 1e-2, 10, 1e-3
 
 
 class Path(NamedTuple):
-    column_norms: Array  # the largest norm of each column, at rejected trials too
-    sizes: Array  # the largest |x|
-    earlier_sizes: Array  # the same, when the cost last fell by a real gain
-    first_norm: Array
-    least_norm: Array  # Rounding may raise ‖F‖, and to undo that is no gain.
-    marked_norm: Array  # ‖F‖ when it last fell by more than its rounding error, in all
-    level_steps: Array  # since then
-    regular: Array  # whether J had full rank at the last undamped step
-    noise: Array  # the largest cosine that errors in F or J, seen since the cost last fell, explain
+    column_norms: Vector  # the largest of each, at rejected trials too
+    earlier_sizes: Vector  # a point's `sizes`, when the cost last fell by a real gain
+    first_norm: Scalar
+    least_norm: Scalar  # Rounding may raise ‖F‖, and to undo that is no gain.
+    level_norm: Scalar  # ‖F‖ when it last fell by more than its rounding error, in all
+    level_steps: Scalar  # since then
+    regular: Flag  # whether J had full rank at the last undamped step
+    noise: Scalar  # the largest entry of ĝ that errors seen since the cost last fell can explain
 
     @classmethod
     def at(cls, start: Point, proposal: Proposal) -> "Path":
         return cls(
             column_norms=start.column_norms,
-            sizes=jnp.abs(start.x),
-            earlier_sizes=jnp.abs(start.x),
+            earlier_sizes=start.sizes,
             first_norm=start.norm,
             least_norm=start.norm,
-            marked_norm=start.norm,
+            level_norm=start.norm,
             level_steps=jnp.zeros_like(start.norm),
             regular=jnp.asarray(proposal.regular),
             noise=jnp.zeros_like(start.norm),
@@ -57,39 +55,47 @@ class Path(NamedTuple):
 
         If it `restarts`, with new weights, the two can't be compared.
         """
-        sizes, rounding = problem.sizes, problem.cost_rounding(old)
-        gain, actual = self.least_norm * (1 - rounding / 2) - new.norm, reduction(old, trial)
-        share = safe_divide(gain, REAL_GAIN * jnp.minimum(new.norm, self.first_norm - new.norm))
-        share = jnp.where(self.earlier_sizes > 0, jnp.clip(share, 0, 1), 1)
-
-        noise = jnp.where(actual > rounding, 0, self.noise)
-
-        def measure_noise() -> Array:
-            near, far = slopes_along(old, trial)
-            expected = -(near + far)
-            # Neither end slopes up much, as a kink's would, yet the cost didn't fall.
-            contradicts = (2 * near < far) & (far < -near / 8) & (expected - 2 * actual > rounding)
-            jump = jnp.where(-actual > _JUMP * expected, -actual, 0)
-            terms = jnp.sum(old.scaled(sizes))
-            cosine = jnp.minimum(2 * jnp.sqrt(jump), _LARGEST_NOISE * terms)
-            cosine = jnp.maximum(cosine, _SLOPE_ERROR + problem.eps**0.5 * old.residual_scale)
-            return jnp.maximum(noise, jnp.where(contradicts, cosine, 0))
-
+        unchanged = 1 - problem.cost_rounding(old) / 2  # ‖F‖ times this is the same to rounding.
         is_steeper = restarts | (trial.finite & (trial.column_norms > self.column_norms))
-        is_level = new.norm >= self.marked_norm * (1 - rounding / 2)
+        is_level = new.norm >= self.level_norm * unchanged
+        has_failed = ~restarts & trial.finite & ~(new.norm < old.norm)
         return self._replace(
             column_norms=jnp.where(is_steeper, trial.column_norms, self.column_norms),
-            sizes=sizes,
+            earlier_sizes=self._caught_up(new, self.least_norm * unchanged - new.norm),
             least_norm=jnp.minimum(self.least_norm, new.norm),
-            marked_norm=jnp.where(is_level, self.marked_norm, new.norm),
+            level_norm=jnp.where(is_level, self.level_norm, new.norm),
             level_steps=jnp.where(is_level, self.level_steps + 1, 0),
-            earlier_sizes=self.earlier_sizes + share * (sizes - self.earlier_sizes),
             regular=jnp.where(proposal.undamped, proposal.regular, self.regular),
-            noise=occasionally(
-                ~restarts & trial.finite & ~(new.norm < old.norm), measure_noise, noise
-            ),
+            noise=_noise(problem, old, trial, self.noise, has_failed),
         )
 
-    def has_grown(self, factor: float) -> Array:
+    def has_grown(self, point: Point, factor: float) -> Array:
         """Which unknowns have grown that much while the cost stood still."""
-        return self.sizes > factor * self.earlier_sizes
+        return point.sizes > factor * self.earlier_sizes
+
+    def _caught_up(self, new: Point, gain: Array) -> Array:
+        """`earlier_sizes`, moved toward the present ones by the share of a real gain just made."""
+        real_gain = REAL_GAIN * jnp.minimum(new.norm, self.first_norm - new.norm)
+        share = jnp.where(self.earlier_sizes > 0, jnp.clip(safe_divide(gain, real_gain), 0, 1), 1)
+        return self.earlier_sizes + share * (new.sizes - self.earlier_sizes)
+
+
+def _noise(problem: Problem, old: Point, trial: Point, noise: Array, has_failed: Array) -> Array:
+    """The noise in ĝ. It is measured by a failed trial whose slopes say that the cost fell."""
+    actual, rounding = reduction(old, trial), problem.cost_rounding(old)
+    noise = jnp.where(actual > rounding, 0, noise)
+
+    def measured() -> Array:
+        near, far = slopes_along(problem, old, trial)
+        expected = -(near + far)  # by the trapezium rule
+        # The far end doesn't slope up much, as it would beyond a minimum or a kink. Nor has the
+        # slope doubled, as it would across a hump. So a smooth cost must have fallen.
+        is_downhill = (2 * near < far) & (far < -near / 8)
+        contradicts = is_downhill & (expected - 2 * actual > rounding)
+        # A step that gains ĝ² can't be seen beside a jump of that fraction of the cost.
+        jump = jnp.where(-actual > _JUMP * expected, -actual, 0)
+        in_values = jnp.minimum(2 * jnp.sqrt(jump), _LARGEST_NOISE * jnp.sum(old.scaled(old.sizes)))
+        in_slopes = _SLOPE_ERROR + problem.eps**0.5 * old.residual_scale
+        return jnp.maximum(noise, jnp.where(contradicts, jnp.maximum(in_values, in_slopes), 0))
+
+    return occasionally(has_failed, measured, noise)

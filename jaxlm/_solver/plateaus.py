@@ -8,11 +8,10 @@ only repeats another, is neither.
 import jax.numpy as jnp
 from jax import Array
 
-from .._linear.model import Point
 from .._tracing.control import rarely, unsaturated
 from .path import REAL_GAIN, Path
-from .problem import Problem
-from .settings import Settings
+from .problem import Point
+from .progress import Progress
 
 # An unknown has diverged if it grew by the first factor, where rounding hides any real gain; or by
 # the second, where J is singular.
@@ -23,57 +22,80 @@ _SATURATED = 1e-4
 # They don't fail the rest if they are at most this part of all, and of the terms of F.
 _MANY, _MINOR = 100, 0.1
 # Such an unknown has grown by this factor, and its column has shrunk by it. No step is ever
-# negligible, so the solve rests when the cost has been level to rounding for this many.
+# negligible, so the solve stops when the cost has been level to rounding for this many.
 _DISTANT, _LEVEL_STEPS = 100, 20
 
 
-def is_level_with_distant_unknowns(path: Path, point: Point) -> Array | bool:
-    if len(point.x) < _MANY:
+def is_plateau_or_valley(progress: Progress) -> Array:
+    """Whether a stationary point is no minimum. A perfect fit always is one."""
+    problem, point = progress.problem, progress.point
+    is_imperfect = problem.eps**0.8 * point.residual_scale < 1
+    is_plateau = jnp.where(point.is_flat, _is_constant(progress), _has_lost_a_column(progress))
+    found = _is_valley(progress) | is_plateau
+    if problem.settings.saturates and not problem.solver.matrix_free:
+        idle = _idle_unknowns(progress)
+        is_suspect = ~found & (jnp.any(idle) | ~progress.path.regular)
+        found = rarely(is_suspect, lambda: _is_saturated(progress, idle), found)
+    return is_imperfect & found
+
+
+def only_distant_unknowns_move(path: Path, point: Point) -> Array | bool:
+    if len(point.sizes) < _MANY:
         return False
-    distant = path.has_grown(_DISTANT) & (_DISTANT * point.column_norms < path.column_norms)
+    distant = path.has_grown(point, _DISTANT) & (_DISTANT * point.column_norms < path.column_norms)
     return jnp.any(distant) & (path.level_steps >= _LEVEL_STEPS)
 
 
-def is_plateau_or_valley(
-    problem: Problem, settings: Settings, path: Path, point: Point, trial: Point
-) -> Array:
-    """Whether a stationary point is no minimum. A perfect fit always is one."""
-    free, imperfect = problem.free(point), problem.eps**0.8 * point.residual_scale < 1
+def _is_valley(progress: Progress) -> Array:
+    """Whether free unknowns have grown while the cost stood still, with nothing to stop them."""
+    problem, point, path = progress.problem, progress.point, progress.path
+    terms = problem.term_sizes(point)
     # Large terms that cancel may also end a valley, by hiding its slope in their rounding.
-    cancels = (problem.cost_rounding(point) > REAL_GAIN) & (point.terms > 1)
-    grown = (path.has_grown(DRIFTED) & cancels) | (path.has_grown(_DIVERGED) & ~path.regular)
-    diverged = jnp.any(free & grown)
-    if len(free) >= _MANY:
-        are_many = jnp.sum(free & grown) > int(_MINOR * len(free))
-        terms = jnp.sum(jnp.where(free & grown, point.terms, 0))
-        diverged &= are_many | (terms > _MINOR * jnp.sum(point.terms))
-    # The column of p in p² vanishes with p. And a bound may rightly switch other unknowns off.
-    vanished = (point.column_norms == 0) & (path.column_norms > 0) & (point.x != 0)
-    switched_off = jnp.any(vanished) & jnp.all(problem.gaps(point.x) > 0)
-    found = diverged | jnp.where(point.is_flat, _is_constant(problem, point, trial), switched_off)
-    if not settings.saturates or problem.solver.matrix_free:
-        return imperfect & found
-
-    idle = (point.column_norms == 0) | (point.scaled(path.sizes) <= problem.eps**0.5)
-    if problem.bounds is not None:
-        idle &= problem.bounds[0] < problem.bounds[1]
-
-    def is_saturated() -> Array:
-        rows = problem.residual.rows
-        real, possible = (jnp.abs(f(point.x)[:-1]) for f in (rows, unsaturated(rows)))
-        faded = idle & (point.column_norms < _SATURATED * jnp.nansum(possible, axis=1))
-        # A peak that has narrowed onto fewer points than it has parameters.
-        seen, visible = _rows_reached(real), _rows_reached(possible)
-        narrow = (seen < len(seen)) & (2 * seen < visible) & free & ~path.regular
-        return jnp.any(faded) | (jnp.sum(narrow) > jnp.max(jnp.where(narrow, seen, 0)))
-
-    return imperfect & rarely(~found & (jnp.any(idle) | ~path.regular), is_saturated, found)
+    cancels = (problem.cost_rounding(point) > REAL_GAIN) & (terms > 1)
+    diverged = path.has_grown(point, DRIFTED) & cancels
+    diverged |= path.has_grown(point, _DIVERGED) & ~path.regular
+    diverged &= problem.free(point)
+    if len(terms) < _MANY:
+        return jnp.any(diverged)
+    are_many = jnp.sum(diverged) > int(_MINOR * len(terms))
+    return are_many | (jnp.sum(jnp.where(diverged, terms, 0)) > _MINOR * jnp.sum(terms))
 
 
-def _is_constant(problem: Problem, point: Point, trial: Point) -> Array:
+def _is_constant(progress: Progress) -> Array:
     """Where J is zero: whether some unknown may move, and the last move didn't raise the cost."""
-    may_move = problem.bounds is None or jnp.any(problem.bounds[0] < problem.bounds[1])
-    return may_move & ~(trial.norm > point.norm)
+    bounds = progress.problem.bounds
+    may_move = bounds is None or jnp.any(bounds[0] < bounds[1])
+    return may_move & ~(progress.trial.norm > progress.point.norm)
+
+
+def _has_lost_a_column(progress: Progress) -> Array:
+    """Whether a column has become zero, for no good reason.
+
+    That of p in p² vanishes with p. And an unknown on its bound may rightly switch others off.
+    """
+    point = progress.point
+    lost = (point.column_norms == 0) & (progress.path.column_norms > 0) & (point.x != 0)
+    return jnp.any(lost) & jnp.all(progress.problem.bound_distances(point.x) > 0)
+
+
+def _idle_unknowns(progress: Progress) -> Array:
+    """Those that may move, but would change F by under √eps of itself if they were doubled."""
+    problem, point = progress.problem, progress.point
+    idle = (point.column_norms == 0) | (point.scaled(point.sizes) <= problem.eps**0.5)
+    return idle if problem.bounds is None else idle & (problem.bounds[0] < problem.bounds[1])
+
+
+def _is_saturated(progress: Progress, idle: Array) -> Array:
+    """Compare J with what it would be if no exponential underflowed and no sigmoid went flat."""
+    problem, point = progress.problem, progress.point
+    columns = problem.residual.columns
+    real, possible = (jnp.abs(f(point.x)[:-1]) for f in (columns, unsaturated(columns)))
+    faded = idle & (point.column_norms < _SATURATED * jnp.nansum(possible, axis=1))
+    # A peak that has narrowed onto fewer points than it has parameters.
+    reached, reachable = _rows_reached(real), _rows_reached(possible)
+    narrow = (reached < len(reached)) & (2 * reached < reachable)
+    narrow &= problem.free(point) & ~progress.path.regular
+    return jnp.any(faded) | (jnp.sum(narrow) > jnp.max(jnp.where(narrow, reached, 0)))
 
 
 def _rows_reached(slopes: Array) -> Array:

@@ -1,40 +1,51 @@
 """What a solve tells its user: the result, the history and the printed steps."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from .._backends.program import StepIndex
+from .._linear.shapes import Count, Flag, Scalar, Vector
 from .._solution import History, Status
 from .._tracing.control import select
-from .state import Result
-from .stopping import Progress
+from .progress import Verdict
 
 
-def next_result(
-    old: Result, progress: Progress, status: Array, steps: Array, evaluations: Array
-) -> Result:
+class Result(NamedTuple):
+    x: Vector
+    norm: Scalar
+    grad_norm: Scalar
+    active_set: Vector  # -1 or 1 for an unknown that its lower or upper bound holds, else 0
+    status: Count
+    success: Flag  # stored too, so that a caller who wants only this needs no memory for `status`
+    steps: Count
+    nfev: Count
+
+
+def next_result(old: Result, verdict: Verdict) -> Result:
     """The present point; or, on a failure of a method whose cost may rise, the best one."""
-    first, success = steps == 0, status == Status.SUCCESS.value
-    nfev = jnp.where(first, 0, old.nfev) + 1 + evaluations
+    progress, status, _ = verdict
+    first, success = progress.steps == 0, status == Status.SUCCESS.value
     new = Result(
         x=progress.point.x,
         norm=progress.norm,
         grad_norm=progress.grad_norm,
-        side=progress.problem.held(progress.point),
+        active_set=progress.problem.active_set(progress.point),
         status=status,
         success=success,
-        steps=steps,
-        nfev=nfev,
+        steps=progress.steps,
+        nfev=jnp.where(first, 0, old.nfev) + 1 + progress.proposal.evaluations,
     )
-    if progress.settings.monotone:
+    if progress.problem.settings.monotone:
         return new
-    worse = ~first & ~success & (old.norm < new.norm)
-    return select(worse, old._replace(status=status, steps=steps, nfev=nfev), new)
+    is_worse = ~first & ~success & (old.norm < new.norm)
+    return select(is_worse, old._replace(status=status, steps=new.steps, nfev=new.nfev), new)
 
 
-def next_row(old: History, progress: Progress, accepted: Array, index: StepIndex) -> History:
-    settings, cost = progress.settings, progress.norm**2 / 2
+def next_row(old: History, verdict: Verdict, index: StepIndex) -> History:
+    progress, _, accepted = verdict
+    settings, cost = progress.problem.settings, progress.norm**2 / 2
     if not (settings.history or settings.verbose):
         return old
     if settings.monotone:  # A step may be accepted for its slopes when the cost is all rounding.

@@ -1,112 +1,147 @@
-"""Whether a point is a root: each equation is judged beside its own terms."""
+"""The goal of equations: each must hold beside its own terms, tᵢ = Σⱼ |Jᵢⱼ·xⱼ|."""
 
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from .._linear.arithmetic import norm, safe_divide
-from .._linear.model import Point
-from .problem import Problem
-from .rows import Rows
-from .settings import Settings
-from .stopping import Progress
-from .weights import Weights
+from .._linear.jacobian import Jacobian
+from .._linear.shapes import Flag, Scalar
+from .equilibration import RowWeights
+from .problem import Point, Problem
+from .progress import Progress, least_fraction
 
-# An equation that weighs this many times less than the heaviest is worth weighing again.
+# An equation that weighs this many times less than the heaviest is worth a new weight.
 _OUTWEIGHED = 100
 # A residual within this many eps of the largest terms that it has had is rounding error.
-_ROUNDING = 256
+_RESIDUAL_ROUNDING = 256
+# The part of ‖F‖² that Newton's step removes near any root, and at most that near a minimum.
+_GAIN_NEAR_ROOT, _GAIN_NEAR_MINIMUM = 0.5, 0.01
 
 
 class Misfits(NamedTuple):
-    """How far the equations are from holding at a point."""
+    """How far the unweighted equations are from holding at a point."""
 
-    norm: Array  # unweighted, like the next
-    grad_norm: Array  # of the projected gradient
-    hold: Array  # whether each is within the tolerance of its terms
-    at_rounding: Array  # whether each is within the rounding of its terms, so no step can help
-    roughly_hold: Array  # whether each may be rounding error
-    outweighed: Array  # whether one that doesn't hold weighs too little
+    norm: Scalar
+    grad_norm: Scalar  # of the projected gradient
+    at_rounding: Flag  # |Fᵢ| ≤ 2·eps·tᵢ for all, so that no step can help
+    hold: Flag  # |Fᵢ| ≤ 4·eps^0.75·tᵢ for all
+    roughly_hold: Flag  # |Fᵢ| ≤ 4·(√eps·tᵢ + eps·Tᵢ) for all, which may be rounding error
+    outweighed: Flag  # whether one that doesn't hold weighs too little
 
     @classmethod
-    def at(cls, problem: Problem, settings: Settings, rows: Rows, point: Point) -> "Misfits":
-        eps, misfit, size = problem.eps, jnp.abs(rows.value), norm(rows.value)
-        terms = rows.terms(jnp.abs(point.x))
-        holds = misfit <= 4 * max(eps**0.75, settings.limits.xtol) * terms
+    def at(cls, problem: Problem, point: Point, value: Array, jacobian: Jacobian) -> "Misfits":
+        eps, xtol, misfits, size = problem.eps, problem.limits.xtol, jnp.abs(value), norm(value)
+        terms = jacobian.term_sizes(problem.scale(point.x))
+        # F may have terms that J·x doesn't show, as exp(x) - 1 has near 0, and at a multiple root
+        # they cancel in J. So T is t for the largest size that each unknown has had, or at which
+        # it would make the whole of the terms of F.
+        dominant = jnp.where(point.column_norms > 0, point.unscaled(point.residual_scale), 0)
+        sizes, distances = jnp.maximum(point.sizes, dominant), problem.bound_distances(point.x)
+        largest_terms = jacobian.term_sizes(jnp.where(distances > 0, sizes, 0))
 
-        # Terms that J doesn't show, as in exp(x) - 1 near 0, and those that cancel in J at a
-        # multiple root, are allowed for by the sizes that the unknowns had, or that the rounding of
-        # other rows hides.
-        hidden = jnp.where(point.column_norms > 0, point.unscaled(point.residual_scale), 0)
-        sizes, gaps = jnp.maximum(problem.sizes, hidden), problem.gaps(point.x)
-        past = rows.terms(jnp.where(gaps > 0, sizes, 0))
-        roughly = misfit <= 4 * (max(eps**0.5, settings.limits.xtol) * terms + eps * past)
-        holds |= misfit <= problem.least_fraction * past
-        if settings.complementary:  # Such a row may only say how far its unknown is from a bound.
-            holds |= roughly & (gaps <= 4 * eps * sizes)
-
-        weight = (terms + misfit) * problem.row_weights
-        outweighed = jnp.any(~holds & (_OUTWEIGHED * weight < jnp.max(weight)))
-        gradient = jnp.where(problem.held(point) == 0, rows.vjp(safe_divide(rows.value, size)), 0)
-        at_rounding = jnp.all(misfit <= 2 * eps * terms) & (not problem.solver.iterative)
+        holds = misfits <= 4 * max(eps**0.75, xtol) * terms
+        holds |= misfits <= least_fraction(eps) * largest_terms
+        roughly_holds = misfits <= 4 * (max(eps**0.5, xtol) * terms + eps * largest_terms)
+        if (
+            problem.settings.complementary
+        ):  # A row may only say how far its unknown is from a bound.
+            holds |= roughly_holds & (distances <= 4 * eps * sizes)
+        weighted = (terms + misfits) * problem.row_weights
+        gradient = jacobian.vjp(safe_divide(value, size))
         return cls(
-            size, size * norm(gradient), jnp.all(holds), at_rounding, jnp.all(roughly), outweighed
+            norm=size,
+            grad_norm=size * norm(jnp.where(problem.active_set(point) == 0, gradient, 0)),
+            at_rounding=jnp.all(misfits <= 2 * eps * terms) & (not problem.solver.iterative),
+            hold=jnp.all(holds),
+            roughly_hold=jnp.all(roughly_holds),
+            outweighed=jnp.any(~holds & (_OUTWEIGHED * weighted < jnp.max(weighted))),
         )
 
 
-class Approach(NamedTuple):
-    """Whether the solve behaves as it would near a root.
+class Root(NamedTuple):
+    """It remembers whether the solve has behaved as it would near a root.
 
-    Small misfits alone prove nothing: (x - 10⁹)² + 1 is tiny beside its terms.
+    Small misfits alone prove nothing: (x - 10⁹)² + 1 is tiny beside its terms. The methods are
+    those of `Minimum` in `fits.py`.
     """
 
-    terms: Array  # the largest size of the terms of F
-    converging: Array  # whether the last undamped step was short, and would have removed F
-    arrived: Array  # whether it has come to rest like that or at rounding level, under any weights
+    weights: RowWeights | None
+    largest_terms: Scalar  # of ‖F‖ + Σ cⱼ·|xⱼ|, under these weights
+    converging: Flag  # whether the last undamped step was short, and would have removed F
+    arrived: Flag  # whether it has stopped like that or at rounding level, under any weights
 
-    def after(self, progress: Progress, begins: Array, restarts: Array) -> "Approach":
+    def evaluate(
+        self, problem: Problem, old: Point, x: Array, begins: Array
+    ) -> tuple[Problem, Point, "Root", Array]:
+        value, jacobian = problem.solver.jacobian(problem.unweighted, x)
+        weights, restarts = self.weights, begins
+        if weights is not None:
+            weights = weights.for_step(problem, x, value, jacobian, begins)
+            problem, restarts = problem.weighted(weights.values), weights.renew
+        trial = problem.evaluate(x, old, begins)
+        has_underflowed = _has_underflowed(problem, old, trial) & ~restarts
+        trial = replace(
+            trial,
+            norm=jnp.where(has_underflowed, jnp.inf, trial.norm),
+            misfits=Misfits.at(problem, trial, value, jacobian),
+        )
+        return (
+            problem,
+            trial,
+            self._replace(weights=weights, arrived=self.arrived & ~begins),
+            restarts,
+        )
+
+    def test(self, progress: Progress) -> tuple[Array, "Root", Any]:
+        limits, misfits, new = progress.limits, progress.point.misfits, self._after(progress)
+        weights, stopped = self.weights, progress.step_test_met
+        may_reweight = jnp.bool_(False) if weights is None else weights.may_help(misfits.outweighed)
+        hold = misfits.hold | (misfits.roughly_hold & ~may_reweight)
+        solved = stopped & new.arrived & hold & limits.has_relative_tests
+        no_root = stopped & ~may_reweight & (progress.has_converged | _is_stationary(progress))
+        if limits.gtol:
+            solved |= progress.gradient_test_met & (progress.norm <= limits.gtol)
+            is_minimum = (progress.steps > 0) & (progress.proposal.predicted < _GAIN_NEAR_MINIMUM)
+            no_root |= progress.gradient_test_met & is_minimum
+        status = progress.status(solved, no_root, goes_on=may_reweight)
+        if weights is None:
+            return status, new, False
+        weights = weights.for_next_step(progress, misfits.outweighed)
+        return status, new._replace(weights=weights), weights.renew
+
+    def _after(self, progress: Progress) -> "Root":
         point, proposal, eps = progress.point, progress.proposal, progress.problem.eps
         terms = point.norm * (1 + point.residual_scale)
-        terms = jnp.where(restarts | (terms > self.terms), terms, self.terms)
-        short = progress.is_short(max(progress.limits.xtol, eps**0.5))
-        converging = jnp.where(
-            proposal.undamped, short & (proposal.predicted > 0.5), self.converging & ~restarts
+        terms = jnp.where(
+            progress.restarted | (terms > self.largest_terms), terms, self.largest_terms
         )
-        arrives = progress.at_rest & (converging | (point.norm <= _ROUNDING * eps * terms))
-        return Approach(terms, converging, arrives | (self.arrived & ~begins))
-
-
-def verdict(
-    progress: Progress, misfits: Misfits, approach: Approach, weights: Weights | None
-) -> tuple[Array, Weights | None]:
-    """The status, and whether the next step is to have new weights."""
-    limits, at_rest = progress.limits, progress.at_rest
-    may_retry = jnp.bool_(False) if weights is None else weights.may_retry(misfits.outweighed)
-    hold = misfits.hold | (misfits.roughly_hold & ~may_retry)
-    solved = at_rest & approach.arrived & hold & limits.has_relative_tests
-    no_root = at_rest & ~may_retry & (progress.has_converged | _is_stationary(progress))
-    if limits.gtol:
-        solved |= progress.has_small_gradient & (progress.norm <= limits.gtol)
-        promises_little = (progress.steps > 0) & (progress.proposal.predicted < 0.01)
-        no_root |= progress.has_small_gradient & promises_little
-    status = progress.status(solved, no_root, goes_on=may_retry)
-    return status, weights and weights.for_next_step(progress, misfits.outweighed)
+        is_short = progress.step_is_within(max(progress.limits.xtol, eps**0.5))
+        converging = jnp.where(
+            proposal.undamped,
+            is_short & (proposal.predicted > _GAIN_NEAR_ROOT),
+            self.converging & ~progress.restarted,
+        )
+        is_rounding = point.norm <= _RESIDUAL_ROUNDING * eps * terms
+        arrives = progress.step_test_met & (converging | is_rounding)
+        return Root(self.weights, terms, converging, self.arrived | arrives)
 
 
 def _is_stationary(progress: Progress) -> Array:
     """Whether each free column is orthogonal to F, or has vanished."""
-    point = progress.point
-    left = jnp.maximum(safe_divide(point.column_norms, progress.path.column_norms), point.terms)
-    small = jnp.abs(point.scaled_gradient) * jnp.minimum(left, 1) <= progress.cosine_tolerance
-    return jnp.all(small | ~progress.problem.free(point))
+    problem, point = progress.problem, progress.point
+    part_left = safe_divide(point.column_norms, progress.path.column_norms)
+    part_left = jnp.minimum(jnp.maximum(part_left, problem.term_sizes(point)), 1)
+    is_small = jnp.abs(point.scaled_gradient) * part_left <= progress.cosine_tolerance
+    return jnp.all(is_small | ~problem.free(point))
 
 
-def unless_underflowed(problem: Problem, point: Point, trial: Point, restarts: Array) -> Point:
-    """A trial whose residual vanished together with a slope counts as not finite.
+def _has_underflowed(problem: Problem, old: Point, trial: Point) -> Array:
+    """Whether F has vanished together with a column. Such a trial is rejected.
 
     exp(-x²) has no root. A true one on the edge of a flat region is reached from outside.
     """
-    flat = jnp.any((trial.column_norms == 0) & (point.column_norms > 0))
-    false = (trial.norm == 0) & flat & ~restarts & ~problem.lands_on_bound(point.x, trial.x)
-    return trial._replace(norm=jnp.where(false, jnp.inf, trial.norm))
+    has_lost_a_column = jnp.any((trial.column_norms == 0) & (old.column_norms > 0))
+    return (trial.norm == 0) & has_lost_a_column & ~problem.lands_on_bound(old.x, trial.x)

@@ -1,13 +1,14 @@
 """Everything static about a solve."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from .._linear.model import Solver
 from .._linear.residual import Modes
 from .._tracing.vectors import Layout
-from .lm import DefaultSteps
-from .method import Algorithm
+
+if TYPE_CHECKING:
+    from .method import Algorithm
 
 
 class Limits(NamedTuple):
@@ -34,26 +35,26 @@ class Settings:
     modes: Modes
     derivative_modes: Modes  # A user's `jac` serves only the solve.
     # How it is solved
-    method: Algorithm
+    method: "Algorithm"
     solver: Solver
     limits: Limits
-    weighs_rows: bool  # whether an equation that others outweigh gets more weight
+    scales_rows: bool  # whether an equation that the rounding of others hides gets more weight
     history: bool
     verbose: bool
     complementary: bool = False  # whether row i pairs with the bounds of unknown i
 
     @property
-    def levels_rows(self) -> bool:
-        """Whether the equations are weighed from the start."""
-        return self.weighs_rows and self.method == DefaultSteps() and not self.solver.iterative
+    def equilibrates(self) -> bool:
+        """Whether the equations are weighted from the start."""
+        return self.scales_rows and self.method.is_default and not self.solver.iterative
 
     @property
     def second_attempt(self) -> bool:
         """Whether the method is the default, and has another scaling to try."""
         scales_unknowns = self.unknowns.size > 1 and not self.solver.matrix_free
-        return self.method == DefaultSteps() and (scales_unknowns or self.levels_rows)
+        return self.method.is_default and (scales_unknowns or self.equilibrates)
 
     @property
     def monotone(self) -> bool:
         """Whether the user's cost never rises."""
-        return self.method.monotone and not self.weighs_rows
+        return self.method.monotone and not self.scales_rows

@@ -3,80 +3,55 @@
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 from jax import Array
 
-from .._linear.model import Point
+from .._linear.shapes import blank
 from .._solution import History
 from .attempts import Attempts
+from .equilibration import RowWeights
+from .fits import Minimum
 from .method import Proposal
 from .path import Path
-from .roots import Approach, Misfits
+from .problem import Point
+from .reports import Result
+from .roots import Misfits, Root
 from .settings import Settings
-from .weights import Weights
-
-
-class Result(NamedTuple):
-    x: Array
-    norm: Array
-    grad_norm: Array
-    side: Array  # -1 or 1 for an unknown held by its lower or upper bound, else 0
-    status: Array
-    success: Array  # stored too, so that a caller who wants only this needs no memory for `status`
-    steps: Array
-    nfev: Array
 
 
 class State(NamedTuple):
-    point: Point
-    proposal: Proposal
-    memory: Any
+    point: Point  # the last that was accepted
+    proposal: Proposal  # the step from there that is to be tried
+    memory: Any  # the method's own
     path: Path
-    attempts: Attempts
-    weights: Weights | None  # of equations, like the next two
-    misfits: Misfits | None
-    approach: Approach | None
+    goal: Minimum | Root  # the tests for the end, and what they remember
+
+    def trying(self, x: Array) -> "State":
+        return self._replace(proposal=self.proposal._replace(x=x))
+
+
+class LoopState(NamedTuple):
+    state: State
+    attempts: Attempts | None
     result: Result  # what to return if the solve ends here
     row: History
 
 
-def blank_state(settings: Settings) -> State:
-    """The shapes of a state. A field that isn't named is one real number."""
-    size, dtype = settings.unknowns.size, settings.unknowns.real_dtypes[-1]
-    x, rows, real, flag, count = (
-        jax.ShapeDtypeStruct(*kind)
-        for kind in [
-            ((size,), dtype),
-            ((settings.size,), dtype),
-            ((), dtype),
-            ((), bool),
-            ((), np.int32),
-        ]
+def blank_state(settings: Settings) -> LoopState:
+    """The shapes of a state."""
+    dtype = settings.unknowns.real_dtypes[-1]
+    x, rows, scalar = (
+        jax.ShapeDtypeStruct(shape, dtype)
+        for shape in [(settings.unknowns.size,), (settings.size,), ()]
     )
-
-    def record(kind: Any, flags: str = "", **fields: Any) -> Any:
-        return kind(
-            **dict.fromkeys(kind._fields, real) | dict.fromkeys(flags.split(), flag) | fields
-        )
-
-    point = record(
-        Point, x=x, column_norms=x, scaled_gradient=x, curvature=settings.solver.blank_curvature(x)
-    )
-    return State(
-        point=point,
-        proposal=record(
-            Proposal, "undamped exhausted regular negligible", x=x, move=x, evaluations=count
-        ),
-        memory=jax.eval_shape(settings.method.init, point),
-        path=record(Path, "regular", column_norms=x, sizes=x, earlier_sizes=x),
-        attempts=record(Attempts, "begins failed", stage=count, x=x, status=count),
-        weights=record(Weights, "renew at_rest", values=rows, retries=count)
-        if settings.weighs_rows
-        else None,
-        misfits=record(Misfits, "hold at_rounding roughly_hold outweighed")
-        if settings.needs_root
-        else None,
-        approach=record(Approach, "converging arrived") if settings.needs_root else None,
-        result=record(Result, "success", x=x, side=x, status=count, steps=count, nfev=count),
-        row=record(History, "accepted", x=x),
+    goal, misfits = Minimum(), None
+    if settings.needs_root:
+        weights = blank(RowWeights, x, values=rows) if settings.scales_rows else None
+        goal, misfits = blank(Root, x, weights=weights), blank(Misfits, x)
+    point = blank(Point, x, solver_data=settings.solver.blank_data(x), misfits=misfits)
+    memory = jax.eval_shape(settings.method.init, point)
+    return LoopState(
+        state=State(point, blank(Proposal, x), memory, blank(Path, x), goal),
+        attempts=blank(Attempts, x) if settings.second_attempt else None,
+        result=blank(Result, x),
+        row=History._make([x, scalar, scalar, scalar, jax.ShapeDtypeStruct((), bool)]),
     )

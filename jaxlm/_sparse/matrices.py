@@ -1,7 +1,7 @@
 """A sparse Jacobian, from a few products with the function's derivative."""
 
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from .._linear.arithmetic import nonzero_or_one, padded, safe_divide, summed_at, taken
+from .._linear.jacobian import Explicit
 from .._linear.residual import VectorMap
 from .._tracing.control import basis
 from .._tracing.hardware import hardware
@@ -103,7 +104,7 @@ def _in_groups(blocks: Blocks, values: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Matrix(ABC):
+class Matrix(Explicit):
     structure: Structure
     blocks: Any
     entries: Array
@@ -114,21 +115,21 @@ class Matrix(ABC):
     def vjp(self, vector: Array) -> Array:
         return self._by_column(self.entries * self._at_rows(vector), "add")
 
-    def row_sizes(self) -> Array:
+    def row_maxima(self) -> Array:
         return self._by_row(jnp.abs(self.entries), "max")
 
-    def column_sizes(self) -> Array:
+    def column_maxima(self) -> Array:
         return self._by_column(jnp.abs(self.entries), "max")
 
     def absolute(self) -> Self:
         return replace(self, entries=jnp.abs(self.entries))
 
-    def weighted(self, weights: Array) -> Self:
+    def row_scaled(self, weights: Array) -> Self:
         return replace(self, entries=self.entries * self._at_rows(weights))
 
     def unit_columns(self) -> tuple[Array, Self]:
         """The norms of the columns, and the matrix over them."""
-        scales = self.column_sizes()
+        scales = self.column_maxima()
         entries = self.entries * self._at_columns(safe_divide(jnp.ones_like(scales), scales))
         lengths = jnp.sqrt(self._by_column(jnp.square(entries), "add"))
         entries *= self._at_columns(safe_divide(jnp.ones_like(lengths), lengths))

@@ -11,7 +11,7 @@ from jax import Array
 
 from .._linear.arithmetic import nonzero_or_one, norm, safe_divide
 from .._linear.cg import conjugate_gradients
-from .._linear.model import LinearSolver, Point, Solver
+from .._linear.model import LinearModel, LinearSolver, Solver
 from .._linear.residual import Residual, VectorMap
 from .._tracing.control import rarely
 from .matrices import Matrix, Pattern
@@ -68,11 +68,14 @@ class SparseSolver(Sparse, Solver):
     def traced(self) -> Pattern:
         return Pattern(self.pattern, self.blocks, self.unknowns)
 
-    def blank_curvature(self, x: Any) -> _Linear:
+    def blank_data(self, x: Any) -> _Linear:
         return _Linear._make([self.traced.blank_normal(x.dtype), jax.ShapeDtypeStruct((), bool)])
 
-    def linearize(self, residual: Residual, x: Array) -> Point:
-        def linearized(residual: Residual, rescales: bool) -> tuple[Point, Array]:
+    def jacobian(self, residual: Residual, x: Array) -> tuple[Array, Matrix]:
+        return residual.fn(x), self.traced.matrix(*residual.operators(x), x)
+
+    def linearize(self, residual: Residual, x: Array) -> LinearModel:
+        def linearized(residual: Residual, rescales: bool) -> tuple[LinearModel, Array]:
             value, (jvp, vjp) = residual.fn(x), residual.operators(x)
             size, matrix = norm(value), self.traced.matrix(jvp, vjp, x)
             scales, scaled = matrix.unit_columns() if rescales else (1, matrix)
@@ -82,23 +85,25 @@ class SparseSolver(Sparse, Solver):
                 safe_divide(scaled.vjp(safe_divide(value, size)), lengths),
             )
             complete = _is_complete(matrix, columns, jvp, x) if self.checks else jnp.bool_(True)
-            return Point(x, size, columns, cosines, _Linear(normal.arrays, complete)), in_range
+            return LinearModel(
+                x, size, columns, cosines, _Linear(normal.arrays, complete)
+            ), in_range
 
-        # Absorbing products and scales are slow, so they serve only if plain ones fail.
-        point, in_range = linearized(replace(residual, strong_zeros=False), False)
-        return rarely(~in_range, lambda: linearized(residual, True)[0], point)
+        # Strong zeros and scales are slow, so they serve only if plain ones fail.
+        model, in_range = linearized(replace(residual, strong_zeros=False), False)
+        return rarely(~in_range, lambda: linearized(residual, True)[0], model)
 
-    def is_sound(self, point: Point) -> Array:
-        return point.curvature.complete | ~point.finite
+    def is_sound(self, model: LinearModel) -> Array:
+        return model.solver_data.complete | ~model.finite
 
-    def vjp(self, residual: Residual, point: Point, vector: Array) -> Array:
-        return safe_divide(self._operators(residual, point.x)[1](vector), point.column_norms)
+    def vjp(self, residual: Residual, model: LinearModel, vector: Array) -> Array:
+        return safe_divide(self._operators(residual, model.x)[1](vector), model.column_norms)
 
-    def _by_jacobian(self, residual: Residual, point: Point) -> VectorMap:
+    def _by_jacobian(self, residual: Residual, model: LinearModel) -> VectorMap:
         """`multiply`, with the weak directions that are lost when ĴᵀĴ is formed."""
-        jvp, vjp = self._operators(residual, point.x)
+        jvp, vjp = self._operators(residual, model.x)
         return lambda v: safe_divide(
-            vjp(jvp(safe_divide(v, point.column_norms))), point.column_norms
+            vjp(jvp(safe_divide(v, model.column_norms))), model.column_norms
         )
 
     def _operators(self, residual: Residual, x: Array) -> tuple[VectorMap, VectorMap]:
@@ -107,11 +112,13 @@ class SparseSolver(Sparse, Solver):
         matrix = self.traced.matrix(*residual.operators(x), x)
         return matrix.jvp, matrix.vjp
 
-    def multiply(self, residual: Residual, point: Point, vector: Array) -> Array:
-        return self.traced.normal(point.curvature.arrays).multiply(vector)
+    def multiply(self, residual: Residual, model: LinearModel, vector: Array) -> Array:
+        return self.traced.normal(model.solver_data.arrays).multiply(vector)
 
-    def factor(self, residual: Residual, point: Point, damping: Array, free: Array) -> _Factor:
-        parts, least = self.traced.normal(point.curvature.arrays).factor(damping, free)
+    def factor(
+        self, residual: Residual, model: LinearModel, damping: Array, free: Array
+    ) -> _Factor:
+        parts, least = self.traced.normal(model.solver_data.arrays).factor(damping, free)
         return _Factor(damping, free, parts, jnp.full_like(damping, least))
 
     def blank_factor(self, x: Array) -> _Factor:
@@ -121,16 +128,23 @@ class SparseSolver(Sparse, Solver):
         shapes = _Factor(x, x > 0, jax.eval_shape(parts, self.traced.blank_normal(x.dtype)), x)
         return jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
 
-    def correct(self, residual: Residual, point: Point, factor: _Factor, vector: Array) -> Array:
-        return self.traced.normal(point.curvature.arrays).solve(factor.parts, vector)
+    def correct(
+        self, residual: Residual, model: LinearModel, factor: _Factor, vector: Array
+    ) -> Array:
+        return self.traced.normal(model.solver_data.arrays).solve(factor.parts, vector)
 
-    def solve(self, residual: Residual, point: Point, factor: _Factor, vector: Array) -> Array:
-        normal, (damping, free, parts, pivots) = self.traced.normal(point.curvature.arrays), factor
+    def solve(
+        self, residual: Residual, model: LinearModel, factor: _Factor, vector: Array
+    ) -> Array:
+        normal, (damping, free, parts, pivots) = (
+            self.traced.normal(model.solver_data.arrays),
+            factor,
+        )
         solve = partial(normal.solve, parts)
         first, eps = solve(vector), float(jnp.finfo(vector.dtype).eps)
 
         def refined() -> Array:
-            product = normal.multiply if self.blocks is None else self._by_jacobian(residual, point)
+            product = normal.multiply if self.blocks is None else self._by_jacobian(residual, model)
 
             def multiply(v: Array) -> Array:
                 return jnp.where(free, product(v) + damping * v, 0)

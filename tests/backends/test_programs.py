@@ -30,7 +30,7 @@ def test_a_random_program_has_jaxs_values(seed, backend, monkeypatch):
         residual = lambda x: Writer(seed, [jnp.asarray(shared), y, x], strict).grow(7).outputs()
         # Every third program is differentiated as a solve would do it, half of those packed.
         modes = Modes(True, False, "fwd", packs)
-        return residual(x) if seed % 3 else Residual(residual, modes).rows(x)
+        return residual(x) if seed % 3 else Residual(residual, modes).columns(x)
 
     alone = [program(*member, np.False_) for member in zip(x, y, strict=True)]
     run = on_backend(lambda x, y: program(x, y, np.bool_(backend == "native"), seed % 2 == 1))

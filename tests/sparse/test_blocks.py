@@ -51,7 +51,7 @@ def test_products_and_solves_are_those_of_the_dense_matrix(shared, sizes, height
         pattern = Pattern(structure, blocks, Layout.of(v))
         matrix = pattern.matrix(lambda v: dense @ v, lambda u: u @ dense, jnp.asarray(v))
         columns, normal, _ = matrix.normal()
-        products = matrix.jvp(v), matrix.vjp(u), matrix.row_sizes(), matrix.column_sizes()
+        products = matrix.jvp(v), matrix.vjp(u), matrix.row_maxima(), matrix.column_maxima()
         return (
             *products,
             columns,

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._linear.model import Point
 from ..method import Algorithm, Method, Proposal, gain_ratio, reduction, unscaled_damping
-from ..problem import Problem
+from ..problem import Point, Problem
+from ..subproblem import damped_step
 
 
 class _Memory(NamedTuple):
@@ -55,11 +55,16 @@ class GradientSteps(GradientLM, Algorithm):
     ) -> tuple[Proposal, _Memory]:
         damping = memory.mu * jnp.square(problem.gradient_norm(point))
         diagonal = unscaled_damping(point, damping)
-        step = problem.step(point, diagonal)
+        step = damped_step(problem, point, diagonal)
         # The paper's model includes the damping term.
         expected = step.predicted - jnp.sum(diagonal * jnp.square(step.scaled))
         proposal = Proposal(
-            step.x, step.x - point.x, step.predicted, damping, step.undamped, ~moved
+            step.x,
+            problem.difference(step.x, point.x),
+            step.predicted,
+            damping,
+            step.undamped,
+            ~moved,
         )
         return proposal, memory._replace(expected=expected)
 

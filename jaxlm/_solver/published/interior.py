@@ -1,16 +1,16 @@
 """Algorithm 1.1 of Wang and Zhu: affine scaling with nonmonotone interior backtracking."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from ..._linear.arithmetic import nonzero_or_one, norm
-from ..._linear.model import Point
 from ..._tracing.control import rarely
 from ..method import Algorithm, Method, Proposal, unscaled_damping
-from ..problem import Problem
+from ..problem import Point, Problem
+from ..subproblem import damped_step
 
 # The method needs a start strictly inside the box. One on a bound moves in by this part of the
 # bound's size, or of 1, or of the box's width.
@@ -88,8 +88,11 @@ class InteriorSteps(InteriorLM, Algorithm):
         squared_scale = jnp.where(jnp.isfinite(distance), distance, 1)
         damping = self.mu * norm(jnp.sqrt(squared_scale) * point.gradient) ** (2 * self.q)
         # Equation (1.8) in d = S·d̂. An unknown within rounding of its bound drops out.
-        room = point._replace(column_norms=jnp.where(problem.free(point), point.column_norms, 0))
-        step = problem.step(room, unscaled_damping(point, damping) / nonzero_or_one(squared_scale))
+        room = replace(point, column_norms=jnp.where(problem.free(point), point.column_norms, 0))
+        room = replace(room, residual_scale=problem.residual_scale(room))
+        step = damped_step(
+            problem, room, unscaled_damping(point, damping) / nonzero_or_one(squared_scale)
+        )
         slope = 2 * jnp.sum(point.scaled_gradient * step.scaled)
         return _Direction(
             point.unscaled(step.scaled), slope, step.predicted, step.undamped, damping
@@ -110,9 +113,9 @@ class InteriorSteps(InteriorLM, Algorithm):
         theta = jnp.clip(1 - jnp.square(norm(move)), (1 + self.theta) / 2, 1 - 4 * problem.eps)
         x = jnp.where(lands, point.x + theta * alpha * move, x)
         x = jnp.where((x <= lower) | (x >= upper), point.x, x)  # Rounding may not reach a bound.
-        exhausted = ~moved | jnp.all(x == point.x)
+        no_progress = ~moved | jnp.all(x == point.x)
         proposal = Proposal(
-            x, move, direction.predicted, direction.damping, direction.undamped, exhausted
+            x, move, direction.predicted, direction.damping, direction.undamped, no_progress
         )
         return proposal, _Memory(direction, alpha, memory.recent)
 

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._linear.arithmetic import nonzero_or_one, norm
-from ..._linear.model import Point
 from ..._tracing.control import rarely
 from ..method import Algorithm, Method, Proposal, reduction, unscaled_damping
-from ..problem import Problem
+from ..problem import Point, Problem
+from ..subproblem import damped_step, gradient_with_value_at, solve_again
 
 
 class _Path(NamedTuple):
@@ -75,9 +75,9 @@ class LineSearchSteps(LineSearchLM, Algorithm):
         damping = self.mu * point.norm
 
         def new_path() -> _Path:
-            step = problem.step(point, unscaled_damping(point, damping))
+            step = damped_step(problem, point, unscaled_damping(point, damping))
             second = point.unscaled(
-                problem.resolve(point, step, problem.slope_at(point, step.x))[0]
+                solve_again(problem, point, step, gradient_with_value_at(problem, point, step.x))[0]
             )
             # If F isn't finite at x + d, no α would help: search along d alone.
             second = jnp.where(jnp.all(jnp.isfinite(second)), second, 0)
@@ -85,8 +85,16 @@ class LineSearchSteps(LineSearchLM, Algorithm):
 
         path, alpha = rarely(moved, new_path, memory.path), memory.alpha
         x = point.x + alpha * path.first + alpha**2 * path.second
-        exhausted = ~moved | (alpha < 1) | jnp.all(x == point.x)
-        proposal = Proposal(x, path.first, path.predicted, damping, path.undamped, exhausted, moved)
+        no_progress = ~moved | (alpha < 1) | jnp.all(x == point.x)
+        proposal = Proposal(
+            x,
+            path.first,
+            path.predicted,
+            damping,
+            path.undamped,
+            no_progress,
+            moved.astype(jnp.int32),
+        )
         return proposal, memory._replace(path=path)
 
     def judge(

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._linear.model import Point
 from ..method import Algorithm, Method, Proposal, gain_ratio, reduction, unscaled_damping
-from ..problem import Problem
+from ..problem import Point, Problem
+from ..subproblem import damped_step, gradient_with_value_at, solve_again
 
 
 class _Memory(NamedTuple):
@@ -68,14 +68,16 @@ class TwoStepSteps(TwoStepLM, Algorithm):
         self, problem: Problem, memory: _Memory, point: Point, moved: Array
     ) -> tuple[Proposal, _Memory]:
         damping = memory.mu * point.norm**self.alpha
-        step = problem.step(point, unscaled_damping(point, damping))
+        step = damped_step(problem, point, unscaled_damping(point, damping))
         x, expected = step.x, step.predicted
         for _ in range(self.corrections):
-            correction, predicted = problem.resolve(point, step, problem.slope_at(point, x))
-            x, expected = x + point.unscaled(correction), expected + predicted
-        move = step.x - point.x
+            correction, predicted = solve_again(
+                problem, point, step, gradient_with_value_at(problem, point, x)
+            )
+            x, expected = problem.retract(x, point.unscaled(correction)), expected + predicted
+        move = problem.difference(step.x, point.x)
         proposal = Proposal(
-            x, move, step.predicted, damping, step.undamped, ~moved, self.corrections
+            x, move, step.predicted, damping, step.undamped, ~moved, jnp.int32(self.corrections)
         )
         return proposal, memory._replace(expected=expected)
 

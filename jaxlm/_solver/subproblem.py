@@ -1,0 +1,120 @@
+"""The damped step: the e that minimises ‖F̂ + Ĵ·e‖² + e·diag(damping)·e, inside a box."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._linear.arithmetic import safe_divide
+from .._tracing.control import short_loop
+from .problem import Box, Point, Problem
+
+# A direction without curvature has a pivot of the damping of all its unknowns together. A pivot
+# must be this many times the largest damping to show real curvature.
+_CURVED = 100
+# The active set nearly always settles in two or three rounds. A step from one that hasn't is still
+# feasible, and is judged like any other.
+_ACTIVE_SET_ROUNDS = 10
+
+
+class Step(NamedTuple):
+    x: Array  # where it leads
+    scaled: Array  # e
+    damping: Array
+    predicted: Array  # the fraction of ‖F‖² that the undamped model expects it to remove
+    undamped: Array  # whether the damping was too small to matter
+    regular: Array  # whether, besides, the factor shows curvature in every direction
+    free: Array
+    factor: Any
+
+
+class _Round(NamedTuple):
+    """The step for one guess of the active set, and the next guess."""
+
+    number: Array
+    settled: Any  # whether the guess was right
+    active: Array
+    scaled: Array
+    free: Array
+    factor: Any
+
+
+def damped_step(problem: Problem, point: Point, damping: Array, box: Box | None = None) -> Step:
+    solver, least = problem.solver, point.least_damping
+    damping = jnp.clip(damping, least, jnp.finfo(point.x.dtype).max ** 0.5)
+    if box is None:
+        free, settled = point.column_norms > 0, True
+        factor = solver.factor(problem.residual, point, damping, free)
+        scaled = solver.minimize(problem.residual, point, factor, free, None)
+        x = problem.retract(point.x, point.unscaled(scaled))
+        predicted = _predicted(scaled, point.scaled_gradient, damping)
+    else:
+        x, predicted, (_, settled, _, scaled, free, factor) = _in_box(problem, point, damping, box)
+    curved = jnp.all((_CURVED * jnp.max(jnp.where(free, damping, 0)) <= factor.pivots) | ~free)
+    # While one unknown is still damped, another's small pivot may not mean that J is singular.
+    undamped = (curved | jnp.all((damping <= least) | ~free)) & settled
+    regular = curved & settled & (not solver.iterative)
+    return Step(x, scaled, damping, predicted, undamped, regular, free, factor)
+
+
+def solve_again(problem: Problem, point: Point, step: Step, gradient: Array) -> tuple[Array, Array]:
+    """The step for another scaled gradient, from the same factor, and the fraction it predicts."""
+    vector = jnp.where(step.free, -gradient, 0)
+    scaled = problem.solver.correct(problem.residual, point, step.factor, vector)
+    return scaled, _predicted(scaled, gradient, step.damping)
+
+
+def gradient_with_value_at(problem: Problem, point: Point, x: Array) -> Array:
+    """Ĵᵀ·F(x)/‖F‖, with the Jacobian and the norm of `point`."""
+    value = safe_divide(problem.residual.fn(x), point.norm)
+    return problem.solver.vjp(problem.residual, point, value)
+
+
+def _predicted(scaled: Array, gradient: Array, damping: Array) -> Array:
+    """-2·ĝ·e - e·ĴᵀĴe. As (ĴᵀĴ + damping)·e = -ĝ, it needs no ĴᵀĴ, nor has its rounding error."""
+    return jnp.sum(scaled * (damping * scaled - gradient))
+
+
+def _in_box(
+    problem: Problem, point: Point, damping: Array, box: Box
+) -> tuple[Array, Array, _Round]:
+    """The primal-dual active set method. Returns x, the prediction, and the last round.
+
+    A round fixes the active unknowns on their bounds, and solves for the others. One that has left
+    the box becomes active, and one whose multiplier has the wrong sign is released.
+    """
+    solver, residual, (lower, upper) = problem.solver, problem.residual, box
+    low, high = point.scaled(lower - point.x), point.scaled(upper - point.x)
+
+    def model_gradient(scaled: Array) -> Array:
+        return point.scaled_gradient + solver.multiply(residual, point, scaled) + damping * scaled
+
+    def on_bounds(active: Array, lower: Array, upper: Array, otherwise: Any) -> Array:
+        return jnp.where(active < 0, lower, jnp.where(active > 0, upper, otherwise))
+
+    def next_round(last: _Round) -> _Round:
+        active = last.active
+        free, fixed = (active == 0) & (point.column_norms > 0), on_bounds(active, low, high, 0)
+        factor = solver.factor(residual, point, damping, free)
+        scaled = jnp.where(free, solver.minimize(residual, point, factor, free, fixed), fixed)
+        stays = (active * model_gradient(scaled) <= 0) | (lower == upper)
+        outside = jnp.where(scaled < low, -1, jnp.where(scaled > high, 1, 0)).astype(active.dtype)
+        guess = jnp.where(active == 0, outside, jnp.where(stays, active, 0))
+        return _Round(last.number + 1, jnp.all(guess == active), guess, scaled, free, factor)
+
+    first = _Round(
+        number=jnp.int32(0),
+        settled=jnp.bool_(False),
+        active=problem.active_set(point),
+        scaled=jnp.zeros_like(point.x),
+        free=point.column_norms > 0,
+        factor=solver.blank_factor(point.x),
+    )
+    last = short_loop(lambda r: ~r.settled & (r.number < _ACTIVE_SET_ROUNDS), next_round, first)
+    x = jnp.clip(problem.retract(point.x, point.unscaled(last.scaled)), lower, upper)
+    x = on_bounds(last.active, lower, upper, x)  # Rounding must not leave it just inside.
+    scaled = on_bounds(last.active, low, high, jnp.clip(last.scaled, low, high))
+    # `_predicted` takes the model's gradient to be zero, which it is only for the free unknowns.
+    unbalanced = jnp.sum(jnp.where(last.free & last.settled, 0, model_gradient(scaled) * scaled))
+    predicted = _predicted(scaled, point.scaled_gradient, damping) - unbalanced
+    return x, predicted, last._replace(scaled=scaled)
