@@ -46,8 +46,9 @@ _MESSAGES = {
     ),
     Status.INVALID_INPUT: (
         "A traced input is invalid: a bound that is NaN or has lower > upper, an `f_scale` or "
-        "`sigma` that isn't positive, a negative count, too few points, a sparse `pattern` that "
-        "misses an entry, or `sigma_x` with a model that mixes points. Correct that input."
+        "`sigma` that isn't positive, a tolerance, `max_steps` or `damping0` that is negative or "
+        "not finite, a negative count, too few points, a sparse `pattern` that misses an entry, "
+        "or `sigma_x` with a model that mixes points. Correct that input."
     ),
 }
 
@@ -95,6 +96,7 @@ class Solution:
         history: a `History`, if one was asked for.
         eq_multipliers: from `kkt`, shaped like the output of `eq`.
         ineq_multipliers: from `kkt`, shaped like the output of `ineq`.
+        damping: that of the next step. Pass it as `damping0`, with `x`, to go on from here.
 
     >>> sol = jax.vmap(lambda c: jaxlm.root(lambda x: x**2 - c, 1.0))(jnp.array([4.0, jnp.nan]))
     >>> print(sol)
@@ -114,6 +116,7 @@ class Solution:
     history: History | None = None
     eq_multipliers: Any = None
     ineq_multipliers: Any = None
+    damping: Any = None
 
     @property
     def message(self) -> str:

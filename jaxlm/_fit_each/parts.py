@@ -38,6 +38,7 @@ class Part:
     curve: Function  # from the values to a `Curve`
     names: tuple[str, ...] = field(metadata={"static": True})
     options: Options = field(metadata={"static": True})
+    numbers: dict[str, Any]  # in place of those options that are traced, and of `damping0`
 
     @property
     def example(self) -> Curve:

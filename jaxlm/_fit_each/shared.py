@@ -45,11 +45,12 @@ def fit_together(batches: Sequence[Curves], names: tuple[str, ...]) -> list[Fit]
     options = replace(as_options(arguments), has_aux=False)
     if isinstance(options.linear_solver, Sparse):  # The pattern is known.
         options = replace(options, linear_solver=Sparse())
-    parts = []
+    numbers = {"damping0": options.damping0} | options.traced
+    options, parts = replace(options, **dict.fromkeys(numbers, 0)), []
     for curves, values in zip(batches, inputs, strict=True):
         blank = [np.ones(column.shape[1:], column.dtype) for column in values]
         curve = trace("f", partial(curves.curve, shared=len(names)), blank)
-        parts.append(Part(curve, names, options))
+        parts.append(Part(curve, names, options, numbers))
     fits = _fit(parts, inputs)
     return fits if is_traced(fits) else jax.tree.map(np.asarray, fits)
 
@@ -159,7 +160,8 @@ def _posed(
         (len(m.own), part.pattern[:, part.places[0]], part.pattern[:, part.places[1]])
         for part, m in zip(parts, members, strict=True)
     ]
-    options, inputs = parts[0].options, [(m.values, m.kept) for m in members]
+    options = replace(parts[0].options, **parts[0].numbers)
+    inputs = [(m.values, m.kept) for m in members]
     options = replace(options, linear_solver=for_blocks(options.linear_solver, arrowhead(blocks)))
     bounds = parts[0].example.equations.bounds and (lower, upper)
     return pose(residual, x0, (inputs,), options, needs_root=False, bounds=bounds)

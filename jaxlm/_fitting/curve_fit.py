@@ -5,10 +5,11 @@ from dataclasses import replace
 from typing import Any
 
 import jax
+from jax import Array
 
 from .._backends.devices import committed_devices, running_on
 from .._linear.model import LinearSolver
-from .._problems.options import Jacobian, explains_options
+from .._problems.options import Jacobian, Number, explains_options
 from .._solution import Status
 from .._solver.method import Method
 from .._tracing.functions import is_traced
@@ -43,11 +44,12 @@ def curve_fit(
     intervals: float | None = None,
     sigma_x: Any = None,
     linear_solver: LinearSolver | None = None,
-    xtol: float | None = None,
-    ftol: float | None = None,
-    gtol: float | None = 0,
-    atol: float = 0,
-    max_steps: int = scipy_calls.DEFAULT_STEPS,
+    xtol: Number | None = None,
+    ftol: Number | None = None,
+    gtol: Number | None = 0,
+    atol: Number = 0,
+    max_steps: int | Array = scipy_calls.DEFAULT_STEPS,
+    damping0: Number | None = None,
     has_aux: bool = False,
     history: bool = False,
     verbose: bool = False,

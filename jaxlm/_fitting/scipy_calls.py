@@ -31,14 +31,21 @@ def translated(method: Any, jac: Any, max_steps: int, keywords: dict[str, Any]) 
         raise Refused("A compiled fit has no `callback`. Use `history=True` or `verbose=True`.")
     if isinstance(method, str) and method not in _METHODS:
         raise Refused(f"`method` must be None, one of {_METHODS} or `jaxlm.LM()`, got {method!r}.")
-    limits = {keywords[name] for name in ("maxfev", "max_nfev") if keywords.get(name)}
-    if len(limits | ({max_steps} - {DEFAULT_STEPS} if limits else set())) > 1:
+    limits = [keywords[name] for name in ("maxfev", "max_nfev") if _is_set(keywords.get(name), 0)]
+    limits += [max_steps] if _is_set(max_steps, DEFAULT_STEPS) else []
+    if len(limits) > 1 and (is_traced(limits) or len(set(limits)) > 1):
         raise Refused("Give only one of `max_steps`, `maxfev` and `max_nfev`.")
+    if limits and limits[0] is not max_steps:
+        max_steps = limits[0] if is_traced(limits) else min(limits[0], 2**31)
     return (
         None if isinstance(method, str) else method,
         None if isinstance(jac, str) and jac in _DIFFERENCES else jac,
-        min(*limits, 2**31) if limits else max_steps,
+        max_steps,
     )
+
+
+def _is_set(limit: Any, default: int) -> bool:
+    return is_traced(limit) or not (limit is None or np.array_equal(limit, default))
 
 
 def check_bounds(method: Any, x0: Any, bounds: Any) -> None:

@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from .._solution import Status
 from .._solver.formulation import FlatSolution, Formulation
+from .._solver.limits import largest
 from .._solver.lm import DefaultSteps
 from .starts import Sizes, draw
 
@@ -49,13 +50,7 @@ def search(count: int, equations: Formulation, inputs: tuple[Array, Sizes]) -> F
 
 
 def _try_all(count: int, equations: Formulation, x0: Array, sizes: Sizes) -> _Trials:
-    settings, limits = equations.settings, equations.settings.limits
-    limits = limits._replace(
-        max_steps=min(limits.max_steps, _TRIAL_STEPS), ftol=max(limits.ftol, _SAME / 100)
-    )
-    brief = replace(settings, limits=limits, history=False, verbose=False, saturates=False)
-    brief = replace(brief, method=DefaultSteps(is_screening=True))
-    find = replace(equations, settings=brief).find
+    find = _for_screening(equations).find
     rounds = min(_ROUNDS, -(-count // 64))
     width, rng = -(-count // rounds), np.random.default_rng(0)
     # A Latin hypercube in each round, so that every kind of size gets its share.
@@ -81,6 +76,20 @@ def _try_all(count: int, equations: Formulation, x0: Array, sizes: Sizes) -> _Tr
     )
     _, trials = lax.scan(one_round, blank, (np.arange(rounds), chances))
     return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:count], trials)
+
+
+def _for_screening(equations: Formulation) -> Formulation:
+    limits = equations.limits
+    brief = {
+        "max_steps": -largest(-limits.max_steps, -_TRIAL_STEPS),
+        "ftol": largest(limits.ftol, _SAME / 100),
+    }
+    traced = {name: brief.pop(name, value) for name, value in equations.traced_limits.items()}
+    return replace(equations, traced_limits=traced).restarted(
+        limits=equations.settings.limits._replace(**brief),
+        saturates=False,
+        method=DefaultSteps(is_screening=True),
+    )
 
 
 def _as_trials(found: FlatSolution) -> _Trials:

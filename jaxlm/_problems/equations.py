@@ -66,8 +66,7 @@ class Equations(Formulation):
         """A flat problem with some unknowns held by equal bounds, for a quiet solve by `LM()`."""
         sides = self.bounds or (-jnp.inf, jnp.inf)
         bounds = tuple(jnp.where(which, values, side) for side in sides)
-        settings = replace(self.settings, method=DefaultSteps(), history=False, verbose=False)
-        return replace(self, bounds=bounds, settings=settings)
+        return replace(self.restarted(method=DefaultSteps()), bounds=bounds)
 
     def _softened(self, value: Array) -> Array:
         return value if self.loss is None else self.loss.soften(value)
@@ -95,4 +94,4 @@ def pose(
         function, [loss and loss.function], unknowns, size, needs_root, bounds is not None
     )
     equations = Equations(function, jac, preconditioner, bounds, settings, loss, sound)
-    return with_structure(equations), x0
+    return with_structure(options.attached(equations)), x0

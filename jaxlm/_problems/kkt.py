@@ -3,10 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
+from jax import Array
+
 from .._linear.model import LinearSolver
 from .._solution import Solution
 from .._solver.method import Method
-from .options import Jacobian, Options, explains_options
+from .options import Jacobian, Number, Options, explains_options
 from .variational import solve_variational
 
 
@@ -23,11 +25,12 @@ def kkt(
     method: Method | None = None,
     linear_solver: LinearSolver | None = None,
     jac: Jacobian = None,
-    xtol: float | None = None,
-    ftol: float | None = None,
-    gtol: float = 0,
-    atol: float = 0,
-    max_steps: int = 1000,
+    xtol: Number | None = None,
+    ftol: Number | None = None,
+    gtol: Number = 0,
+    atol: Number = 0,
+    max_steps: int | Array = 1000,
+    damping0: Number | None = None,
     has_aux: bool = False,
     history: bool = False,
     verbose: bool = False,
@@ -48,6 +51,17 @@ def kkt(
     [1. 1.] 1.0000
     """
     options = Options(
-        method, linear_solver, jac, xtol, ftol, gtol, atol, max_steps, has_aux, history, verbose
+        method,
+        linear_solver,
+        jac,
+        xtol,
+        ftol,
+        gtol,
+        atol,
+        max_steps,
+        damping0,
+        has_aux,
+        history,
+        verbose,
     )
     return solve_variational(fn, x0, args, options, bounds, eq, ineq, multipliers0)

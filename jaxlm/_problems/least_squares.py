@@ -3,11 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
+from jax import Array
+
 from .._linear.model import LinearSolver
 from .._solution import Solution
 from .._solver.method import Method
 from .equations import pose
-from .options import Jacobian, Options, explains_options
+from .options import Jacobian, Number, Options, explains_options
 from .solve import solve
 
 
@@ -23,11 +25,12 @@ def least_squares(
     method: Method | None = None,
     linear_solver: LinearSolver | None = None,
     jac: Jacobian = None,
-    xtol: float | None = None,
-    ftol: float | None = None,
-    gtol: float = 0,
-    atol: float = 0,
-    max_steps: int = 1000,
+    xtol: Number | None = None,
+    ftol: Number | None = None,
+    gtol: Number = 0,
+    atol: Number = 0,
+    max_steps: int | Array = 1000,
+    damping0: Number | None = None,
     has_aux: bool = False,
     history: bool = False,
     verbose: bool = False,
@@ -54,7 +57,9 @@ def least_squares(
             default to near the dtype's precision, and 0 turns a test off.
         gtol: stop when the gradient's 2-norm is this small.
         atol: stop when the residual's 2-norm is this small.
-        max_steps: the most trial steps, rejected ones included.
+        max_steps: the most trial steps, rejected ones included. It and the tolerances may be
+            traced.
+        damping0: the damping of the first step. `Solution.damping` resumes a solve.
         has_aux: whether `fn` returns `(residual, aux)`.
         history: whether to record every step in `Solution.history`.
         verbose: whether to print a line for every step.
@@ -66,7 +71,18 @@ def least_squares(
     True 2.000 0.700
     """
     options = Options(
-        method, linear_solver, jac, xtol, ftol, gtol, atol, max_steps, has_aux, history, verbose
+        method,
+        linear_solver,
+        jac,
+        xtol,
+        ftol,
+        gtol,
+        atol,
+        max_steps,
+        damping0,
+        has_aux,
+        history,
+        verbose,
     )
     return solve(
         *pose(fn, x0, args, options, needs_root=False, bounds=bounds, loss=loss, f_scale=f_scale)

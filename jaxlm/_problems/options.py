@@ -5,11 +5,12 @@ import functools
 import inspect
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ParamSpec, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
 from .._backends.limits import check_count, check_memory
 from .._linear.cg import CG, CGSolver
@@ -18,10 +19,12 @@ from .._linear.model import LinearSolver, Solver
 from .._linear.residual import Modes
 from .._linear.square import SquareSolver
 from .._solver.escaping import EscapingSteps
+from .._solver.formulation import Formulation
+from .._solver.limits import Limits
 from .._solver.lm import DefaultSteps
 from .._solver.method import Method
 from .._solver.published.choice import algorithm_of
-from .._solver.settings import Limits, Settings
+from .._solver.settings import Settings
 from .._sparse.solver import Sparse, SparseSolver
 from .._tracing.control import SATURATING
 from .._tracing.functions import Function, is_traced
@@ -29,6 +32,8 @@ from .._tracing.vectors import Layout
 
 P = ParamSpec("P")
 T = TypeVar("T")
+Posed = TypeVar("Posed", bound=Formulation)
+Number = float | Array
 Jacobian = str | Callable[..., Any] | None
 
 # The tests are on a step that is not taken, so they are the accuracy of the result.
@@ -86,11 +91,12 @@ class Options:
     method: Method | None = None
     linear_solver: LinearSolver | None = None
     jac: Jacobian = None
-    xtol: float | None = None
-    ftol: float | None = None
-    gtol: float = 0
-    atol: float = 0
-    max_steps: int = 1000
+    xtol: Any = None
+    ftol: Any = None
+    gtol: Any = 0
+    atol: Any = 0
+    max_steps: Any = 1000
+    damping0: Any = None
     has_aux: bool = False
     history: bool = False
     verbose: bool = False
@@ -115,13 +121,33 @@ class Options:
                 f'`jac` must be None, "fwd", "rev" or a function, got {self.jac!r}. Leave it out '
                 "for an exact Jacobian."
             )
-        for name in ("xtol", "ftol", "gtol", "atol", "max_steps"):
+        for name in (*Limits._fields, "damping0"):
             value = getattr(self, name)
-            if value is not None or name not in ("xtol", "ftol"):
-                object.__setattr__(self, name, _static_number(name, value))
+            if value is not None or name not in ("xtol", "ftol", "damping0"):
+                object.__setattr__(self, name, _as_number(name, value))
         for name in ("has_aux", "history", "verbose"):
             if is_traced(value := getattr(self, name)) or value not in (True, False):
                 raise TypeError(f"`{name}` must be True or False, got {value!r}.")
+        if self.history and is_traced(self.max_steps):
+            raise TypeError(
+                "`max_steps` is traced, but with `history=True` it sets the number of rows. Make "
+                "it static under jit."
+            )
+
+    @property
+    def traced(self) -> dict[str, Array]:
+        numbers = {name: getattr(self, name) for name in (*Limits._fields, "damping0")}
+        return {name: value for name, value in numbers.items() if is_traced(value)}
+
+    def attached(self, formulation: Posed) -> Posed:
+        """With the numbers that are data. A new `damping0` then needs no new compilation."""
+        dtype = formulation.settings.unknowns.real_dtypes[-1]
+        data = {name: _as_data(name, value, dtype) for name, value in self.traced.items()}
+        damping0 = (
+            None if self.damping0 is None or "damping0" in data else dtype.type(self.damping0)
+        )
+        damping0 = data.pop("damping0", damping0)
+        return replace(formulation, traced_limits=data, damping0=damping0)
 
     def settings(
         self,
@@ -155,6 +181,9 @@ class Options:
         # The published methods are unscaled, and a preconditioner is made for the user's weights.
         scales_rows = needs_root and size > 1 and isinstance(method, DefaultSteps | EscapingSteps)
         scales_rows &= getattr(self.linear_solver, "preconditioner", None) is None
+        xtol = _XTOL_EPS * eps if self.xtol is None else self.xtol
+        ftol = min(_FTOL_EPS * eps, _LOOSEST_FTOL) if self.ftol is None else self.ftol
+        limits = xtol, ftol, self.gtol, self.atol, self.max_steps
         return Settings(
             unknowns=unknowns,
             size=size,
@@ -167,13 +196,7 @@ class Options:
             modes=modes,
             derivative_modes=modes_of([fn, *others], unknowns.size, size),
             eps=eps,
-            limits=Limits(
-                xtol=_XTOL_EPS * eps if self.xtol is None else self.xtol,
-                ftol=min(_FTOL_EPS * eps, _LOOSEST_FTOL) if self.ftol is None else self.ftol,
-                gtol=self.gtol,
-                atol=self.atol,
-                max_steps=self.max_steps,
-            ),
+            limits=Limits._make(None if is_traced(limit) else limit for limit in limits),
             has_aux=bool(self.has_aux),
             history=bool(self.history),
             verbose=bool(self.verbose),
@@ -225,20 +248,33 @@ def modes_of(parts: list[Function | None], unknowns: int, size: int, jac: Jacobi
     return Modes(forward, reverse, mode, packs and primitives.isdisjoint({"scan", "while"}))
 
 
-def _static_number(name: str, value: Any) -> Any:
-    if is_traced(value):
-        raise TypeError(
-            f"`{name}` is traced, but it must be a Python number. Make it static under jit."
-        )
-    array = np.asarray(float(value) if type(value) is int else value)
-    if array.ndim or array.dtype.kind not in "iuf":
+def _as_number(name: str, value: Any) -> Any:
+    """A Python number, or a traced scalar, whose value the solve itself must check."""
+    is_known = not isinstance(value, Array) or not is_traced(value)
+    if is_known and is_traced(value):
         raise TypeError(f"`{name}` must be a number, got {value!r}.")
+    array = np.asarray(float(value) if type(value) is int else value) if is_known else value
+    if array.ndim or not (array.dtype.kind in "iuf" or jnp.issubdtype(array.dtype, jnp.floating)):
+        raise TypeError(
+            f"`{name}` must be a number, got {value!r}. To give each problem its own, use `vmap`."
+        )
+    if not is_known:
+        return value
     if name == "max_steps":
         if not 0 <= array <= 2**31 or array != int(array):
             raise ValueError(f"`max_steps` must be a whole number from 0 to 2³¹, got {value!r}.")
         return min(int(array), 2**31 - 2)  # The start is counted too, in 32 bits.
     if not 0 <= array < math.inf:
-        raise ValueError(
-            f"`{name}` must be finite and not negative, got {value!r}. Use 0 to turn the test off."
-        )
+        remedy = "Leave it out" if name == "damping0" else "Use 0 to turn the test off"
+        raise ValueError(f"`{name}` must be finite and not negative, got {value!r}. {remedy}.")
     return float(array)
+
+
+def _as_data(name: str, value: Array, dtype: Any) -> Array:
+    """In the type that the solve uses. A count that isn't whole becomes -1, and so invalid."""
+    value = jnp.asarray(lax.stop_gradient(value))
+    if name != "max_steps":
+        return value.astype(dtype)
+    count = value.astype(jnp.float32)
+    is_whole = (count >= 0) & (count == jnp.floor(count))
+    return jnp.where(is_whole, jnp.minimum(count, 2**31 - 128), -1).astype(jnp.int32)

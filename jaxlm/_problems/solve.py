@@ -3,11 +3,13 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 from .._backends.lowering import compiled
 from .._derivatives.rule import differentiable
 from .._solution import Solution
 from .._solver.formulation import FlatSolution, Formulation
+from .._solver.lm import FIRST_DAMPING
 
 find = compiled(Formulation.find)  # so that the derivative rule reuses the trace
 
@@ -29,5 +31,7 @@ def as_solution(formulation: Formulation, found: FlatSolution) -> Solution:
         steps=result.steps,
         nfev=result.nfev,
         njev=result.steps + 1,
+        # It must be fit to pass back as `damping0`, whatever happened.
+        damping=jnp.where(jnp.isfinite(result.damping), result.damping, FIRST_DAMPING),
         history=history and history._replace(x=jax.vmap(unravel)(history.x)),
     )

@@ -52,11 +52,12 @@ class Variational(Formulation):
         return jnp.concatenate([self.value(x) + force, eq, ineq])
 
     def prepared(self, x0: Array) -> Self:
-        method, limits = self.settings.method, self.settings.limits
         # The published methods are unscaled, and absolute tolerances are in the user's units.
-        if not isinstance(method, EscapingSteps) or limits.atol or limits.gtol:
+        is_absolute = (self.limits.atol > 0) | (self.limits.gtol > 0)
+        if not isinstance(self.settings.method, EscapingSteps) or is_absolute is True:
             return self
-        return replace(self, scales=apply("balance", Variational._balance, self, x0))
+        scales = apply("balance", Variational._balance, self, x0)
+        return replace(self, scales=Balance._make(jnp.where(is_absolute, 1, s) for s in scales))
 
     def _balance(self, x0: Array) -> Balance:
         start = x0 if self.bounds is None else jnp.clip(x0, *self.bounds)
@@ -139,7 +140,7 @@ def solve_variational(
         function, constraints, layout, layout.size, True, bool(bounds), complementary=True
     )
     posed = Variational(function, jac, preconditioner, bounds, settings, equalities, inequalities)
-    sol = solve(with_structure(posed), omega)
+    sol = solve(with_structure(options.attached(posed)), omega)
     history = sol.history and sol.history._replace(x=sol.history.x[0])
     return replace(
         sol, x=sol.x[0], eq_multipliers=sol.x[1], ineq_multipliers=sol.x[2], history=history

@@ -15,6 +15,7 @@ from jax import Array
 from .._linear.shapes import Count, Flag, Scalar, Vector
 from .._solution import Status
 from .._tracing.control import select
+from .limits import largest
 from .path import REAL_GAIN
 from .progress import RUNNING, Progress, Verdict
 
@@ -83,5 +84,5 @@ def _has_failed(progress: Progress, status: Array) -> Array:
 
 
 def _is_slow(progress: Progress) -> Array:
-    is_late = progress.steps >= max(_LEAST_STEPS, progress.limits.max_steps // 2)
+    is_late = progress.steps >= largest(_LEAST_STEPS, progress.limits.max_steps // 2)
     return is_late & (progress.proposal.predicted < _LITTLE_GAIN)

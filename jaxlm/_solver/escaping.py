@@ -37,6 +37,9 @@ class EscapingSteps(Algorithm):
     def init(self, start: Point) -> _Memory:
         return _Memory(_INNER.init(start), jnp.zeros_like(start.norm), jnp.bool_(False))
 
+    def resume(self, problem: Problem, start: Point, damping: Array) -> _Memory:
+        return self.init(start)._replace(inner=_INNER.resume(problem, start, damping))
+
     def propose(
         self, problem: Problem, memory: _Memory, point: Point, moved: Array
     ) -> tuple[Proposal, _Memory]:

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._tracing.control import rarely
+from .limits import largest
 from .plateaus import DRIFTED, is_plateau_or_valley, only_distant_unknowns_move
 from .problem import Point, Problem
 from .progress import Progress
@@ -50,7 +51,9 @@ def _is_minimum(progress: Progress) -> Array:
 def _is_stationary(progress: Progress) -> Array:
     """Whether each free column is orthogonal to F, as far as the errors in F and J can show."""
     problem, point, path = progress.problem, progress.point, progress.path
-    rounding = max(_RESIDUAL_ROUNDING * problem.eps, progress.limits.xtol) * point.residual_scale
+    rounding = (
+        largest(_RESIDUAL_ROUNDING * problem.eps, progress.limits.xtol) * point.residual_scale
+    )
     tolerance = jnp.maximum(jnp.maximum(rounding, path.noise), progress.cosine_tolerance)
     # The column of p in p² keeps its angle to F while it vanishes together with p.
     small = problem.eps**0.25

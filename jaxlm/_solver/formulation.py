@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -16,6 +17,7 @@ from .._sparse.solver import SparseSolver
 from .._tracing.functions import Function
 from .._tracing.vectors import ravel
 from . import iteration
+from .limits import Limits
 from .problem import Problem
 from .reports import Result
 from .settings import Settings
@@ -54,6 +56,12 @@ class Formulation(ABC):
     bounds: Any  # each side's leaves at first; two vectors once `flattened`
     settings: Settings = field(metadata={"static": True})
     blocks: Any = field(default=None, kw_only=True)  # that `Sparse` found
+    traced_limits: dict[str, Array] = field(default_factory=dict, kw_only=True)
+    damping0: Any = field(default=None, kw_only=True)
+
+    @property
+    def limits(self) -> Limits:
+        return self.settings.limits._replace(**self.traced_limits)
 
     @abstractmethod
     def residual(self, x: Array) -> Array:
@@ -119,6 +127,11 @@ class Formulation(ABC):
         """Whether its linear solver depends on the hardware, as the elimination of blocks does."""
         return self.blocks is not None
 
+    def restarted(self, **settings: Any) -> Self:
+        """The problem for a quiet solve from another start, to which `damping0` doesn't apply."""
+        quiet = replace(self.settings, history=False, verbose=False, **settings)
+        return replace(self, settings=quiet, damping0=None)
+
     def flattened(self, x: Any) -> tuple[Self, Array]:
         """The problem with vectors for bounds, and x as a vector."""
         layout, bounds = self.settings.unknowns, self.bounds
@@ -144,6 +157,7 @@ def _pose(data: tuple[Formulation, Array]) -> Problem:
         sound = jnp.all(is_box(*bounds))
         bounds = (jnp.where(sound, bounds[0], x0), jnp.where(sound, bounds[1], x0))
     residual, solver = formulation.linearizable(), formulation.with_solver().solver
-    return Problem(
-        settings, solver, settings.limits, residual, residual, x0, bounds, formulation.valid()
-    )
+    valid, limits, damping0 = formulation.valid(), formulation.limits, formulation.damping0
+    for value in jax.tree.leaves((formulation.traced_limits, damping0)):
+        valid &= jnp.isfinite(value) & (value >= 0)
+    return Problem(settings, solver, limits, residual, residual, x0, bounds, valid, damping0)

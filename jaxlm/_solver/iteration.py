@@ -33,6 +33,8 @@ def step(problem: Problem, state: State, number: Array, begins: Array) -> tuple[
     # Judge.
     accepted, memory = method.judge(problem, state.memory, old, state.proposal, trial)
     accepted, memory = accepted | restarts, select(restarts, method.init(trial), memory)
+    if problem.damping0 is not None:
+        memory = select(number == 0, method.resume(problem, trial, problem.damping0), memory)
     point = select(accepted, trial, old)
 
     # Propose.
@@ -59,7 +61,7 @@ def run(
         lambda data, loop, index: _reported_step(pose(data), loop, index),
         data,
         partial(blank_state, settings),
-        settings.limits.max_steps + 1,
+        settings.limits.max_steps + 1 if settings.history else 1,
         adapts,
     )
 

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._linear.arithmetic import nonzero_or_one, safe_divide
+from .._linear.direct import are_safe
 from .._tracing.control import rarely, select
 from .corrections import corrected, is_long
 from .kinks import DAMPING_AT_KINK, Bundle
@@ -19,7 +20,7 @@ from .method import Algorithm, Method, Proposal, gain_ratio, reduction, slopes_a
 from .problem import Box, Point, Problem
 from .subproblem import damped_step
 
-_FIRST_DAMPING = 1e-2
+FIRST_DAMPING = 1e-2
 _LEAST_GAIN, _GOOD_GAIN = 1e-4, 0.75  # MINPACK's
 _FASTEST_FALL = 1e-2  # of the damping, when the model is exact. Nielsen's is a third.
 _RELATIVE_SCALE = 20  # From 10 to 30, the runs solved change by less than 1%.
@@ -77,12 +78,20 @@ class DefaultSteps(Algorithm):
     def init(self, start: Point) -> _Memory:
         return _Memory(
             steps=jnp.zeros_like(start.norm),
-            damping=_Damping.of(jnp.full_like(start.norm, _FIRST_DAMPING)),
+            damping=_Damping.of(jnp.full_like(start.norm, FIRST_DAMPING)),
             column_norms=start.column_norms,
             boundary_gap=jnp.full_like(start.norm, _FIRST_BOUNDARY_GAP),
             tried_undamped=jnp.bool_(False),
             never_failed=jnp.bool_(True),
             bundle=Bundle.empty(start.sizes),
+        )
+
+    def resume(self, problem: Problem, start: Point, damping: Array) -> _Memory:
+        # A low damping says that the model has been good, so the first steps need less caution.
+        return self.init(start)._replace(
+            damping=_Damping.of(damping),
+            boundary_gap=_FIRST_BOUNDARY_GAP * jnp.minimum(damping / FIRST_DAMPING, 1),
+            never_failed=~are_safe(damping),
         )
 
     def propose(
@@ -259,7 +268,7 @@ def _lowered(memory: _Memory, proposal: Proposal, gain: Array) -> _Damping:
 def _raised(problem: Problem, memory: _Memory) -> _Damping:
     """Nielsen's: twice λ after one rejection, four times that after another, and so on."""
     value, rise = memory.damping
-    value = jnp.where(_takes_newton_steps(problem, memory), _FIRST_DAMPING, value * rise)
+    value = jnp.where(_takes_newton_steps(problem, memory), FIRST_DAMPING, value * rise)
     return _Damping(value, 2 * rise)
 
 
@@ -284,6 +293,6 @@ def _at_kinks(
     value = jnp.where(accepted, damping.value, limited)
     # A new tangent plane is a better model, so the damping starts again.
     has_grown = bundle.samples > memory.bundle.samples
-    value = jnp.where(has_grown, jnp.minimum(value, _FIRST_DAMPING), value)
+    value = jnp.where(has_grown, jnp.minimum(value, FIRST_DAMPING), value)
     value = jnp.where(bundle.samples < memory.bundle.samples, DAMPING_AT_KINK, value)
     return bundle, _Damping(value, jnp.where(has_grown, 2, damping.rise)), has_grown

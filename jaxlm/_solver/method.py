@@ -48,6 +48,10 @@ class Algorithm(ABC):
     def init(self, start: Point) -> Any: ...
 
     @abstractmethod
+    def resume(self, problem: Problem, start: Point, damping: Array) -> Any:
+        """`init`, for a first step that has this damping."""
+
+    @abstractmethod
     def judge(
         self, problem: Problem, memory: Any, point: Point, proposal: Proposal, trial: Point
     ) -> tuple[Array, Any]:

@@ -11,7 +11,8 @@ from .._linear.arithmetic import nonzero_or_one, norm, safe_divide
 from .._linear.model import LinearModel, Solver
 from .._linear.residual import Residual, WeightedResidual
 from .._linear.shapes import Scalar, Vector
-from .settings import Limits, Settings
+from .limits import Limits
+from .settings import Settings
 
 # The rounding errors of this many terms may all add up. Those of more add in squares.
 _MOST_ALIGNED = 16
@@ -50,6 +51,7 @@ class Problem:
     x0: Array
     bounds: Box | None
     valid: Array  # whether the traced inputs make sense
+    damping0: Array | None
     row_weights: Any = 1
     is_second_attempt: Any = False
 

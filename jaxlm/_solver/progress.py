@@ -13,10 +13,10 @@ from jax import Array
 
 from .._linear.arithmetic import safe_divide
 from .._solution import Status
+from .limits import Limits, largest, when
 from .method import Proposal
 from .path import Path
 from .problem import Point, Problem
-from .settings import Limits
 
 RUNNING = -1
 # Where F is large, the cost may curve far more than JᵀJ says, and stop falling at this cosine.
@@ -98,12 +98,12 @@ class Progress:
 
     @property
     def gradient_test_met(self) -> Array:
-        return self.grad_norm <= self.limits.gtol if self.limits.gtol else jnp.bool_(False)
+        return when(self.limits.gtol > 0, lambda: self.grad_norm <= self.limits.gtol)
 
     @property
-    def cosine_tolerance(self) -> float:
+    def cosine_tolerance(self) -> Any:
         """A column is at right angles to F if its entry of the scaled gradient is below this."""
-        return max(self.problem.eps ** (1 / 3), self.limits.ftol**0.5, _LEAST_COSINE)
+        return largest(self.problem.eps ** (1 / 3), self.limits.ftol**0.5, _LEAST_COSINE)
 
     @cached_property
     def is_below_rounding(self) -> Array:
@@ -111,7 +111,7 @@ class Progress:
         is_below = self.problem.eps**1.5 * self.point.residual_scale >= 1
         return is_below & self.limits.has_relative_tests
 
-    def step_is_within(self, tolerance: float) -> Array:
+    def step_is_within(self, tolerance: Any) -> Array:
         """|dⱼ| ≤ tolerance·|xⱼ| + floor·|x0ⱼ| for every unknown.
 
         One that tends to zero never passes a relative test, and has only its start to go by. The
@@ -132,16 +132,11 @@ class Progress:
 
     @cached_property
     def _meets_tolerance(self) -> Array:
-        limits, met = self.limits, jnp.bool_(False)
-        if limits.xtol > 0:
-            met |= self.step_is_within(limits.xtol)
-        if limits.ftol > 0:
-            met |= jnp.abs(self.proposal.predicted) <= limits.ftol
-        if limits.has_relative_tests:  # No tolerance can ask for more than rounding allows.
-            met |= self._predicts_only_rounding()
-            if self.point.misfits:
-                met |= self.point.misfits.at_rounding
-        return met
+        limits = self.limits
+        met = when(limits.xtol > 0, lambda: self.step_is_within(limits.xtol))
+        met |= when(limits.ftol > 0, lambda: jnp.abs(self.proposal.predicted) <= limits.ftol)
+        # No tolerance can ask for more than rounding allows.
+        return met | when(limits.has_relative_tests, self._predicts_only_rounding)
 
     def _predicts_only_rounding(self) -> Array:
         """An error δF in F predicts a gain of ‖δF‖²/‖F‖², and one of eps in ĝ gives 2·eps·‖e‖₁."""
@@ -149,7 +144,8 @@ class Progress:
         from_values = jnp.square(eps * point.residual_scale)
         from_slopes = 2 * eps * jnp.sum(jnp.abs(point.scaled(self.proposal.move)))
         is_rounding = jnp.abs(self.proposal.predicted) <= from_values + from_slopes
-        return is_rounding & (self.remainder >= _STAGNANT_REMAINDER)
+        is_rounding &= self.remainder >= _STAGNANT_REMAINDER
+        return is_rounding | point.misfits.at_rounding if point.misfits else is_rounding
 
 
 class Verdict(NamedTuple):

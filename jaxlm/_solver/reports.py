@@ -16,6 +16,7 @@ class Result(NamedTuple):
     x: Vector
     norm: Scalar
     grad_norm: Scalar
+    damping: Scalar  # of the next step
     active_set: Vector  # -1 or 1 for an unknown that its lower or upper bound holds, else 0
     status: Count
     success: Flag  # stored too, so that a caller who wants only this needs no memory for `status`
@@ -31,6 +32,7 @@ def next_result(old: Result, verdict: Verdict) -> Result:
         x=progress.point.x,
         norm=progress.norm,
         grad_norm=progress.grad_norm,
+        damping=progress.proposal.damping,
         active_set=progress.problem.active_set(progress.point),
         status=status,
         success=success,

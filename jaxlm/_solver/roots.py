@@ -10,6 +10,7 @@ from .._linear.arithmetic import norm, safe_divide
 from .._linear.jacobian import Jacobian
 from .._linear.shapes import Flag, Scalar
 from .equilibration import RowWeights
+from .limits import largest
 from .problem import Point, Problem
 from .progress import Progress, least_fraction
 
@@ -42,12 +43,11 @@ class Misfits(NamedTuple):
         sizes, distances = jnp.maximum(point.sizes, dominant), problem.bound_distances(point.x)
         largest_terms = jacobian.term_sizes(jnp.where(distances > 0, sizes, 0))
 
-        holds = misfits <= 4 * max(eps**0.75, xtol) * terms
+        holds = misfits <= 4 * largest(eps**0.75, xtol) * terms
         holds |= misfits <= least_fraction(eps) * largest_terms
-        roughly_holds = misfits <= 4 * (max(eps**0.5, xtol) * terms + eps * largest_terms)
-        if (
-            problem.settings.complementary
-        ):  # A row may only say how far its unknown is from a bound.
+        roughly_holds = misfits <= 4 * (largest(eps**0.5, xtol) * terms + eps * largest_terms)
+        if problem.settings.complementary:
+            # A row may only say how far its unknown is from a bound.
             holds |= roughly_holds & (distances <= 4 * eps * sizes)
         weighted = (terms + misfits) * problem.row_weights
         gradient = jacobian.vjp(safe_divide(value, size))
@@ -102,10 +102,9 @@ class Root(NamedTuple):
         hold = misfits.hold | (misfits.roughly_hold & ~may_reweight)
         solved = stopped & new.arrived & hold & limits.has_relative_tests
         no_root = stopped & ~may_reweight & (progress.has_converged | _is_stationary(progress))
-        if limits.gtol:
-            solved |= progress.gradient_test_met & (progress.norm <= limits.gtol)
-            is_minimum = (progress.steps > 0) & (progress.proposal.predicted < _GAIN_NEAR_MINIMUM)
-            no_root |= progress.gradient_test_met & is_minimum
+        is_minimum = (progress.steps > 0) & (progress.proposal.predicted < _GAIN_NEAR_MINIMUM)
+        solved |= progress.gradient_test_met & (progress.norm <= limits.gtol)
+        no_root |= progress.gradient_test_met & is_minimum
         status = progress.status(solved, no_root, goes_on=may_reweight)
         if weights is None:
             return status, new, False
@@ -118,7 +117,7 @@ class Root(NamedTuple):
         terms = jnp.where(
             progress.restarted | (terms > self.largest_terms), terms, self.largest_terms
         )
-        is_short = progress.step_is_within(max(progress.limits.xtol, eps**0.5))
+        is_short = progress.step_is_within(largest(progress.limits.xtol, eps**0.5))
         converging = jnp.where(
             proposal.undamped,
             is_short & (proposal.predicted > _GAIN_NEAR_ROOT),

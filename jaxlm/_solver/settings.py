@@ -1,26 +1,15 @@
 """Everything static about a solve."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 from .._linear.model import Solver
 from .._linear.residual import Modes
 from .._tracing.vectors import Layout
+from .limits import Limits
 
 if TYPE_CHECKING:
     from .method import Algorithm
-
-
-class Limits(NamedTuple):
-    xtol: float
-    ftol: float
-    gtol: float
-    atol: float
-    max_steps: int
-
-    @property
-    def has_relative_tests(self) -> bool:
-        return self.xtol > 0 or self.ftol > 0
 
 
 @dataclass(frozen=True)
@@ -37,7 +26,7 @@ class Settings:
     # How it is solved
     method: "Algorithm"
     solver: Solver
-    limits: Limits
+    limits: Limits  # with None for those that are traced
     scales_rows: bool  # whether an equation that the rounding of others hides gets more weight
     history: bool
     verbose: bool

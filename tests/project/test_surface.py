@@ -15,7 +15,7 @@ from ..common import ROOT
 
 COMMON = (
     "method=None, linear_solver=None, jac=None, xtol=None, ftol=None, gtol=0, atol=0, "
-    "max_steps=1000, has_aux=False, history=False, verbose=False"
+    "max_steps=1000, damping0=None, has_aux=False, history=False, verbose=False"
 )
 SIGNATURES = {
     "least_squares": f"fn, x0, args=(), *, bounds=None, loss='linear', f_scale=1.0, {COMMON}",
@@ -84,7 +84,7 @@ def test_results_and_plots():
     fields = lambda cls: " ".join(public(field.name for field in dataclasses.fields(cls)))
     assert fields(jaxlm.Solution) == (
         "x cost residual aux status success optimality steps nfev njev history eq_multipliers "
-        "ineq_multipliers"
+        "ineq_multipliers damping"
     )
     assert (
         fields(jaxlm.Fit)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ..._linear.arithmetic import safe_divide
 from ..method import Algorithm, Method, Proposal, gain_ratio, reduction, unscaled_damping
 from ..problem import Point, Problem
 from ..subproblem import damped_step
@@ -48,6 +49,11 @@ class GradientLM(Method):
 class GradientSteps(GradientLM, Algorithm):
     def init(self, start: Point) -> _Memory:
         mu = jnp.full_like(start.norm, self.mu0)
+        return _Memory(mu, mu, jnp.zeros_like(mu))
+
+    def resume(self, problem: Problem, start: Point, damping: Array) -> _Memory:
+        mu = safe_divide(damping, jnp.square(problem.gradient_norm(start)))
+        mu = jnp.maximum(mu, self.mu_min)
         return _Memory(mu, mu, jnp.zeros_like(mu))
 
     def propose(

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._linear.arithmetic import nonzero_or_one, norm
+from ..._linear.arithmetic import nonzero_or_one, norm, safe_divide
 from ..._tracing.control import rarely
 from ..method import Algorithm, Method, Proposal, unscaled_damping
 from ..problem import Point, Problem
@@ -29,6 +29,7 @@ class _Memory(NamedTuple):
     direction: _Direction
     alpha: Array
     recent: Array  # ‖Φ‖ at the last iterates
+    mu: Array
 
 
 @dataclass(frozen=True)
@@ -79,14 +80,22 @@ class InteriorSteps(InteriorLM, Algorithm):
     def init(self, start: Point) -> _Memory:
         one = jnp.ones_like(start.norm)
         direction = _Direction(jnp.zeros_like(start.x), one, one, jnp.bool_(False), one)
-        return _Memory(direction, one, jnp.full(self.memory + 1, start.norm))
+        return _Memory(direction, one, jnp.full(self.memory + 1, start.norm), self.mu * one)
 
-    def _direction(self, problem: Problem, point: Point) -> _Direction:
+    def resume(self, problem: Problem, start: Point, damping: Array) -> _Memory:
+        return self.init(start)._replace(mu=safe_divide(damping, self._scales(problem, start)[1]))
+
+    def _scales(self, problem: Problem, point: Point) -> tuple[Array, Array]:
+        """S², and ‖Sg‖^(2q)."""
         lower, upper = _box(problem)
         # S² is the distance to the bound that the gradient pushes toward, or 1 if there is none.
         distance = jnp.where(point.scaled_gradient >= 0, point.x - lower, upper - point.x)
         squared_scale = jnp.where(jnp.isfinite(distance), distance, 1)
-        damping = self.mu * norm(jnp.sqrt(squared_scale) * point.gradient) ** (2 * self.q)
+        return squared_scale, norm(jnp.sqrt(squared_scale) * point.gradient) ** (2 * self.q)
+
+    def _direction(self, problem: Problem, point: Point, mu: Array) -> _Direction:
+        squared_scale, power = self._scales(problem, point)
+        damping = mu * power
         # Equation (1.8) in d = S·d̂. An unknown within rounding of its bound drops out.
         room = replace(point, column_norms=jnp.where(problem.free(point), point.column_norms, 0))
         room = replace(room, residual_scale=problem.residual_scale(room))
@@ -101,7 +110,9 @@ class InteriorSteps(InteriorLM, Algorithm):
     def propose(
         self, problem: Problem, memory: _Memory, point: Point, moved: Array
     ) -> tuple[Proposal, _Memory]:
-        direction = rarely(moved, lambda: self._direction(problem, point), memory.direction)
+        direction = rarely(
+            moved, lambda: self._direction(problem, point, memory.mu), memory.direction
+        )
         move, (lower, upper) = direction.move, _box(problem)
         # (1.10) needs no evaluation, so go straight to the first power of `shrink` that meets it.
         gap = jnp.where(move < 0, point.x - lower, upper - point.x)
@@ -117,18 +128,18 @@ class InteriorSteps(InteriorLM, Algorithm):
         proposal = Proposal(
             x, move, direction.predicted, direction.damping, direction.undamped, no_progress
         )
-        return proposal, _Memory(direction, alpha, memory.recent)
+        return proposal, memory._replace(direction=direction, alpha=alpha)
 
     def judge(
         self, problem: Problem, memory: _Memory, point: Point, proposal: Proposal, trial: Point
     ) -> tuple[Array, _Memory]:
-        direction, alpha, recent = memory
+        direction, alpha, recent, mu = memory
         now, worst = (
             jnp.square(size / nonzero_or_one(point.norm)) for size in (trial.norm, recent.max())
         )
         accepted = trial.finite & (now <= worst + alpha * self.beta * direction.slope)  # (1.9)
         recent = jnp.where(accepted, jnp.append(recent[1:], trial.norm), recent)
-        return accepted, _Memory(direction, jnp.where(accepted, 1, self.shrink * alpha), recent)
+        return accepted, _Memory(direction, jnp.where(accepted, 1, self.shrink * alpha), recent, mu)
 
 
 def _box(problem: Problem) -> tuple[Array, Array]:

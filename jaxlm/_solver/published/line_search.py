@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._linear.arithmetic import nonzero_or_one, norm
+from ..._linear.arithmetic import nonzero_or_one, norm, safe_divide
 from ..._tracing.control import rarely
 from ..method import Algorithm, Method, Proposal, reduction, unscaled_damping
 from ..problem import Point, Problem
@@ -26,6 +26,7 @@ class _Memory(NamedTuple):
     path: _Path
     alpha: Array
     slack: Array  # ε_k
+    mu: Array
 
 
 @dataclass(frozen=True)
@@ -67,12 +68,16 @@ class LineSearchSteps(LineSearchLM, Algorithm):
 
     def init(self, start: Point) -> _Memory:
         one, nowhere = jnp.ones_like(start.norm), jnp.zeros_like(start.x)
-        return _Memory(_Path(nowhere, nowhere, one, jnp.bool_(False)), one, self.slack * one)
+        path = _Path(nowhere, nowhere, one, jnp.bool_(False))
+        return _Memory(path, one, self.slack * one, self.mu * one)
+
+    def resume(self, problem: Problem, start: Point, damping: Array) -> _Memory:
+        return self.init(start)._replace(mu=safe_divide(damping, start.norm))
 
     def propose(
         self, problem: Problem, memory: _Memory, point: Point, moved: Array
     ) -> tuple[Proposal, _Memory]:
-        damping = self.mu * point.norm
+        damping = memory.mu * point.norm
 
         def new_path() -> _Path:
             step = damped_step(problem, point, unscaled_damping(point, damping))
@@ -100,10 +105,10 @@ class LineSearchSteps(LineSearchLM, Algorithm):
     def judge(
         self, problem: Problem, memory: _Memory, point: Point, proposal: Proposal, trial: Point
     ) -> tuple[Array, _Memory]:
-        path, alpha, slack = memory
+        path, alpha, slack, mu = memory
         first, second = (jnp.square(norm(d) / nonzero_or_one(point.norm)) for d in path[:2])
         demanded = alpha**2 * (self.sigma[0] * first + self.sigma[1] * second + self.sigma[2])
         contracts = (alpha == 1) & trial.finite & (trial.norm <= self.rho * point.norm)  # (1.6)
         accepted = contracts | (reduction(point, trial) >= demanded - slack)  # (1.7), over ‖F‖²
         alpha = jnp.where(accepted, 1, self.shrink * alpha)
-        return accepted, _Memory(path, alpha, jnp.where(accepted, slack / 2, slack))
+        return accepted, _Memory(path, alpha, jnp.where(accepted, slack / 2, slack), mu)

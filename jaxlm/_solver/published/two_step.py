@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ..._linear.arithmetic import safe_divide
 from ..method import Algorithm, Method, Proposal, gain_ratio, reduction, unscaled_damping
 from ..problem import Point, Problem
 from ..subproblem import damped_step, gradient_with_value_at, solve_again
@@ -63,6 +64,10 @@ class TwoStepLM(Method):
 class TwoStepSteps(TwoStepLM, Algorithm):
     def init(self, start: Point) -> _Memory:
         return _Memory(jnp.full_like(start.norm, self.mu0), jnp.zeros_like(start.norm))
+
+    def resume(self, problem: Problem, start: Point, damping: Array) -> _Memory:
+        mu = safe_divide(damping, start.norm**self.alpha)
+        return self.init(start)._replace(mu=jnp.maximum(mu, self.mu_min))
 
     def propose(
         self, problem: Problem, memory: _Memory, point: Point, moved: Array
