@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._tracing import jaxprs
-from .._tracing.checks import is_check
-from .._tracing.control import BASIS, FEW_PASSES, OMITTED, SATURATING, STRONG_ZEROS, UNSATURATED
+from .._tracing.control import BASIS, FEW_PASSES, OMITTED, STRONG_ZEROS, UNSATURATED
 from .._tracing.equinox import for_one_member
+from .._tracing.internals import is_check
+from .._tracing.primitives import SATURATING
 from . import variants
 from .expansions import with_one_test
 from .parameters import obstacle_in

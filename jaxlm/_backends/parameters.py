@@ -9,7 +9,8 @@ from typing import Any
 
 from jax import lax
 
-from .._tracing.jaxprs import Equation, is_jaxs
+from .._tracing.jaxprs import Equation
+from .._tracing.primitives import is_jaxs
 from .unsupported import NewerJax, Unsupported
 
 Test = Callable[[Any], bool]

@@ -15,9 +15,9 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir, partial_eval
 
-from .._tracing.checks import is_check, report
+from .._tracing.checks import report
 from .._tracing.control import fast_path, is_fast_path
-from .._tracing.jaxprs import named_axes
+from .._tracing.internals import is_check, named_axes
 from .._tracing.manual import axes_of, varied
 from .cotangents import in_factors, summed_over_batch
 from .debugging import returning_first_error, run_checking_floats

@@ -22,7 +22,8 @@ from .._backends.limits import MOST_SCRATCH_BYTES
 from .._backends.lowering import compiled
 from .._backends.sharding import core_count
 from .._tracing.functions import Code, Function, Repeatable, is_staged, is_traced, trace
-from .._tracing.jaxprs import is_eager, is_key
+from .._tracing.internals import is_eager
+from .._tracing.jaxprs import is_key
 
 # A chunk is long enough to hide its dispatch and its last, half-empty steps, and short enough to
 # keep memory small and Ctrl-C prompt.

@@ -13,7 +13,7 @@ from .._problems.options import Jacobian, Number, explains_options
 from .._solution import Status
 from .._solver.method import Method
 from .._tracing.functions import is_traced
-from .._tracing.jaxprs import is_eager
+from .._tracing.internals import is_eager
 from . import scipy_calls
 from .curve import DATA, Curve, as_curve
 from .fit import Fit

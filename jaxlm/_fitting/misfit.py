@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from .._tracing.functions import CACHE_SIZE, Repeatable
-from .._tracing.jaxprs import is_eager
+from .._tracing.internals import is_eager
 from .._tracing.slots import slots
 from .._tracing.snapshots import snapshot
 from .data import Data

@@ -26,8 +26,8 @@ from .._solver.method import Method
 from .._solver.published.choice import algorithm_of
 from .._solver.settings import Settings
 from .._sparse.solver import Sparse, SparseSolver
-from .._tracing.control import SATURATING
 from .._tracing.functions import Function, is_traced
+from .._tracing.primitives import SATURATING
 from .._tracing.vectors import Layout
 
 P = ParamSpec("P")

@@ -7,7 +7,8 @@ import jax
 import numpy as np
 from jax import lax
 
-from .._tracing.jaxprs import ELEMENTWISE, Equation, bind, output_types
+from .._tracing.jaxprs import Equation, bind, output_types
+from .._tracing.primitives import ANNOTATIONS, ELEMENTWISE
 from .dependence import MOST_ENTRIES, Entries, TooDense, labels, linked, merged, mixed, taken, union
 
 Rule = Callable[[Equation, list[Entries]], list[Any] | None]  # None if it knows no better than all
@@ -195,7 +196,7 @@ def _convolution(eqn: Equation, inputs: list[Entries]) -> list[Any] | None:
 
 
 RULES: dict[str, Rule] = {
-    **dict.fromkeys(ELEMENTWISE, _elementwise),
+    **dict.fromkeys(ELEMENTWISE | ANNOTATIONS, _elementwise),
     **dict.fromkeys(_MOVES, _move),
     **dict.fromkeys(_REDUCTIONS, _reduce),
     **dict.fromkeys(_ALONG_AN_AXIS, _along_an_axis),

@@ -9,18 +9,12 @@ from functools import lru_cache
 from typing import Any
 
 from .functions import CACHE_SIZE, Code, Function
-from .jaxprs import Equation, bind_retraced, equations, replay, scope_of
-
-
-def _is_checkpointed(eqn: Equation) -> bool:
-    # Equinox runs the plain loop under this scope.
-    return eqn.primitive.name == "custom_vjp_call" and any(
-        "checkpointed-no-vjp" in scope_of(inner) for inner in eqn.params["call_jaxpr"].eqns
-    )
+from .internals import is_checkpointed_loop
+from .jaxprs import Equation, bind_retraced, equations, replay
 
 
 def _unwrap(eqn: Equation, inputs: list[Any]) -> list[Any]:
-    if _is_checkpointed(eqn):
+    if is_checkpointed_loop(eqn):
         return replay(eqn.params["call_jaxpr"], inputs, _unwrap)
     return bind_retraced(eqn, inputs, _unwrap)
 
@@ -28,7 +22,7 @@ def _unwrap(eqn: Equation, inputs: list[Any]) -> list[Any]:
 @lru_cache(maxsize=CACHE_SIZE)
 def _plain(code: Code) -> tuple[Code, list[Any]]:
     if "custom_vjp_call" not in code.primitives or not any(
-        map(_is_checkpointed, equations(code.jaxpr))
+        map(is_checkpointed_loop, equations(code.jaxpr))
     ):
         return code, []
     plain, constants = code.rewritten(_unwrap)

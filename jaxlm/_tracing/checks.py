@@ -10,10 +10,6 @@ from jax.experimental import checkify
 from .jaxprs import Equation, bind, equations, input_types, replay
 
 
-def is_check(effect: Any) -> bool:
-    return type(effect).__name__ == "ErrorEffect"
-
-
 def with_error_output(jaxpr: Any) -> tuple[Any, Any]:
     """A jaxpr without checks, whose first outputs are the leaves of an error; and their shapes."""
     checked = checkify.checkify(lambda *inputs: replay(jaxpr, inputs))

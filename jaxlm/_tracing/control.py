@@ -15,8 +15,7 @@ from jax.ad_checkpoint import checkpoint_name
 T = TypeVar("T")
 BASIS, STRONG_ZEROS, UNSATURATED = "jaxlm.basis", "jaxlm_strong_zeros", "jaxlm_unsaturated"
 OMITTED, FEW_PASSES = "jaxlm.omitted", "jaxlm.few_passes"
-SATURATING = frozenset("erf erfc exp exp2 expm1 logistic tanh".split())
-_fast_path = ContextVar("abridged", default=False)
+_fast_path = ContextVar("fast_path", default=False)
 
 
 def rarely(needed: Array, compute: Callable[[], T], otherwise: T) -> T:

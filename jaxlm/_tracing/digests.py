@@ -20,7 +20,8 @@ import jaxlib.version
 import numpy as np
 import scipy
 
-from .jaxprs import is_jaxs, is_primitive
+from .jaxprs import is_primitive
+from .primitives import is_jaxs
 
 PACKAGE = __name__.partition(".")[0]
 _KNOWN_MODULES = {PACKAGE, "builtins", "jax", "jaxlib", "ml_dtypes", "numpy"}

@@ -11,6 +11,7 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 
+from .internals import high_level_operation
 from .jaxprs import Equation, bind, equations, input_types, is_jaxpr, is_key, is_literal
 from .numbers import Numbers
 
@@ -78,11 +79,11 @@ def _of_settings(
         if within is None or primal in within or len(within) >= _DEEPEST_RULE:
             return primal
         return primal, _of_rule(eqn, (*within, primal), jitted)
-    if name == "call_hi_primitive":
-        kind = type(params["_prim"])
+    if (operation := high_level_operation(eqn)) is not None:
+        kind = type(operation)
         if not re.match(r"jax\.\w+\.numpy\.", kind.__module__):  # Its rules are out of sight.
             return object()
-        params = {"kind": kind, **vars(params["_prim"])}
+        params = {"kind": kind, **vars(operation)}
 
     def of(value: Any) -> Hashable:
         if isinstance(value, tuple | list):

@@ -19,11 +19,11 @@ import numpy as np
 from .closures import with_derivatives
 from .digests import digest
 from .fingerprints import RuleClosesOverTracer, fingerprint
+from .internals import is_eager
 from .jaxprs import (
     Rule,
     collectives_first,
     differentiated_primitives,
-    is_eager,
     opened,
     replay,
     retraced,

@@ -1,4 +1,4 @@
-"""Reading and replaying jaxprs. `jax.extend` promises no compatibility, so it is used only here."""
+"""Reading and replaying jaxprs."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import nullcontext
@@ -10,32 +10,12 @@ import jax.extend.core as core
 import numpy as np
 from jax.extend import source_info_util
 
+from .internals import expanded, high_level_operation, is_custom_vjp, named_axes
+from .primitives import CALLS
+
 Equation = core.JaxprEqn
 _Closed = core.ClosedJaxpr  # pyright: ignore[reportPrivateImportUsage]
 Rule = Callable[[Equation, list[Any]], Sequence[Any]]
-
-# Those with numbers for results.
-ELEMENTWISE = frozenset(
-    """abs acos acosh add add_any asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt
-ceil clamp complex conj convert_element_type copy copy_p cos cosh digamma div erf erf_inv erfc exp
-exp2 expm1 floor igamma igamma_grad_a igammac imag integer_pow lgamma log log1p log2 logistic max
-min mul name neg nextafter one_minus_square polygamma pow pvary real reduce_precision
-regularized_incomplete_beta rem reshard round rsqrt sharding_constraint sign sin sinh sqrt square
-stage stop_gradient sub tan tanh zeta""".split()
-)
-# Calls that only group equations.
-_CALLS = frozenset(
-    "closed_call custom_jvp_call custom_vjp_call custom_vmap_call eval_jaxpr jit remat2".split()
-)
-_PUBLIC_PRIMITIVES = frozenset(
-    value
-    for module in (jax.lax, jax.lax.linalg, core.primitives)
-    for value in vars(module).values()
-    if isinstance(value, core.Primitive)
-)
-_PRIVATE_PRIMITIVES = frozenset(
-    "call_hi_primitive custom_vmap_call empty eval_jaxpr jaxlm pvary reshard stage".split()
-)
 
 
 class _Open(NamedTuple):
@@ -56,18 +36,8 @@ def is_jaxpr(value: Any) -> bool:
     return isinstance(value, core.Jaxpr | _Closed)
 
 
-def is_eager() -> bool:
-    """Whether no transformation of JAX is under way."""
-    return type(core.find_top_trace(())).__name__ == "EvalTrace"
-
-
 def is_primitive(value: Any) -> bool:
     return isinstance(value, core.Primitive)
-
-
-def is_jaxs(primitive: Any) -> bool:
-    """Rules go by name, and any library may give its own primitive the name of one of JAX's."""
-    return primitive in _PUBLIC_PRIMITIVES or primitive.name in _PRIVATE_PRIMITIVES
 
 
 def is_literal(atom: Any) -> bool:
@@ -156,14 +126,14 @@ def bind_retraced(eqn: Equation, inputs: Sequence[Any], rule: Rule) -> list[Any]
 def callee(eqn: Equation, inputs: list[Any]) -> tuple[Any, list[Any]] | None:
     """The jaxpr that an equation merely calls, once derivatives are done with, and its inputs."""
     name, params = eqn.primitive.name, eqn.params
-    if name in _CALLS:
+    if name in CALLS:
         return next(params[key] for key in ("jaxpr", "call_jaxpr", "call") if key in params), inputs
     if name == "custom_linear_solve":
         counts = params["const_lengths"]
         start = counts.matvec + counts.vecmat
         return params["jaxprs"].solve, inputs[start : start + counts.solve] + inputs[sum(counts) :]
-    if name == "call_hi_primitive":
-        expand = jax.make_jaxpr(lambda *inputs: eqn.primitive.to_lojax(*inputs, **params))  # pyright: ignore
+    if high_level_operation(eqn) is not None:
+        expand = jax.make_jaxpr(lambda *inputs: expanded(eqn, *inputs))
         return expand(*map(plain_type, input_types(eqn))), inputs
     return None
 
@@ -191,18 +161,12 @@ def differentiated_primitives(jaxpr: Any) -> Iterator[str]:
     """The names of the primitives that differentiation would meet."""
     for eqn in jaxpr.eqns:
         name, params = eqn.primitive.name, eqn.params
-        is_vjp = name == "call_hi_primitive" and "CustomVJP" in type(params["_prim"]).__name__
-        yield "custom_vjp_call" if is_vjp else name
+        yield "custom_vjp_call" if is_custom_vjp(eqn) else name
         if name == "custom_linear_solve":
             yield from differentiated_primitives(params["jaxprs"].matvec)
         elif name != "custom_jvp_call":
             for inner in core.jaxprs_in_params(params):
                 yield from differentiated_primitives(inner)
-
-
-def named_axes(effects: Any) -> set[Any]:
-    """The axes of `vmap` or `shard_map` that collectives with these effects name."""
-    return {effect.name for effect in effects if type(effect).__name__ == "NamedAxisEffect"}
 
 
 def collectives_first(jaxpr: Any, data: list[Any]) -> tuple[Any, list[Any]]:
@@ -221,10 +185,6 @@ def collectives_first(jaxpr: Any, data: list[Any]) -> tuple[Any, list[Any]]:
     passed = [var for var in known if id(var) in read]
     rest = _Open([*passed, *jaxpr.invars[len(data) :]], late, jaxpr.outvars)
     return rest, replay(_Open(jaxpr.invars[: len(data)], early, passed), data)
-
-
-def scope_of(eqn: Equation) -> str:
-    return str(eqn.source_info.name_stack)
 
 
 def varying_axes(aval: Any) -> frozenset[Any]:

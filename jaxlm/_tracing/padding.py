@@ -18,7 +18,8 @@ from jax.custom_derivatives import SymbolicZero
 
 from .bodies import bodies, rebuilt
 from .functions import CACHE_SIZE, Code, Function, trace
-from .jaxprs import ELEMENTWISE, Equation, bind, callee, input_types, is_jaxs, output_types, replay
+from .jaxprs import Equation, bind, callee, input_types, output_types, replay
+from .primitives import ANNOTATIONS, ELEMENTWISE, is_jaxs
 
 # Operations that treat entries apart, except along the axes that this parameter names.
 _ALONG = {
@@ -28,10 +29,7 @@ _ALONG = {
     "rev": "dimensions",
 }
 _UNMOVED_BY_REPEATS = {"reduce_and", "reduce_max", "reduce_min", "reduce_or"}
-_APART = ELEMENTWISE | set(
-    """and device_put eq eq_to ge gt is_finite le le_to lt lt_to ne not or polynomial select_n
-    shift_left shift_right_arithmetic shift_right_logical squeeze stack transpose xor""".split()
-)
+_APART = ELEMENTWISE | ANNOTATIONS | {"squeeze", "stack", "transpose"}
 
 
 class _MixesPoints(Exception):

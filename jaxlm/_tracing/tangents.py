@@ -17,11 +17,12 @@ from jax import Array, lax
 
 from .control import is_variant
 from .jaxprs import Equation, bind, input_types, output_types, replay
+from .primitives import LINEAR
 from .shapes import matching_axes
 
 # Each term repeats an operation in the program. More than these many are merged into one.
 _MOST_TERMS = 8
-_ENTRYWISE = frozenset("conj convert_element_type copy div imag mul name neg real".split())
+_ENTRYWISE = LINEAR | {"div", "name"}
 _OF_FIRST_INPUT = frozenset("cumsum div dynamic_slice fft gather rev slice split unstack".split())
 _OF_ANY_INPUT = _ENTRYWISE - {"div"} | set(
     "broadcast_in_dim conv_general_dilated dot_general reduce_sum reshape squeeze transpose".split()

@@ -36,7 +36,7 @@ def test_page(page):
 
 def test_the_reference_covers_every_public_name():
     text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    assert not [name for name in PUBLIC if name not in text]
+    assert not [name for name in PUBLIC if not re.search(rf"[`.]{name}\b", text)]
 
 
 def test_the_run_command_passes_its_checks_and_importing_changes_no_setting():

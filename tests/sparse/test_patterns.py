@@ -30,6 +30,7 @@ EXACT = {
     "solves": lambda x: jax.vmap(jnp.linalg.solve)(x[:32].reshape(8, 2, 2), x[32:].reshape(8, 2)),
     "stencil": lambda x: jax.scipy.signal.convolve2d(x.reshape(6, 8), np.ones((3, 2)), "same"),
     "complex": lambda x: jnp.exp(1j * x[1:]) * x[:-1],
+    "special functions": lambda x: jnp.polyval(np.arange(1.0, 5), x) + jnp.sinc(x[::-1]),
     "map": lambda x: lax.map(jnp.prod, x.reshape(-1, 3)),
     "scan": lambda x: lax.scan(lambda c, row: (row, c * row), x[:2], x.reshape(-1, 2))[1],
     "counter": lambda x: lax.fori_loop(0, 5, lambda i, y: y.at[i].add(x[i + 7]), x),

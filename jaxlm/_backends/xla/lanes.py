@@ -17,16 +17,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._tracing.jaxprs import bind
+from ..._tracing.primitives import ELEMENTWISE
 from ..graph import Graph, Node, Op, varying_inputs
 from ..variants import strong_zero_result
 from .products import is_short_reduction, product_across_lanes, reduction_by_slices
 
-# `vmap` moves the lanes to the front when these mix scalars with arrays.
-_ELEMENTWISE = frozenset(
-    """abs add add_any and atan2 clamp complex convert_element_type cos div eq exp ge gt
-    integer_pow is_finite le log lt max min mul ne neg not or pow rem rsqrt select_n sign sin sqrt
-    square sub xor""".split()
-)
 # With the lanes last, these need no change to their parameters.
 _LEADING_AXES = frozenset(
     """concatenate reduce_and reduce_max reduce_min reduce_or reduce_sum split squeeze stack
@@ -149,7 +144,7 @@ class Lanes:
 
     def _together(self, op: Op, inputs: list[Any]) -> Sequence[Array]:
         name, params, shape = "" if op.obstacle else op.name, op.params, op.outputs[0].shape
-        if name in _ELEMENTWISE:
+        if name in ELEMENTWISE:  # `vmap` would move the lanes to the front to mix in a scalar.
             return bind(op.eqn, [self.spread(value, shape) for value in inputs])
         if self.axis and is_short_reduction(op):
             return [reduction_by_slices(op, inputs[0].array)]
