@@ -22,7 +22,7 @@ from .._tracing.tangents import transposed_matrix
 # solve is refined; past the second, one refinement isn't enough.
 _REFINE_POWER, _SVD_POWER = -0.4, -0.65
 # Singular values of the scaled J below eps to this power are rounding error.
-_RANK_POWER = 0.75
+RANK_POWER = 0.75
 
 
 class Inverse(NamedTuple):
@@ -64,7 +64,7 @@ def invert(residual: Residual, x: Array, free: Array, second_order: bool, eps: f
         hessian = hessian + second
         # Along a curved set of minima, S vanishes only as far as the gradient has.
         gradient = jnp.max(jnp.where(free, jnp.abs(cosines[-1, :-1]), 0)) * norms[-1] / scale
-        noise = jnp.clip(100 * gradient, eps**_RANK_POWER, eps**0.4)
+        noise = jnp.clip(100 * gradient, eps**RANK_POWER, eps**0.4)
     identity = diagonal_matrix(jnp.ones_like(x)) if residual.modes.packs else basis(len(x), x.dtype)
     root = Triangular.by_cholesky(jnp.where(both_free, hessian, identity)).divide(identity)
     stiffness = jnp.maximum(diagonal(hessian), 1)
@@ -130,9 +130,9 @@ def _pseudo_inverse(
     jacobian: Array, second: Array | None, units: Array, noise: Array | float, eps: float
 ) -> tuple[Array, Array, Array]:
     size, free = len(units), units > 0
-    held = jnp.diag(jnp.where(free, 0, 1).astype(units.dtype))
-    _, values, rows = jnp.linalg.svd(jnp.concatenate([jacobian, held]), full_matrices=False)
-    axes, null = rows.T, values <= eps**_RANK_POWER * values[0]
+    fixed = jnp.diag(jnp.where(free, 0, 1).astype(units.dtype))
+    _, values, rows = jnp.linalg.svd(jnp.concatenate([jacobian, fixed]), full_matrices=False)
+    axes, null = rows.T, values <= eps**RANK_POWER * values[0]
     if second is None:
         root = axes / jnp.where(null, 1, values)[None]
         signs = jnp.where(null, 0, jnp.ones_like(values))

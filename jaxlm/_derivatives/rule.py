@@ -81,7 +81,7 @@ class _Motion:
             settings.solver.matrix_free,
         )
 
-    def at_rest(self, function: Callable[..., Array]) -> Callable[..., Array]:
+    def at_present(self, function: Callable[..., Array]) -> Callable[..., Array]:
         return partial(self.of_leaves(function), *jax.tree.leaves(self.formulation))
 
     def change(self, function: Callable[..., Any], x_change: Array | None, *fixed: Array) -> Any:
@@ -129,7 +129,7 @@ def _solution_change(motion: _Motion, active_set: Array, scaling: systems.Scalin
     ) -> Array:
         return jnp.where(free, units * _conditions(formulation, free).vjp(x, weights * u), 0)
 
-    scaled_at, slope_at = motion.at_rest(scaled), motion.at_rest(slope)
+    scaled_at, slope_at = motion.at_present(scaled), motion.at_present(slope)
     value = scaled_at(x, free, weights)
 
     def multiply(unknowns: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -151,19 +151,19 @@ def _solution_change(motion: _Motion, active_set: Array, scaling: systems.Scalin
             *sides
         )
 
-    held = None
+    with_bounds = None
     if motion.formulation.bounds is not None:
-        held = motion.change(
+        with_bounds = motion.change(
             lambda box, _, active_set: jnp.where(active_set < 0, *box.bounds), None, active_set
         )
-        held = jnp.where(free, 0, held)
-    a = -motion.change(scaled, held, free, weights)
+        with_bounds = jnp.where(free, 0, with_bounds)
+    a = -motion.change(scaled, with_bounds, free, weights)
     if settings.needs_root:
         b = jnp.zeros_like(x)
     else:
-        b = -motion.change(slope, held, free, weights, units, value)
+        b = -motion.change(slope, with_bounds, free, weights, units, value)
     # JAX transposes a linear solve only if every part of it is a tangent.
     nothing = lax.slice(jax.tree.leaves(motion.directions)[0].ravel(), (0,), (0,))
     zero = nothing.real.sum().astype(x.dtype)
     both: Any = lax.custom_linear_solve(multiply, (a + zero, b + zero), solve, symmetric=True)
-    return units * both[1] if held is None else units * both[1] + held
+    return units * both[1] if with_bounds is None else units * both[1] + with_bounds

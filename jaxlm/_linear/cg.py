@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._tracing.control import select
 from .arithmetic import nonzero_or_one, norm, rescaled, safe_divide
 from .jacobian import Operator
 from .model import LinearModel, LinearSolver, Solver
@@ -22,36 +23,57 @@ def iteration_limit(unknowns: int) -> int:
     return 10 * unknowns + 20
 
 
+class _Iterate(NamedTuple):
+    number: Array
+    solution: Array
+    remainder: Array
+    direction: Array
+    energy: Array  # remainder·precondition(remainder)
+    best: tuple[Array, Array] | None  # the least energy so far, and its solution
+
+
 def conjugate_gradients(
-    multiply: VectorMap, vector: Array, precondition: VectorMap, tolerance: Any, limit: int
+    multiply: VectorMap,
+    vector: Array,
+    precondition: VectorMap,
+    tolerance: Any,
+    limit: int,
+    keeps_best: Array | None = None,
 ) -> Array:
     """Solve from zero, until the residual has shrunk by `tolerance` or the curvature ends.
+
+    Rounding leaves a part of the residual in the null space of a singular matrix, and once the rest
+    is as small, the iterates diverge. `keeps_best` returns the one with the least residual.
 
     `jax.scipy.sparse.linalg.cg` divides by zero on a singular matrix, and measures its residual
     in a norm that depends on units.
     """
     scale, vector = rescaled(vector)
-    first = precondition(vector)
+    first, zeros = precondition(vector), jnp.zeros_like(vector)
     energy = jnp.sum(vector * first)
     target = tolerance**2 * energy
 
-    def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        count, solution, remainder, direction, energy = carry
-        product = multiply(direction)
-        curvature = jnp.sum(direction * product)
+    def iterate(last: _Iterate) -> _Iterate:
+        product = multiply(last.direction)
+        curvature = jnp.sum(last.direction * product)
         sound = jnp.abs(curvature) > 0
-        length = jnp.where(sound, energy / curvature, 0)
-        remainder = remainder - length * product
+        length = jnp.where(sound, last.energy / curvature, 0)
+        solution = last.solution + length * last.direction
+        remainder = last.remainder - length * product
         preconditioned = precondition(remainder)
-        left = jnp.where(sound, jnp.sum(remainder * preconditioned), 0)
-        turned = preconditioned + left / energy * direction
-        return count + 1, solution + length * direction, remainder, turned, left
+        energy = jnp.where(sound, jnp.sum(remainder * preconditioned), 0)
+        direction = preconditioned + energy / last.energy * last.direction
+        best = last.best
+        if best is not None:
+            best = select(sound & (jnp.abs(energy) < best[0]), (jnp.abs(energy), solution), best)
+        return _Iterate(last.number + 1, solution, remainder, direction, energy, best)
 
-    def going(carry: tuple[Array, ...]) -> Array:
-        return (carry[0] < limit) & (carry[-1] > target)
-
-    start = (jnp.int32(0), jnp.zeros_like(vector), vector, first, energy)
-    return scale * lax.while_loop(going, iterate, start)[1]
+    best = None if keeps_best is None else (energy, zeros)
+    start = _Iterate(jnp.int32(0), zeros, vector, first, energy, best)
+    last = lax.while_loop(lambda i: (i.number < limit) & (i.energy > target), iterate, start)
+    if keeps_best is None or last.best is None:
+        return scale * last.solution
+    return scale * jnp.where(keeps_best, last.best[1], last.solution)
 
 
 class _Shift(NamedTuple):

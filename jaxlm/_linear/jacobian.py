@@ -122,7 +122,7 @@ class Operator(Jacobian):
     def term_sizes(self, sizes: Array) -> Array:
         def row_norms(residual: Residual) -> Array:
             jvp, _ = residual.operators(self.x)
-            return _estimated_norms(lambda probe: jvp(sizes * probe), self.x, self.value)
+            return _estimated_norms(lambda signs: jvp(sizes * signs), self.x, self.value)
 
         return self.residual.with_fallback(row_norms)
 
@@ -130,19 +130,25 @@ class Operator(Jacobian):
         raise NotImplementedError
 
 
+def probe(like: Array, number: Array | int) -> Array:
+    """One of a few vectors with random signs, and sizes near 1.
+
+    It is a hash of the index, as random numbers would cost more than a product with J. The sizes
+    vary, since signs alone cancel exactly in a stencil such as (1, -2, 1).
+    """
+    bits = jnp.arange(len(like), dtype=jnp.uint32) * _PROBES + number + 1
+    for multiplier in (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35):
+        bits = bits * jnp.uint32(multiplier)
+        bits = bits ^ (bits >> 15)
+    size = 0.75 + (bits >> 8).astype(like.dtype) / 2**25
+    return jnp.where(bits & 1 == 1, size, -size)
+
+
 def _estimated_norms(product: VectorMap, like_input: Array, like_output: Array) -> Array:
     """The norms of the rows of A, from A·z: with random signs in z, E[(A·z)ᵢ²] = ‖Aᵢ‖²."""
 
     def add_probe(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        # A hash of the index, as random numbers would cost more than the product. The sizes vary,
-        # since signs alone cancel exactly in a stencil such as (1, -2, 1).
-        bits = jnp.arange(len(like_input), dtype=jnp.uint32) * _PROBES + carry[0] + 1
-        for multiplier in (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35):
-            bits = bits * jnp.uint32(multiplier)
-            bits = bits ^ (bits >> 15)
-        size = 0.75 + (bits >> 8).astype(like_input.dtype) / 2**25
-        probe = jnp.where(bits & 1 == 1, size, -size)
-        return carry[0] + 1, jnp.hypot(carry[1], product(probe))
+        return carry[0] + 1, jnp.hypot(carry[1], product(probe(like_input, carry[0])))
 
     start = (jnp.uint32(0), jnp.zeros_like(like_output))
     return lax.while_loop(lambda carry: carry[0] < _PROBES, add_probe, start)[1] / _PROBES**0.5

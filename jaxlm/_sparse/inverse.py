@@ -5,14 +5,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._linear.cg import conjugate_gradients
 from .._tracing.control import rarely
 from .matrices import Matrix
 from .normal import Normal
 
-# A curvature below this part of the factor's shift can't be told from its rounding error.
-_NULL = 0.1
-_MOST_ROUNDS = 200
+# The least curvature is only estimated, so one within this many shifts may be zero.
+_WEAK = 10
 # A factor magnifies the rounding in its null space by 1/shift, so a shift must be this many eps.
 _LEAST_SHIFT = 10
 
@@ -22,18 +20,18 @@ class SparseInverse(NamedTuple):
     free: Array
     normal: Normal
     factor: Any
-    singular: Array
-    milder: Any  # the factor, with a shift of at least `_LEAST_SHIFT` if it is singular
+    milder: Any  # the same, with a shift of at least `_LEAST_SHIFT` if it is weak
+    is_weak: Array  # whether some curvature is lost in the shift, so that J may be singular
 
     @classmethod
     def of(cls, matrix: Matrix, free: Array) -> "SparseInverse":
         _, normal, _ = matrix.normal()
         factor, least = normal.factor(jnp.zeros(free.shape, matrix.entries.dtype), free)
-        singular, milder = least < _NULL * normal.shift, factor
+        is_weak, milder = least < _WEAK * normal.shift, factor
         if (more := _safe_shift(normal) - normal.shift) > 0:
             damping = jnp.full(free.shape, more, matrix.entries.dtype)
-            milder = rarely(singular, lambda: normal.factor(damping, free)[0], factor)
-        return cls(matrix, free, normal, factor, singular, milder)
+            milder = rarely(is_weak, lambda: normal.factor(damping, free)[0], factor)
+        return cls(matrix, free, normal, factor, milder, is_weak)
 
     def jvp(self, vector: Array) -> Array:
         return self.matrix.jvp(jnp.where(self.free, vector, 0))
@@ -42,28 +40,17 @@ class SparseInverse(NamedTuple):
         return jnp.where(self.free, self.matrix.vjp(vector), 0)
 
     def precondition(self, vector: Array) -> Array:
-        first = self._solve(self.milder, vector)
+        return self._solve(self.milder, vector)
 
-        def without_null_space() -> Array:
-            return first - _safe_shift(self.normal) * self._solve(self.milder, first)
+    def deflate(self, vector: Array) -> Array:
+        """H·(H + shift)⁻²·vector: `precondition`, without the null space."""
+        first = self.precondition(vector)
+        return first - _safe_shift(self.normal) * self.precondition(first)
 
-        return rarely(self.singular, without_null_space, first)
-
-    def null_part(self, stretch: Array, vector: Array) -> Array:
-        """The nearest vector of the null space, in the user's units."""
-
-        def filtered(v: Array) -> Array:
-            return lax.fori_loop(
-                0, 3, lambda _, v: self.normal.shift * self._solve(self.factor, v), v
-            )
-
-        def project() -> Array:
-            tolerance = float(jnp.finfo(vector.dtype).eps) ** 0.6
-            return conjugate_gradients(
-                lambda v: stretch**2 * v, stretch**2 * vector, filtered, tolerance, _MOST_ROUNDS
-            )
-
-        return rarely(self.singular, project, jnp.zeros_like(vector))
+    def weak_part(self, vector: Array) -> Array:
+        """(shift/(H + shift))³·vector, which keeps the null space and little else."""
+        shift = self.normal.shift
+        return lax.fori_loop(0, 3, lambda _, v: shift * self._solve(self.factor, v), vector)
 
     def _solve(self, factor: Any, vector: Array) -> Array:
         return self.normal.solve(factor, jnp.where(self.free, vector, 0))
