@@ -5,14 +5,15 @@ from dataclasses import dataclass
 from numbers import Integral
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from .._tracing.control import select
 from .arithmetic import nonzero_or_one, norm, rescaled, safe_divide
-from .jacobian import Operator
+from .jacobian import Operator, Reach
 from .model import LinearModel, LinearSolver, Solver
-from .residual import Residual, VectorMap
+from .residual import Residual, T, VectorMap
 
 # The loosest solve: the relative error that is left far from a solution.
 _LOOSEST = 1e-2
@@ -82,8 +83,7 @@ class _Shift(NamedTuple):
 
     @property
     def pivots(self) -> Array:
-        # Nothing is known of the weakest direction, so assume that it is weak.
-        return jnp.full_like(self.damping, jnp.finfo(self.damping.dtype).eps ** 0.5)
+        return jnp.zeros_like(self.damping)  # Nothing is known of the weakest direction.
 
 
 @dataclass(frozen=True)
@@ -113,25 +113,36 @@ class CG(LinearSolver):
 
 
 class CGSolver(CG, Solver):
-    matrix_free = iterative = True
+    """A model's `solver_data` is its reweighting."""
+
+    matrix_free = True
 
     def jacobian(self, residual: Residual, x: Array) -> tuple[Array, Operator]:
         return Operator.at(residual, x)
 
-    def blank_data(self, x: Any) -> None:
-        return None
+    def reach(self, residual: Residual, x: Array) -> Reach:
+        return Operator.at(residual, x)[1].reach()
+
+    def blank_data(self, x: Any) -> Any:
+        return jax.ShapeDtypeStruct((), x.dtype)
+
+    def solve_each(self, solve: Callable[[Array], T], vectors: Array) -> T:
+        # Neither `checkify` nor an explicit mesh can follow an iteration under `vmap`.
+        return lax.map(solve, vectors)
 
     def linearize(self, residual: Residual, x: Array) -> LinearModel:
         def linearized(residual: Residual) -> LinearModel:
-            value, jacobian = self.jacobian(residual, x)
+            value, jacobian, reweighting = residual.reweighted(
+                *Operator.at(residual.without_loss, x)
+            )
             size, columns = norm(value), jacobian.column_norms()
             gradient = safe_divide(jacobian.vjp(safe_divide(value, size)), columns)
-            return LinearModel(x, size, columns, gradient, None)
+            return LinearModel(x, size, columns, gradient, reweighting)
 
         return residual.with_fallback(linearized)
 
     def _operator(self, residual: Residual, model: LinearModel) -> VectorMap:
-        jvp, vjp = residual.operators(model.x)
+        jvp, vjp = residual.model_operators(model.x, model.solver_data)
         inverse = 1 / nonzero_or_one(model.column_norms)
         return lambda vector: vjp(jvp(vector * inverse)) * inverse
 

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,17 @@ from .residual import Residual, VectorMap, WeightedResidual
 
 # Eight probes put a column's norm within a factor of two, nearly always.
 _PROBES = 8
+_NEGLIGIBLE = 1e-4  # of an entry, beside the largest of its column
+_FEW_COLUMNS = 100  # So many may be found one by one, in a test that is rarely needed.
+# Estimated weights are noisy, so they serve only for rows whose sizes differ by more than this.
+_UNEVEN = 100
+
+
+class Reach(NamedTuple):
+    """The effect of each unknown on the residuals. Entries that aren't finite count as zero."""
+
+    total: Array  # Σᵢ |Jᵢⱼ|
+    rows: Array  # how many entries aren't negligible
 
 
 class Jacobian(ABC):
@@ -27,6 +38,13 @@ class Jacobian(ABC):
     @abstractmethod
     def row_scaled(self, weights: Array) -> Self:
         """diag(weights)·J."""
+
+    @abstractmethod
+    def gram_diagonal(self, weights: Array) -> Array:
+        """The diagonal of Jᵀ·diag(weights)·J."""
+
+    @abstractmethod
+    def reach(self) -> Reach: ...
 
     @abstractmethod
     def term_sizes(self, sizes: Array) -> Array:
@@ -86,6 +104,14 @@ class Dense(Explicit):
     def row_scaled(self, weights: Array) -> "Dense":
         return Dense(self.columns * weights[None])
 
+    def gram_diagonal(self, weights: Array) -> Array:
+        return jnp.square(self.columns) @ weights
+
+    def reach(self) -> Reach:
+        sizes = finite_sizes(self.columns)
+        matters = is_sizeable(sizes, jnp.max(sizes, axis=-1, keepdims=True))
+        return Reach(jnp.sum(sizes, axis=-1), jnp.sum(matters, axis=-1, dtype=sizes.dtype))
+
     def absolute(self) -> "Dense":
         return Dense(jnp.abs(self.columns))
 
@@ -114,7 +140,18 @@ class Operator(Jacobian):
         return self.products[1](vector)
 
     def row_scaled(self, weights: Array) -> "Operator":
-        return Operator.at(WeightedResidual.of(self.residual, weights), self.x)[1]
+        products = row_scaled(self.products, weights)
+        residual = WeightedResidual.of(self.residual, weights)
+        return Operator(residual, self.x, weights * self.value, products)
+
+    def gram_diagonal(self, weights: Array) -> Array:
+        return jnp.square(self.row_scaled(jnp.sqrt(jnp.abs(weights))).column_norms())
+
+    def reach(self) -> Reach:
+        if len(self.x) > _FEW_COLUMNS:
+            return Reach(finite_sizes(self.column_norms()), jnp.full_like(self.x, len(self.value)))
+        identity = jnp.eye(len(self.x), dtype=self.x.dtype)
+        return lax.map(lambda unit: Dense(self.jvp(unit)).reach(), identity)
 
     def column_norms(self) -> Array:
         return _estimated_norms(self.vjp, self.value, self.x)
@@ -127,7 +164,24 @@ class Operator(Jacobian):
         return self.residual.with_fallback(row_norms)
 
     def equilibration(self, sizes: Array, misfits: Array) -> Array:
-        raise NotImplementedError
+        terms = self.term_sizes(jnp.ones_like(sizes)) + misfits
+        is_uneven = jnp.max(terms) > _UNEVEN * jnp.min(jnp.where(terms > 0, terms, jnp.inf))
+        return jnp.where(is_uneven, 1 / nonzero_or_one(terms), 1)
+
+
+def finite_sizes(entries: Array) -> Array:
+    return jnp.where(jnp.isfinite(entries), jnp.abs(entries), 0)
+
+
+def is_sizeable(sizes: Array, column_maxima: Array) -> Array:
+    return sizes > _NEGLIGIBLE * column_maxima
+
+
+def row_scaled(
+    products: tuple[VectorMap, VectorMap], weights: Array
+) -> tuple[VectorMap, VectorMap]:
+    jvp, vjp = products
+    return (lambda v: weights * jvp(v)), (lambda u: vjp(weights * u))
 
 
 def probe(like: Array, number: Array | int) -> Array:

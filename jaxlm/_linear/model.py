@@ -6,6 +6,7 @@ scaled gradient. Nothing with a unit is ever squared, so the model can't underfl
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,8 +16,8 @@ from jax import Array
 
 from .._tracing.control import formula
 from .arithmetic import nonzero_or_one, safe_divide
-from .jacobian import Dense, Jacobian
-from .residual import Residual
+from .jacobian import Dense, Jacobian, Reach
+from .residual import Residual, T
 from .shapes import Scalar, Vector
 
 
@@ -72,13 +73,16 @@ class Solver(ABC):
     """
 
     matrix_free = False  # whether nothing dense may be formed
-    iterative = False  # whether, besides, no entry of J is known
     favours_newton = False  # whether an undamped step costs less than a damped one
 
     def jacobian(self, residual: Residual, x: Array) -> tuple[Array, Jacobian]:
         """F, and J in the form that this solver can afford."""
         columns = residual.repaired_columns(x)
         return columns[-1], Dense(columns[:-1])
+
+    def reach(self, residual: Residual, x: Array) -> Reach:
+        """That of `jacobian`, which here needs no repair of NaN."""
+        return Dense(residual.columns(x)[:-1]).reach()
 
     @abstractmethod
     def linearize(self, residual: Residual, x: Array) -> LinearModel: ...
@@ -99,6 +103,10 @@ class Solver(ABC):
     @abstractmethod
     def solve(self, residual: Residual, model: LinearModel, factor: Any, vector: Array) -> Array:
         """(ĴᵀĴ + diag(damping))⁻¹·vector. Both are zero where an unknown isn't free."""
+
+    def solve_each(self, solve: Callable[[Array], T], vectors: Array) -> T:
+        """A function that calls `solve` or `correct`, on each row of `vectors`."""
+        return jax.vmap(solve)(vectors)
 
     def correct(self, residual: Residual, model: LinearModel, factor: Any, vector: Array) -> Array:
         """`solve`, for a change to a step, which may be a little more damped."""

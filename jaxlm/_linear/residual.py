@@ -13,7 +13,7 @@ from .._tracing.control import basis, rarely, traced_once, with_strong_zeros
 from .._tracing.tangents import transposed_matrix
 from .arithmetic import diagonal, nonzero_or_one, norm, rescaled, safe_divide
 
-T = TypeVar("T")
+T, J = TypeVar("T"), TypeVar("J")
 VectorMap = Callable[[Array], Array]
 
 
@@ -112,6 +112,19 @@ class Residual:
     def merit(self, x: Array) -> Array | None:
         """The norm that a step must lower, if that isn't the norm of the F in `columns`."""
         return None
+
+    @property
+    def without_loss(self) -> "Residual":
+        """What a solver differentiates, before it calls `reweighted`."""
+        return self
+
+    def reweighted(self, value: Array, jacobian: J) -> tuple[Array, J, Array]:
+        """The F and J of the linear model, and a number that says how they were weighted."""
+        return value, jacobian, jnp.zeros((), value.dtype)
+
+    def model_operators(self, x: Array, reweighting: Array) -> tuple[VectorMap, VectorMap]:
+        """The `operators` of that J."""
+        return self.operators(x)
 
     @cached_property
     def _differentiated(self) -> VectorMap:

@@ -6,13 +6,15 @@ reweighted least squares are safe. The model passes from the second to the first
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from .arithmetic import nonzero_or_one, norm
-from .residual import Residual
+from .jacobian import Dense, row_scaled
+from .residual import Residual, VectorMap
 
 # An outlier keeps at least this part of its weight, so that the column of an unknown that only
 # outliers touch doesn't seem to have collapsed.
@@ -39,15 +41,29 @@ class RobustResidual(Residual):
     def _repaired(self, x: Array, columns: Array, has_nan: Array) -> Array:
         return self._weighted(self.plain._repaired(x, self.plain.columns(x), has_nan))
 
-    def _weighted(self, columns: Array) -> Array:
-        jacobian, value = columns[:-1], columns[-1]
+    @property
+    def without_loss(self) -> Residual:
+        return replace(self.plain, strong_zeros=self.strong_zeros)
+
+    def reweighted(self, value: Array, jacobian: Any) -> tuple[Array, Any, Array]:
         slopes, curvatures = self.weights(value)
         # How far Newton's step would move a typical residual, if the columns were orthogonal.
-        pulls, sizes = jacobian @ (slopes * value / self.scale), jnp.square(jacobian) @ slopes
-        gain = jnp.sum(jnp.square(pulls) / nonzero_or_one(sizes))
+        gradient, sizes = jacobian.vjp(slopes * value / self.scale), jacobian.gram_diagonal(slopes)
+        gain = jnp.sum(jnp.square(gradient) / nonzero_or_one(sizes))
         move = jnp.sqrt(gain * jnp.sum(slopes)) / jnp.sum(jnp.maximum(curvatures, 0))
         floor = jnp.where(move < _LONG_MOVE, jnp.maximum(move / _LONG_MOVE, _LEAST_WEIGHT), 1)
-        roots = jnp.sqrt(jnp.maximum(curvatures, floor * jnp.abs(slopes)))
-        return jnp.concatenate(
-            [jacobian * roots[None], (slopes * value / nonzero_or_one(roots))[None]]
-        )
+        roots = _roots(slopes, curvatures, floor)
+        return slopes * value / nonzero_or_one(roots), jacobian.row_scaled(roots), floor
+
+    def model_operators(self, x: Array, reweighting: Array) -> tuple[VectorMap, VectorMap]:
+        roots = _roots(*self.weights(self.plain.fn(x)), reweighting)
+        return row_scaled(self.without_loss.operators(x), roots)
+
+    def _weighted(self, columns: Array) -> Array:
+        value, jacobian, _ = self.reweighted(columns[-1], Dense(columns[:-1]))
+        return jnp.concatenate([jacobian.columns, value[None]])
+
+
+def _roots(slopes: Array, curvatures: Array, floor: Array) -> Array:
+    """The square roots of Newton's weights, which are at least `floor` times the safe ones."""
+    return jnp.sqrt(jnp.maximum(curvatures, floor * jnp.abs(slopes)))

@@ -31,7 +31,7 @@ class Equations(Formulation):
 
     def linearizable(self) -> Residual:
         modes = self.settings.modes
-        if self.loss is None or self.settings.solver.matrix_free:
+        if self.loss is None:
             return super().linearizable()
         plain = Residual(self.value, modes, bounds=self.bounds)
         scale = jnp.asarray(self.loss.f_scale, self.settings.unknowns.real_dtypes[-1])

@@ -15,7 +15,6 @@ import itertools
 from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -104,11 +103,7 @@ class Bundle(NamedTuple):
         gaps = jnp.abs(1 - safe_divide(self.heights, point.norm)) - rounding  # α
         gaps = jnp.pad(jnp.where(is_kept & (gaps > 0), gaps, 0), (1, 0))
 
-        solve = partial(solve_again, problem, point, step)
-        # Neither `checkify` nor an explicit mesh can follow an iteration under `vmap`.
-        steps, _ = (
-            lax.map(solve, gradients) if problem.solver.iterative else jax.vmap(solve)(gradients)
-        )
+        steps, _ = problem.solver.solve_each(partial(solve_again, problem, point, step), gradients)
         weights = _convex_weights(-jnp.inner(gradients, steps), gaps)
         scaled = weights @ steps
         predicted = jnp.sum(scaled * (step.damping * scaled - weights @ gradients))

@@ -23,7 +23,8 @@ from .subproblem import damped_step
 FIRST_DAMPING = 1e-2
 _LEAST_GAIN, _GOOD_GAIN = 1e-4, 0.75  # MINPACK's
 _FASTEST_FALL = 1e-2  # of the damping, when the model is exact. Nielsen's is a third.
-_RELATIVE_SCALE = 20  # From 10 to 30, the runs solved change by less than 1%.
+# Of `_with_floor`. Nearby values change the runs solved by less than 1%.
+_FLOOR, _SHRINKING_FLOOR, _SHRINKING_LIMIT, _EARLY_STEPS = 10, 200, 50, 3
 _COLLAPSE = 0.03  # From 0.003 to 0.1, likewise.
 # The part of the way to a bound that a step must leave. Each success squares it, and below the
 # second value it is 0, so the eighth step may reach a bound.
@@ -97,7 +98,7 @@ class DefaultSteps(Algorithm):
     def propose(
         self, problem: Problem, memory: _Memory, point: Point, moved: Array
     ) -> tuple[Proposal, _Memory]:
-        scaling = _scaling(problem, memory.column_norms, point, self.is_screening)
+        scaling = _scaling(problem, memory, point, self.is_screening)
         damping = jnp.where(_takes_newton_steps(problem, memory), 0, memory.damping.value)
         damping = jnp.maximum(damping, point.least_damping / jnp.max(scaling))
         box = _inner_box(problem, point, memory.boundary_gap)
@@ -159,18 +160,15 @@ class DefaultSteps(Algorithm):
 # The scaling
 
 
-def _scaling(problem: Problem, recent_norms: Array, point: Point, is_screening: bool) -> Array:
+def _scaling(problem: Problem, memory: _Memory, point: Point, is_screening: bool) -> Array:
     """(Dⱼ/cⱼ)². Moré's Dⱼ is the largest recent cⱼ.
 
     A second attempt has Dⱼ ∝ 1/sⱼ instead, where sⱼ is the size of the unknown, and screening has
     the geometric mean of the two.
     """
+    recent_norms = memory.column_norms
     faded = jnp.minimum(safe_divide(recent_norms, point.column_norms), 1 / problem.eps)
     scaling = jnp.where(point.column_norms > 0, jnp.square(faded), 1)
-    # Uneven scales would slow CG, which iterates in this metric. And the unknowns of a large
-    # problem are mostly coordinates, whose distance from the origin says nothing of their scale.
-    if problem.solver.matrix_free:
-        return scaling
 
     def relative() -> Array:
         terms = recent_norms * point.sizes
@@ -179,15 +177,22 @@ def _scaling(problem: Problem, recent_norms: Array, point: Point, is_screening: 
 
     if is_screening:
         return jnp.sqrt(scaling) * jnp.sqrt(relative())
-    first = scaling if problem.settings.needs_root else _with_floor(scaling, point)
+    first = scaling if problem.settings.needs_root else _with_floor(scaling, point, memory.steps)
     return rarely(problem.is_second_attempt, relative, first)
 
 
-def _with_floor(scaling: Array, point: Point) -> Array:
-    """Dⱼ² ≥ 20·cⱼ·‖F‖/sⱼ, or else an unknown with a small column could leap onto a plateau."""
+def _with_floor(scaling: Array, point: Point, steps: Array) -> Array:
+    """(Dⱼ/cⱼ)² ≥ 10/qⱼ, where qⱼ = cⱼ·sⱼ/‖F‖, or else a small column could leap onto a plateau.
+
+    A pole often lies just beyond zero, as in x/(K + x). So in the first steps, the floor of an
+    unknown that the gradient moves toward zero is min(200/qⱼ, 50/qⱼ²). At the first damping, either
+    keeps its step below about sⱼ.
+    """
     shares = jnp.maximum(point.scaled(point.sizes), jnp.finfo(scaling.dtype).tiny ** 0.5)
-    floor = jnp.where(point.column_norms * point.sizes > 0, _RELATIVE_SCALE / shares, 0)
-    return jnp.maximum(scaling, floor)
+    inverse = jnp.where(point.column_norms * point.sizes > 0, 1 / shares, 0)
+    shrinks = (point.scaled_gradient * point.x > 0) & (steps < _EARLY_STEPS)
+    raised = jnp.clip(_SHRINKING_LIMIT * inverse, _FLOOR, _SHRINKING_FLOOR)
+    return jnp.maximum(scaling, jnp.where(shrinks, raised, _FLOOR) * inverse)
 
 
 # The fraction to the boundary

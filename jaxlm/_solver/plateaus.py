@@ -5,6 +5,8 @@ a valley an unknown has grown while the cost stood still. An unknown that never 
 only repeats another, is neither.
 """
 
+from functools import partial
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -32,7 +34,7 @@ def is_plateau_or_valley(progress: Progress) -> Array:
     is_imperfect = problem.eps**0.8 * point.residual_scale < 1
     is_plateau = jnp.where(point.is_flat, _is_constant(progress), _has_lost_a_column(progress))
     found = _is_valley(progress) | is_plateau
-    if problem.settings.saturates and not problem.solver.matrix_free:
+    if problem.settings.saturates:
         idle = _idle_unknowns(progress)
         is_suspect = ~found & (jnp.any(idle) | ~progress.path.regular)
         found = rarely(is_suspect, lambda: _is_saturated(progress, idle), found)
@@ -88,17 +90,11 @@ def _idle_unknowns(progress: Progress) -> Array:
 def _is_saturated(progress: Progress, idle: Array) -> Array:
     """Compare J with what it would be if no exponential underflowed and no sigmoid went flat."""
     problem, point = progress.problem, progress.point
-    columns = problem.residual.columns
-    real, possible = (jnp.abs(f(point.x)[:-1]) for f in (columns, unsaturated(columns)))
-    faded = idle & (point.column_norms < _SATURATED * jnp.nansum(possible, axis=1))
+    reach = partial(problem.solver.reach, problem.residual)
+    real, possible = reach(point.x), unsaturated(reach)(point.x)
+    faded = idle & (point.column_norms < _SATURATED * possible.total)
     # A peak that has narrowed onto fewer points than it has parameters.
-    reached, reachable = _rows_reached(real), _rows_reached(possible)
-    narrow = (reached < len(reached)) & (2 * reached < reachable)
+    narrow = (real.rows < len(point.x)) & (2 * real.rows < possible.rows)
     narrow &= problem.free(point) & ~progress.path.regular
-    return jnp.any(faded) | (jnp.sum(narrow) > jnp.max(jnp.where(narrow, reached, 0)))
-
-
-def _rows_reached(slopes: Array) -> Array:
-    """How many residuals each unknown has a real effect on."""
-    slopes = jnp.where(jnp.isfinite(slopes), slopes, 0)
-    return jnp.sum(slopes > _SATURATED * jnp.max(slopes, axis=1, keepdims=True), axis=1)
+    count = jnp.sum(narrow, dtype=point.x.dtype)
+    return jnp.any(faded) | (count > jnp.max(jnp.where(narrow, real.rows, 0)))

@@ -47,14 +47,16 @@ class Misfits(NamedTuple):
         holds |= misfits <= least_fraction(eps) * largest_terms
         roughly_holds = misfits <= 4 * (largest(eps**0.5, xtol) * terms + eps * largest_terms)
         if problem.settings.complementary:
-            # A row may only say how far its unknown is from a bound.
-            holds |= roughly_holds & (distances <= 4 * eps * sizes)
+            # A row may only say that some unknowns aren't quite on their bounds.
+            is_near = distances <= 4 * eps * sizes
+            gaps = jacobian.term_sizes(jnp.where(is_near, distances, 0))
+            holds |= roughly_holds & (is_near | (misfits <= 2 * gaps))
         weighted = (terms + misfits) * problem.row_weights
         gradient = jacobian.vjp(safe_divide(value, size))
         return cls(
             norm=size,
             grad_norm=size * norm(jnp.where(problem.active_set(point) == 0, gradient, 0)),
-            at_rounding=jnp.all(misfits <= 2 * eps * terms) & (not problem.solver.iterative),
+            at_rounding=jnp.all(misfits <= 2 * eps * terms),
             hold=jnp.all(holds),
             roughly_hold=jnp.all(roughly_holds),
             outweighed=jnp.any(~holds & (_OUTWEIGHED * weighted < jnp.max(weighted))),

@@ -35,13 +35,12 @@ class Settings:
     @property
     def equilibrates(self) -> bool:
         """Whether the equations are weighted from the start."""
-        return self.scales_rows and self.method.is_default and not self.solver.iterative
+        return self.scales_rows and self.method.is_default
 
     @property
     def second_attempt(self) -> bool:
         """Whether the method is the default, and has another scaling to try."""
-        scales_unknowns = self.unknowns.size > 1 and not self.solver.matrix_free
-        return self.method.is_default and (scales_unknowns or self.equilibrates)
+        return self.method.is_default and (self.unknowns.size > 1 or self.equilibrates)
 
     @property
     def monotone(self) -> bool:

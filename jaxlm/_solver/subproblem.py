@@ -53,8 +53,7 @@ def damped_step(problem: Problem, point: Point, damping: Array, box: Box | None 
     curved = jnp.all((_CURVED * jnp.max(jnp.where(free, damping, 0)) <= factor.pivots) | ~free)
     # While one unknown is still damped, another's small pivot may not mean that J is singular.
     undamped = (curved | jnp.all((damping <= least) | ~free)) & settled
-    regular = curved & settled & (not solver.iterative)
-    return Step(x, scaled, damping, predicted, undamped, regular, free, factor)
+    return Step(x, scaled, damping, predicted, undamped, curved & settled, free, factor)
 
 
 def solve_again(problem: Problem, point: Point, step: Step, gradient: Array) -> tuple[Array, Array]:

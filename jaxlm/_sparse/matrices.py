@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from .._linear.arithmetic import nonzero_or_one, padded, safe_divide, summed_at, taken
-from .._linear.jacobian import Explicit
+from .._linear.jacobian import Explicit, Reach, finite_sizes, is_sizeable
 from .._linear.residual import VectorMap
 from .._tracing.control import basis
 from .._tracing.hardware import hardware
@@ -114,6 +114,14 @@ class Matrix(Explicit):
 
     def vjp(self, vector: Array) -> Array:
         return self._by_column(self.entries * self._at_rows(vector), "add")
+
+    def gram_diagonal(self, weights: Array) -> Array:
+        return replace(self, entries=jnp.square(self.entries)).vjp(weights)
+
+    def reach(self) -> Reach:
+        sizes = finite_sizes(self.entries)
+        matters = is_sizeable(sizes, self._at_columns(self._by_column(sizes, "max")))
+        return Reach(*(self._by_column(a.astype(sizes.dtype), "add") for a in (sizes, matters)))
 
     def row_maxima(self) -> Array:
         return self._by_row(jnp.abs(self.entries), "max")

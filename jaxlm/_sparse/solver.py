@@ -11,6 +11,7 @@ from jax import Array
 
 from .._linear.arithmetic import nonzero_or_one, norm, safe_divide
 from .._linear.cg import conjugate_gradients
+from .._linear.jacobian import Reach
 from .._linear.model import LinearModel, LinearSolver, Solver
 from .._linear.residual import Residual, VectorMap
 from .._tracing.control import rarely
@@ -24,6 +25,7 @@ _MOST_REFINEMENTS = 20
 class _Linear(NamedTuple):
     arrays: Any  # of ĴᵀĴ
     complete: Array  # whether the probe found nothing outside the pattern
+    reweighting: Array
 
 
 class _Factor(NamedTuple):
@@ -69,25 +71,27 @@ class SparseSolver(Sparse, Solver):
         return Pattern(self.pattern, self.blocks, self.unknowns)
 
     def blank_data(self, x: Any) -> _Linear:
-        return _Linear._make([self.traced.blank_normal(x.dtype), jax.ShapeDtypeStruct((), bool)])
+        flag, scalar = (jax.ShapeDtypeStruct((), dtype) for dtype in (bool, x.dtype))
+        return _Linear._make([self.traced.blank_normal(x.dtype), flag, scalar])
 
     def jacobian(self, residual: Residual, x: Array) -> tuple[Array, Matrix]:
         return residual.fn(x), self.traced.matrix(*residual.operators(x), x)
 
+    def reach(self, residual: Residual, x: Array) -> Reach:
+        return self.jacobian(residual, x)[1].reach()
+
     def linearize(self, residual: Residual, x: Array) -> LinearModel:
         def linearized(residual: Residual, rescales: bool) -> tuple[LinearModel, Array]:
-            value, (jvp, vjp) = residual.fn(x), residual.operators(x)
-            size, matrix = norm(value), self.traced.matrix(jvp, vjp, x)
+            value, (jvp, vjp) = residual.without_loss.fn(x), residual.without_loss.operators(x)
+            plain = self.traced.matrix(jvp, vjp, x)
+            value, matrix, reweighting = residual.reweighted(value, plain)
             scales, scaled = matrix.unit_columns() if rescales else (1, matrix)
             lengths, normal, in_range = scaled.normal()
-            columns, cosines = (
-                scales * lengths,
-                safe_divide(scaled.vjp(safe_divide(value, size)), lengths),
-            )
-            complete = _is_complete(matrix, columns, jvp, x) if self.checks else jnp.bool_(True)
-            return LinearModel(
-                x, size, columns, cosines, _Linear(normal.arrays, complete)
-            ), in_range
+            size, columns = norm(value), scales * lengths
+            gradient = safe_divide(scaled.vjp(safe_divide(value, size)), lengths)
+            complete = _is_complete(plain, columns, jvp, x) if self.checks else jnp.bool_(True)
+            data = _Linear(normal.arrays, complete, reweighting)
+            return LinearModel(x, size, columns, gradient, data), in_range
 
         # Strong zeros and scales are slow, so they serve only if plain ones fail.
         model, in_range = linearized(replace(residual, strong_zeros=False), False)
@@ -97,19 +101,20 @@ class SparseSolver(Sparse, Solver):
         return model.solver_data.complete | ~model.finite
 
     def vjp(self, residual: Residual, model: LinearModel, vector: Array) -> Array:
-        return safe_divide(self._operators(residual, model.x)[1](vector), model.column_norms)
+        _, vjp = self._reversible(residual, residual.operators(model.x), model.x)
+        return safe_divide(vjp(vector), model.column_norms)
 
     def _by_jacobian(self, residual: Residual, model: LinearModel) -> VectorMap:
         """`multiply`, with the weak directions that are lost when ĴᵀĴ is formed."""
-        jvp, vjp = self._operators(residual, model.x)
-        return lambda v: safe_divide(
-            vjp(jvp(safe_divide(v, model.column_norms))), model.column_norms
-        )
+        operators = residual.model_operators(model.x, model.solver_data.reweighting)
+        (jvp, vjp), norms = self._reversible(residual, operators, model.x), model.column_norms
+        return lambda v: safe_divide(vjp(jvp(safe_divide(v, norms))), norms)
 
-    def _operators(self, residual: Residual, x: Array) -> tuple[VectorMap, VectorMap]:
+    def _reversible(self, residual: Residual, operators: Any, x: Array) -> Any:
+        """Without reverse mode, products with Jᵀ need the matrix."""
         if residual.modes.reverse:
-            return residual.operators(x)
-        matrix = self.traced.matrix(*residual.operators(x), x)
+            return operators
+        matrix = self.traced.matrix(*operators, x)
         return matrix.jvp, matrix.vjp
 
     def multiply(self, residual: Residual, model: LinearModel, vector: Array) -> Array:
