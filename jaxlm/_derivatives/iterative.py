@@ -106,7 +106,7 @@ class System:
         if self.factor is None:
             rest = self._without_range(v, lambda v: v / metric)
         else:
-            rest = conjugate_gradients(
+            rest, _ = conjugate_gradients(
                 lambda v: metric * v, metric * v, self._projected, tolerance, _MOST_ROUNDS
             )
         return jnp.where(self._is_flat(rest), rest, 0)
@@ -154,4 +154,4 @@ class System:
             product = multiply(v)
             return jnp.where(jnp.abs(v @ product) < self.eps**1.75 * (v @ v), 0, product)
 
-        return conjugate_gradients(curved, vector, precondition, tolerance, limit, singular)
+        return conjugate_gradients(curved, vector, precondition, tolerance, limit, singular)[0]

@@ -40,8 +40,10 @@ def conjugate_gradients(
     tolerance: Any,
     limit: int,
     keeps_best: Array | None = None,
-) -> Array:
+) -> tuple[Array, Array]:
     """Solve from zero, until the residual has shrunk by `tolerance` or the curvature ends.
+
+    Returns the solution, and whether `limit` came first.
 
     Rounding leaves a part of the residual in the null space of a singular matrix, and once the rest
     is as small, the iterates diverge. `keeps_best` returns the one with the least residual.
@@ -72,9 +74,10 @@ def conjugate_gradients(
     best = None if keeps_best is None else (energy, zeros)
     start = _Iterate(jnp.int32(0), zeros, vector, first, energy, best)
     last = lax.while_loop(lambda i: (i.number < limit) & (i.energy > target), iterate, start)
-    if keeps_best is None or last.best is None:
-        return scale * last.solution
-    return scale * jnp.where(keeps_best, last.best[1], last.solution)
+    solution = last.solution
+    if keeps_best is not None and last.best is not None:
+        solution = jnp.where(keeps_best, last.best[1], solution)
+    return scale * solution, last.energy > target
 
 
 class _Shift(NamedTuple):
@@ -155,7 +158,14 @@ class CGSolver(CG, Solver):
     def blank_factor(self, x: Array) -> _Shift:
         return _Shift(jnp.zeros_like(x), jnp.zeros(x.shape, bool))
 
-    def solve(self, residual: Residual, model: LinearModel, factor: _Shift, vector: Array) -> Array:
+    def correct(
+        self, residual: Residual, model: LinearModel, factor: _Shift, vector: Array
+    ) -> Array:
+        return self.solve(residual, model, factor, vector)[0]
+
+    def solve(
+        self, residual: Residual, model: LinearModel, factor: _Shift, vector: Array
+    ) -> tuple[Array, Array]:
         damping, free = factor
         least = jnp.min(jnp.where(free, damping, jnp.inf))
 
@@ -173,7 +183,7 @@ class CGSolver(CG, Solver):
         tolerance = jnp.clip(jnp.square(distance), 10 * eps, _LOOSEST)
         limit = min(self.max_iters or iteration_limit(len(vector)), 2**31 - 1)
 
-        def solve(residual: Residual) -> tuple[Array, Array]:
+        def solve(residual: Residual) -> tuple[Array, ...]:
             normal = self._operator(residual, model)
 
             def multiply(v: Array) -> Array:
@@ -181,6 +191,7 @@ class CGSolver(CG, Solver):
 
             # The iteration stops quietly at a NaN, so one product goes along to show it.
             solution = conjugate_gradients(multiply, vector, precondition, tolerance, limit)
-            return solution, multiply(vector)
+            return *solution, multiply(vector)
 
-        return residual.with_fallback(solve)[0]
+        solution, unfinished, _ = residual.with_fallback(solve)
+        return solution, unfinished & (self.max_iters is None)  # The user may want short steps.

@@ -72,7 +72,7 @@ class _Direct(Solver):
     def blank_factor(self, x: Array) -> Triangular:
         return Triangular(jnp.zeros((len(x), len(x)), x.dtype))
 
-    def solve(
+    def correct(
         self, residual: Residual, model: LinearModel, factor: Triangular, vector: Array
     ) -> Array:
         return factor.solve(vector)

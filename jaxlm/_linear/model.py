@@ -93,24 +93,29 @@ class Solver(ABC):
 
     def minimize(
         self, residual: Residual, model: LinearModel, factor: Any, free: Array, fixed: Array | None
-    ) -> Array:
+    ) -> tuple[Array, Array]:
         """The step of the free unknowns, if the others take the step `fixed`, or else stay."""
         gradient = model.scaled_gradient
         if fixed is not None:
             gradient = gradient + self.multiply(residual, model, fixed)
         return self.solve(residual, model, factor, jnp.where(free, -gradient, 0))
 
-    @abstractmethod
-    def solve(self, residual: Residual, model: LinearModel, factor: Any, vector: Array) -> Array:
-        """(ĴᵀĴ + diag(damping))⁻¹·vector. Both are zero where an unknown isn't free."""
+    def solve(
+        self, residual: Residual, model: LinearModel, factor: Any, vector: Array
+    ) -> tuple[Array, Array]:
+        """(ĴᵀĴ + diag(damping))⁻¹·vector, and whether an iteration for it was left unfinished.
+
+        Both vectors are zero where an unknown isn't free.
+        """
+        return self.correct(residual, model, factor, vector), jnp.bool_(False)
 
     def solve_each(self, solve: Callable[[Array], T], vectors: Array) -> T:
         """A function that calls `solve` or `correct`, on each row of `vectors`."""
         return jax.vmap(solve)(vectors)
 
+    @abstractmethod
     def correct(self, residual: Residual, model: LinearModel, factor: Any, vector: Array) -> Array:
         """`solve`, for a change to a step, which may be a little more damped."""
-        return self.solve(residual, model, factor, vector)
 
     @abstractmethod
     def multiply(self, residual: Residual, model: LinearModel, vector: Array) -> Array:

@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._tracing.control import basis, rarely, traced_once, with_strong_zeros
 from .._tracing.tangents import transposed_matrix
@@ -61,16 +61,29 @@ class Residual:
         """[J F]ᵀ, with strong zeros and one-sided slopes in place of NaN.
 
         An unknown whose column has NaN is moved by a rounding error, so that a distance gets a
-        slope at distance 0.
+        slope at distance 0. If the unknown is 0 and its column grows with the move, that column is
+        really zero, and a tiny one would allow a huge step. The move is then √eps.
         """
-        limits = jnp.finfo(x.dtype)
-        moved = x + jnp.maximum(limits.eps * jnp.abs(x), limits.tiny**0.45)
-        if self.bounds is not None:
-            lower, upper = self.bounds
-            moved = jnp.where(moved <= upper, moved, jnp.maximum(2 * x - moved, lower))
-        return jnp.concatenate(
-            [self.strong_columns(jnp.where(has_nan[:-1], moved, x)), columns[-1:]]
-        )
+        limits, has_nan = jnp.finfo(x.dtype), has_nan[:-1]
+        least = jnp.maximum(limits.eps * jnp.abs(x), limits.tiny**0.45)
+
+        def slopes(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            """The passes move by the least, by four times that, and by √eps."""
+            number, suspect, old = carry
+            moved = x + jnp.where(
+                suspect & (number > 0), jnp.where(number > 1, limits.eps**0.5, 4 * least), least
+            )
+            if self.bounds is not None:
+                lower, upper = self.bounds
+                moved = jnp.where(moved <= upper, moved, jnp.maximum(2 * x - moved, lower))
+            new = self.strong_columns(jnp.where(has_nan, moved, x))
+            has_grown = jnp.max(jnp.abs(new), axis=1) > 1.5 * jnp.max(jnp.abs(old), axis=1)
+            kept = jnp.where((suspect | (number == 0))[:, None] & (number != 1), new, old)
+            return number + 1, suspect & has_grown & (number < 2), kept
+
+        start = (jnp.int32(0), has_nan & (x == 0), jnp.zeros_like(columns[:-1]))
+        *_, repaired = lax.while_loop(lambda c: (c[0] == 0) | jnp.any(c[1]), slopes, start)
+        return jnp.concatenate([repaired, columns[-1:]])
 
     @cached_property
     def repaired_columns(self) -> VectorMap:

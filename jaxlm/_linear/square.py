@@ -66,5 +66,5 @@ class SquareSolver(Solver):
     def blank_factor(self, x: Array) -> LU:
         return LU(jnp.zeros((len(x), len(x)), x.dtype))
 
-    def solve(self, residual: Residual, model: LinearModel, factor: LU, vector: Array) -> Array:
+    def correct(self, residual: Residual, model: LinearModel, factor: LU, vector: Array) -> Array:
         return factor.solve(vector)

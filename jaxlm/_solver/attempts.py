@@ -17,6 +17,7 @@ from .._solution import Status
 from .._tracing.control import select
 from .limits import largest
 from .path import REAL_GAIN
+from .plateaus import are_significant
 from .progress import RUNNING, Progress, Verdict
 
 FIRST, SECOND, RESUMED = range(3)
@@ -79,7 +80,7 @@ def _has_failed(progress: Progress, status: Array) -> Array:
     failed = (status == Status.STALLED.value) | (status == Status.NOT_A_ROOT.value)
     if progress.problem.settings.needs_root:
         return failed
-    diverges = jnp.any(progress.path.has_grown(progress.point, _DIVERGING))
+    diverges = are_significant(progress, progress.path.has_grown(progress.point, _DIVERGING))
     return failed | ((status == RUNNING) & diverges)
 
 

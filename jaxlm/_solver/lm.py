@@ -24,7 +24,9 @@ FIRST_DAMPING = 1e-2
 _LEAST_GAIN, _GOOD_GAIN = 1e-4, 0.75  # MINPACK's
 _FASTEST_FALL = 1e-2  # of the damping, when the model is exact. Nielsen's is a third.
 # Of `_with_floor`. Nearby values change the runs solved by less than 1%.
-_FLOOR, _SHRINKING_FLOOR, _SHRINKING_LIMIT, _EARLY_STEPS = 10, 200, 50, 3
+_FLOOR, _SHRINKING_FLOOR, _SHRINKING_LIMIT, _EARLY_STEPS = 20, 400, 50, 3
+# More unknowns than this are mostly coordinates, whose sizes say nothing of their scales.
+_MOST_FLOORED = 500
 _COLLAPSE = 0.03  # From 0.003 to 0.1, likewise.
 # The part of the way to a bound that a step must leave. Each success squares it, and below the
 # second value it is 0, so the eighth step may reach a bound.
@@ -117,6 +119,7 @@ class DefaultSteps(Algorithm):
             undamped=undamped,
             no_progress=memory.tried_undamped,
             regular=step.regular,
+            unfinished=step.unfinished,
         )
         if not self.is_screening:
             proposal = corrected(problem, point, step, box, proposal, memory.steps)
@@ -177,15 +180,16 @@ def _scaling(problem: Problem, memory: _Memory, point: Point, is_screening: bool
 
     if is_screening:
         return jnp.sqrt(scaling) * jnp.sqrt(relative())
-    first = scaling if problem.settings.needs_root else _with_floor(scaling, point, memory.steps)
+    has_floor = not problem.settings.needs_root and len(scaling) <= _MOST_FLOORED
+    first = _with_floor(scaling, point, memory.steps) if has_floor else scaling
     return rarely(problem.is_second_attempt, relative, first)
 
 
 def _with_floor(scaling: Array, point: Point, steps: Array) -> Array:
-    """(Dⱼ/cⱼ)² ≥ 10/qⱼ, where qⱼ = cⱼ·sⱼ/‖F‖, or else a small column could leap onto a plateau.
+    """(Dⱼ/cⱼ)² ≥ 20/qⱼ, where qⱼ = cⱼ·sⱼ/‖F‖, or else a small column could leap onto a plateau.
 
     A pole often lies just beyond zero, as in x/(K + x). So in the first steps, the floor of an
-    unknown that the gradient moves toward zero is min(200/qⱼ, 50/qⱼ²). At the first damping, either
+    unknown that the gradient moves toward zero is min(400/qⱼ, 50/qⱼ²). At the first damping, either
     keeps its step below about sⱼ.
     """
     shares = jnp.maximum(point.scaled(point.sizes), jnp.finfo(scaling.dtype).tiny ** 0.5)

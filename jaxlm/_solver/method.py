@@ -27,6 +27,7 @@ class Proposal(NamedTuple):
     no_progress: Flag  # whether a negligible step means that the method can do no more
     evaluations: Count = _NONE  # of the residual alone, spent on this proposal
     regular: Flag = _NO  # whether J is known to have full rank
+    unfinished: Flag = _NO  # whether the linear solver ran out of iterations
     negligible: Flag = _NO  # whether the stopping tests found it so
 
 

@@ -56,9 +56,14 @@ def _is_valley(progress: Progress) -> Array:
     cancels = (problem.cost_rounding(point) > REAL_GAIN) & (terms > 1)
     diverged = path.has_grown(point, DRIFTED) & cancels
     diverged |= path.has_grown(point, _DIVERGED) & ~path.regular
-    diverged &= problem.free(point)
-    if len(terms) < _MANY:
+    return are_significant(progress, diverged & problem.free(point))
+
+
+def are_significant(progress: Progress, diverged: Array) -> Array:
+    """Whether these unknowns are more than the few that a large problem may lose to infinity."""
+    if len(diverged) < _MANY:
         return jnp.any(diverged)
+    terms = progress.problem.term_sizes(progress.point)
     are_many = jnp.sum(diverged) > int(_MINOR * len(terms))
     return are_many | (jnp.sum(jnp.where(diverged, terms, 0)) > _MINOR * jnp.sum(terms))
 

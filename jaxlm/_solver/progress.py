@@ -144,11 +144,8 @@ class Progress:
         from_values = jnp.square(eps * point.residual_scale)
         from_slopes = 2 * eps * jnp.sum(jnp.abs(point.scaled(self.proposal.move)))
         is_rounding = jnp.abs(self.proposal.predicted) <= from_values + from_slopes
-        if point.misfits is None:
-            return is_rounding & (self.remainder >= _STAGNANT_REMAINDER)
-        # A step that CG cut short promises little, but keeps its promise, as rounding wouldn't.
-        is_stagnant = 1 - jnp.square(self.remainder) <= jnp.abs(self.proposal.predicted) / 2
-        return (is_rounding & is_stagnant) | point.misfits.at_rounding
+        is_rounding &= self.remainder >= _STAGNANT_REMAINDER
+        return is_rounding | point.misfits.at_rounding if point.misfits else is_rounding
 
 
 class Verdict(NamedTuple):

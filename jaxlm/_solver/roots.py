@@ -104,6 +104,7 @@ class Root(NamedTuple):
         hold = misfits.hold | (misfits.roughly_hold & ~may_reweight)
         solved = stopped & new.arrived & hold & limits.has_relative_tests
         no_root = stopped & ~may_reweight & (progress.has_converged | _is_stationary(progress))
+        no_root &= ~progress.proposal.unfinished
         is_minimum = (progress.steps > 0) & (progress.proposal.predicted < _GAIN_NEAR_MINIMUM)
         solved |= progress.gradient_test_met & (progress.norm <= limits.gtol)
         no_root |= progress.gradient_test_met & is_minimum
@@ -125,7 +126,10 @@ class Root(NamedTuple):
             is_short & (proposal.predicted > _GAIN_NEAR_ROOT),
             self.converging & ~progress.restarted,
         )
+        # If an unfinished step leaves most of F, that may be the smooth part, which CG finds last.
         is_rounding = point.norm <= _RESIDUAL_ROUNDING * eps * terms
+        is_rounding &= ~proposal.unfinished | (proposal.predicted > _GAIN_NEAR_ROOT)
+        is_rounding |= point.misfits.at_rounding
         arrives = progress.step_test_met & (converging | is_rounding)
         return Root(self.weights, terms, converging, self.arrived | arrives)
 

@@ -24,6 +24,7 @@ class Step(NamedTuple):
     predicted: Array  # the fraction of ‖F‖² that the undamped model expects it to remove
     undamped: Array  # whether the damping was too small to matter
     regular: Array  # whether, besides, the factor shows curvature in every direction
+    unfinished: Any  # whether the linear solver ran out of iterations
     free: Array
     factor: Any
 
@@ -35,6 +36,7 @@ class _Round(NamedTuple):
     settled: Any  # whether the guess was right
     active: Array
     scaled: Array
+    unfinished: Any
     free: Array
     factor: Any
 
@@ -45,15 +47,16 @@ def damped_step(problem: Problem, point: Point, damping: Array, box: Box | None 
     if box is None:
         free, settled = point.column_norms > 0, True
         factor = solver.factor(problem.residual, point, damping, free)
-        scaled = solver.minimize(problem.residual, point, factor, free, None)
+        scaled, unfinished = solver.minimize(problem.residual, point, factor, free, None)
         x = problem.retract(point.x, point.unscaled(scaled))
         predicted = _predicted(scaled, point.scaled_gradient, damping)
     else:
-        x, predicted, (_, settled, _, scaled, free, factor) = _in_box(problem, point, damping, box)
+        x, predicted, last = _in_box(problem, point, damping, box)
+        _, settled, _, scaled, unfinished, free, factor = last
     curved = jnp.all((_CURVED * jnp.max(jnp.where(free, damping, 0)) <= factor.pivots) | ~free)
     # While one unknown is still damped, another's small pivot may not mean that J is singular.
     undamped = (curved | jnp.all((damping <= least) | ~free)) & settled
-    return Step(x, scaled, damping, predicted, undamped, curved & settled, free, factor)
+    return Step(x, scaled, damping, predicted, undamped, curved & settled, unfinished, free, factor)
 
 
 def solve_again(problem: Problem, point: Point, step: Step, gradient: Array) -> tuple[Array, Array]:
@@ -95,17 +98,20 @@ def _in_box(
         active = last.active
         free, fixed = (active == 0) & (point.column_norms > 0), on_bounds(active, low, high, 0)
         factor = solver.factor(residual, point, damping, free)
-        scaled = jnp.where(free, solver.minimize(residual, point, factor, free, fixed), fixed)
+        scaled, unfinished = solver.minimize(residual, point, factor, free, fixed)
+        scaled = jnp.where(free, scaled, fixed)
         stays = (active * model_gradient(scaled) <= 0) | (lower == upper)
         outside = jnp.where(scaled < low, -1, jnp.where(scaled > high, 1, 0)).astype(active.dtype)
         guess = jnp.where(active == 0, outside, jnp.where(stays, active, 0))
-        return _Round(last.number + 1, jnp.all(guess == active), guess, scaled, free, factor)
+        settled = jnp.all(guess == active)
+        return _Round(last.number + 1, settled, guess, scaled, unfinished, free, factor)
 
     first = _Round(
         number=jnp.int32(0),
         settled=jnp.bool_(False),
         active=problem.active_set(point),
         scaled=jnp.zeros_like(point.x),
+        unfinished=jnp.bool_(False),
         free=point.column_norms > 0,
         factor=solver.blank_factor(point.x),
     )

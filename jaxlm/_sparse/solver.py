@@ -140,7 +140,7 @@ class SparseSolver(Sparse, Solver):
 
     def solve(
         self, residual: Residual, model: LinearModel, factor: _Factor, vector: Array
-    ) -> Array:
+    ) -> tuple[Array, Array]:
         normal, (damping, free, parts, pivots) = (
             self.traced.normal(model.solver_data.arrays),
             factor,
@@ -157,9 +157,9 @@ class SparseSolver(Sparse, Solver):
             # It must stop short of the rounding of the gradient, which a null space would magnify.
             noise = 10 * eps / jnp.sqrt(normal.shift * nonzero_or_one(jnp.sum(vector * first)))
             tolerance = jnp.clip(noise, 1e-4, 0.9)
-            return conjugate_gradients(multiply, vector, solve, tolerance, _MOST_REFINEMENTS)
+            return conjugate_gradients(multiply, vector, solve, tolerance, _MOST_REFINEMENTS)[0]
 
-        return rarely(_HARMLESS_SHIFT * pivots[0] < normal.shift, refined, first)
+        return rarely(_HARMLESS_SHIFT * pivots[0] < normal.shift, refined, first), jnp.bool_(False)
 
 
 def _is_complete(matrix: Matrix, columns: Array, jvp: VectorMap, x: Array) -> Array:
