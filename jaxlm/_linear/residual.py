@@ -13,7 +13,7 @@ from .._tracing.control import basis, rarely, traced_once, with_strong_zeros
 from .._tracing.tangents import transposed_matrix
 from .arithmetic import diagonal, nonzero_or_one, norm, rescaled, safe_divide
 
-T, J = TypeVar("T"), TypeVar("J")
+T = TypeVar("T")
 VectorMap = Callable[[Array], Array]
 
 
@@ -131,7 +131,7 @@ class Residual:
         """What a solver differentiates, before it calls `reweighted`."""
         return self
 
-    def reweighted(self, value: Array, jacobian: J) -> tuple[Array, J, Array]:
+    def reweighted(self, value: Array, jacobian: T) -> tuple[Array, T, Array]:
         """The F and J of the linear model, and a number that says how they were weighted."""
         return value, jacobian, jnp.zeros((), value.dtype)
 

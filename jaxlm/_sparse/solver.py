@@ -110,7 +110,9 @@ class SparseSolver(Sparse, Solver):
         (jvp, vjp), norms = self._reversible(residual, operators, model.x), model.column_norms
         return lambda v: safe_divide(vjp(jvp(safe_divide(v, norms))), norms)
 
-    def _reversible(self, residual: Residual, operators: Any, x: Array) -> Any:
+    def _reversible(
+        self, residual: Residual, operators: tuple[VectorMap, VectorMap], x: Array
+    ) -> tuple[VectorMap, VectorMap]:
         """Without reverse mode, products with Jᵀ need the matrix."""
         if residual.modes.reverse:
             return operators

@@ -147,3 +147,19 @@ def test_a_market_that_converges_quickly_pays_for_no_corrections():
 def test_steps_at_rounding_level_do_not_land_on_bounds_for_ever():
     model = MODELS["portfolio"](np.random.default_rng(0), 4096)
     assert model.solver(jaxlm)(model.x0, model.data).success.all()
+
+
+def test_a_contact_problem_is_solved_where_corners_carry_no_force():
+    """Stewart and Trinkle's LCP for a cube on four corners, with four directions of friction."""
+    corners = [[a, b, -0.1] for a in (-0.1, 0.1) for b in (-0.1, 0.1)]
+    sideways = [[1, 0, 0], [-1, 0, 0], [0, 1, 0], [0, -1, 0]]
+    pairs = [(p, [0, 0, 1]) for p in corners] + [(p, d) for p in corners for d in sideways]
+    rows = np.array([np.r_[d, np.cross(p, d)] for p, d in pairs])
+    sums, zeros = np.kron(np.eye(4), np.ones((4, 1))), np.zeros((4, 4))
+    mobility = rows @ np.diag([1.0, 1, 1, 150, 150, 150]) @ rows.T
+    m = np.block([[mobility, np.r_[zeros, sums]], [0.8 * np.eye(4), -sums.T, zeros]])
+    velocities = np.random.default_rng(0).normal(size=(64, 6)) * [1, 1, 0.1, 1, 1, 3]
+    q = np.pad((velocities - [0, 0, 0.0981, 0, 0, 0]) @ rows.T, ((0, 0), (0, 4)))
+    sol = jax.vmap(lambda q: jaxlm.complementarity(lambda z: m @ z + q, jnp.zeros(24)))(q)
+    assert sol.success.all()
+    close(np.minimum(sol.x, sol.x @ m.T + q), 0, 1e-10)

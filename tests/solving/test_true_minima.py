@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 from scipy.optimize import OptimizeWarning
+from scipy.spatial.transform import Rotation
 
 import jaxlm
 from jaxlm import Status
@@ -277,3 +278,29 @@ def test_an_astronomical_cost_is_no_success():
 def test_a_long_curved_valley_is_followed_in_few_steps():
     fn = lambda x: jnp.concatenate([x[:1] - 1, 10 * (x[1:] - x[:-1] ** 2)])
     solved(jaxlm.least_squares(fn, -jnp.ones(12), max_steps=100), 1)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("scale", [0.1, 1, 10])
+def test_michaelis_menten_from_ones_does_not_cross_its_pole(dtype, scale):
+    x, rng = (scale * np.linspace(0.2, 6, 15)).astype(dtype), np.random.default_rng(0)
+    truth = rng.uniform([1, 0.5 * scale], [10, 3 * scale], (100, 2))
+    y = (truth[:, :1] * x / (truth[:, 1:] + x)).astype(dtype)
+    misfit = lambda p, x, y: p[0] * x / (p[1] + x) - y
+    sol = jax.vmap(lambda y: jaxlm.least_squares(misfit, jnp.ones(2, dtype), (x, y)))(y)
+    solved(sol, truth, 1e-4)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_rodrigues_formula_finds_its_turn_from_zero(dtype, backend):
+    """At zero, the columns of the turn are NaN as JAX finds them, and zero in truth."""
+    truth, points = np.array([0.1, 0.2, 0.3, 1, 2, 3]), np.eye(4, 3, dtype=dtype)
+    seen = (Rotation.from_rotvec(truth[:3]).apply(points) + truth[3:]).astype(dtype)
+
+    def misfit(pose):
+        angle = jnp.linalg.norm(pose[:3])
+        axis, cosine = pose[:3] / jnp.maximum(angle, 1e-12), jnp.cos(angle)
+        along = axis * (points @ axis)[:, None] * (1 - cosine)
+        return points * cosine + jnp.cross(axis, points) * jnp.sin(angle) + along + pose[3:] - seen
+
+    solved(jaxlm.least_squares(misfit, np.zeros(6, dtype)), truth, 1e-5)
