@@ -1,9 +1,10 @@
 """JᵀJ + diag(damping), factored by SciPy's SuperLU on the host, in float64.
 
 A long row would fill JᵀJ, so it borders the matrix instead. A factor can't be handed to JAX: the
-latest are kept here, and found again by their inputs.
+latest are kept here, and JAX gets a handle. One that has been dropped is made again.
 """
 
+import hashlib
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property, lru_cache
@@ -19,24 +20,11 @@ _KEPT_BYTES, _KEPT_FACTORS = 2**26, 136
 
 
 class _Kept(NamedTuple):
-    structure: Structure
-    inputs: tuple[np.ndarray, ...]
     factor: Any  # None if the factorisation failed
     size: int
 
-    def is_for(self, structure: Structure, inputs: tuple[np.ndarray, ...]) -> bool:
-        """Up to rounding, since XLA may compute one input twice and in two ways."""
 
-        def same(a: np.ndarray, b: np.ndarray) -> bool:
-            if a.dtype != b.dtype or a.dtype == bool or np.array_equal(a, b):
-                return a.dtype == b.dtype and np.array_equal(a, b)
-            return bool(np.all(np.abs(a - b) <= 16 * np.finfo(a.dtype).eps * np.abs(a)))
-
-        pairs = list(zip(self.inputs, inputs, strict=True))[::-1]
-        return structure == self.structure and all(same(*pair) for pair in pairs)
-
-
-_kept: list[_Kept] = []
+_kept: dict[tuple[Structure, bytes], _Kept] = {}  # by handle, oldest first
 # SciPy frees a factor only on the thread that made it, so one thread does all the work.
 _worker = ThreadPoolExecutor(1, "jaxlm")
 
@@ -62,19 +50,27 @@ class HostFactors:
     def __init__(self, structure: Structure) -> None:
         self.structure = structure
 
-    def solve(self, *arrays: np.ndarray) -> np.ndarray:
-        """For the inputs, and then a vector. NaN if they can't be factored."""
-        return self._solve(self._factor(*arrays[:-1]), arrays[-1])
+    def factor(self, *inputs: np.ndarray) -> tuple[Any, np.ndarray]:
+        """About the least eigenvalue, by two rounds of inverse iteration; and a handle.
 
-    def least_curvature(self, entries: np.ndarray, damping: np.ndarray, free: np.ndarray) -> Any:
-        """About the least eigenvalue, by two rounds of inverse iteration."""
-        factor, length = self._factor(entries, damping, free), 1
+        The handle is a digest of the inputs, so that this is a pure function.
+        """
+        digest, free = hashlib.sha256(), inputs[-1]
+        for array in inputs:
+            digest.update(np.ascontiguousarray(array))
+        handle = np.frombuffer(digest.digest(), np.uint32)
+        factor, length = self._factor(handle, *inputs), 1
         vector = np.random.default_rng(0).normal(size=len(free)) * free
         with np.errstate(all="ignore"):
             for _ in range(2 * free.any()):
                 vector = self._solve(factor, vector / _length(vector))
                 length = _length(vector)
-            return 1 / length
+            return np.asarray(1 / length, inputs[0].dtype), handle
+
+    def solve(self, vector: np.ndarray, handle: np.ndarray, *inputs: np.ndarray) -> tuple[Any]:
+        """NaN if the inputs can't be factored."""
+        with np.errstate(over="ignore"):
+            return (self._solve(self._factor(handle, *inputs), vector).astype(vector.dtype),)
 
     @cached_property
     def _order(self) -> np.ndarray:
@@ -109,16 +105,14 @@ class HostFactors:
             solution[self._order] = factor.solve(padded)[: len(vector)]
         return solution
 
-    def _factor(self, *inputs: np.ndarray) -> Any:
-        for kept in reversed(_kept):
-            if kept.is_for(self.structure, inputs):
-                return kept.factor
-        factor = self._factor_anew(*inputs)
-        size = inputs[0].nbytes + 12 * (factor.nnz if factor else 0)
-        _kept.append(_Kept(self.structure, tuple(map(np.copy, inputs)), factor, size))
-        while len(_kept) > _KEPT_FACTORS or sum(kept.size for kept in _kept[:-1]) > _KEPT_BYTES:
-            del _kept[0]
-        return factor
+    def _factor(self, handle: np.ndarray, *inputs: np.ndarray) -> Any:
+        if (key := (self.structure, handle.tobytes())) not in _kept:
+            factor = self._factor_anew(*inputs)
+            older = sum(kept.size for kept in _kept.values())
+            while len(_kept) >= _KEPT_FACTORS or older > _KEPT_BYTES:
+                older -= _kept.pop(next(iter(_kept))).size
+            _kept[key] = _Kept(factor, 12 * (factor.nnz if factor else 0))
+        return _kept[key].factor
 
     def _factor_anew(self, entries: np.ndarray, damping: np.ndarray, free: np.ndarray) -> Any:
         entries = entries if free.all() else np.where(free[self.structure.columns], entries, 0)

@@ -58,22 +58,25 @@ class OnHost(Normal):
         return summed_at(self.arrays * taken(product, rows), columns, shape[1])
 
     def factor(self, damping: Array, free: Array) -> tuple[Any, Array]:
-        factor, equations = (damping + self.shift, free), normal_equations(self.structure)
-        return factor, self._call(equations.least_curvature, damping[0], *factor) - self.shift
+        shifted, function = damping + self.shift, normal_equations(self.structure).factor
+        like = (damping[0], jax.ShapeDtypeStruct((8,), np.uint32))
+        least, handle = _on_host(function, like, self.arrays, shifted, free)
+        return (handle, shifted, free), least - self.shift
 
     def solve(self, factor: Any, vector: Array) -> Array:
-        return self._call(normal_equations(self.structure).solve, vector, *factor, vector)
+        function, (handle, *rest) = normal_equations(self.structure).solve, factor
+        return _on_host(function, (vector,), vector, handle, self.arrays, *rest)[0]
 
-    def _call(self, function: Callable[..., Any], like: Array, *rest: Array) -> Array:
-        inputs = (self.arrays, *rest)
-        dtypes, dtype = [a.dtype for a in inputs], like.dtype
 
-        # As words: the thread that runs this may not have float64 turned on.
-        def call(*buffers: Any) -> np.ndarray:
-            arrays = (np.asarray(b).view(kind) for b, kind in zip(buffers, dtypes, strict=True))
-            return np.asarray(on_worker(function, *arrays), dtype).reshape(-1).view(np.uint32)
+def _on_host(function: Callable[..., Any], like: tuple[Any, ...], *inputs: Array) -> list[Array]:
+    """Arrays go both ways as words, since the host's thread may not have float64 turned on."""
+    dtypes = [a.dtype for a in inputs]
 
-        result = jax.ShapeDtypeStruct((like.size * dtype.itemsize // 4,), np.uint32)
-        buffers = (a if a.dtype == bool else a.view(np.uint32) for a in inputs)
-        output = jax.pure_callback(call, result, *buffers, vmap_method="sequential")
-        return output.view(dtype).reshape(like.shape)
+    def call(*buffers: Any) -> list[np.ndarray]:
+        arrays = (np.asarray(b).view(kind) for b, kind in zip(buffers, dtypes, strict=True))
+        return [output.reshape(-1).view(np.uint32) for output in on_worker(function, *arrays)]
+
+    results = [jax.ShapeDtypeStruct((a.size * a.dtype.itemsize // 4,), np.uint32) for a in like]
+    buffers = (a if a.dtype == bool else a.view(np.uint32) for a in inputs)
+    outputs = jax.pure_callback(call, results, *buffers, vmap_method="sequential")
+    return [output.view(a.dtype).reshape(a.shape) for output, a in zip(outputs, like, strict=True)]

@@ -7,6 +7,7 @@ code that reads nothing but numbers, arrays, mathematical functions and other su
 import builtins
 import dis
 import math
+import re
 from collections.abc import Hashable
 from functools import lru_cache
 from types import CodeType, FunctionType, ModuleType
@@ -44,9 +45,16 @@ _PURE = {
 _ARRAY_ATTRIBUTES = frozenset(
     "T astype clip dtype imag max mean min ndim ravel real reshape shape size std sum".split()
 )
-# Words in the names of the instructions that reach outside a call in other ways.
-_OUTWARD = (
-    "BUILD_CLASS DELETE FROM_DICT IMPORT LOAD_NAME MATCH SPECIAL STORE_ATTR STORE_GLOBAL SUPER"
+# The instructions of Python 3.11 to 3.14 that touch only a call's own stack and variables.
+_LOCAL = re.compile(
+    r"""(BINARY|UNARY|JUMP|POP_JUMP|LOAD_FAST|STORE_FAST|UNPACK|FORMAT|LIST|DICT)(_\w+)?
+    |BUILD_(CONST_KEY_MAP|LIST|MAP|SLICE|STRING|TUPLE)|(COMPARE|CONTAINS|IS)_OP
+    |CALL(_KW|_FUNCTION_EX|_INTRINSIC_1)?|PRECALL|KW_NAMES|PUSH_NULL|MAP_ADD|TO_BOOL
+    |LOAD_(ASSERTION_ERROR|CLOSURE|COMMON_CONSTANT|CONST|DEREF|SMALL_INT)|STORE_(DEREF|SLICE|SUBSCR)
+    |MAKE_(CELL|FUNCTION)|SET_FUNCTION_ATTRIBUTE|COPY(_FREE_VARS)?|SWAP|POP_(ITER|TOP)
+    |(FOR|GET)_ITER|END_FOR|YIELD_VALUE|RETURN_(CONST|GENERATOR|VALUE)|RAISE_VARARGS|RERAISE
+    |EXTENDED_ARG|NOP|NOT_TAKEN|RESUME""",
+    re.VERBOSE,
 )
 _NEEDS_NO_COPY = (type(None), bool, int, str)
 
@@ -111,13 +119,13 @@ def _paths_read(code: CodeType) -> tuple[tuple[Any, ...], ...] | None:
         is_free = "DEREF" in name and argument in code.co_freevars
         if name == "LOAD_GLOBAL" or (is_free and name == "LOAD_DEREF"):
             paths.append(path := [not is_free, argument])
-        elif is_free or any(word in name for word in _OUTWARD.split()):
-            return None
         elif name in ("LOAD_ATTR", "LOAD_METHOD"):
             if path is not None:
                 path.append(argument)
             elif argument not in _ARRAY_ATTRIBUTES:
                 return None
+        elif is_free or not _LOCAL.fullmatch(name):
+            return None
         elif name != "EXTENDED_ARG":
             path = None
     for inner in (value for value in code.co_consts if isinstance(value, CodeType)):
