@@ -3,6 +3,7 @@
 import importlib
 import warnings
 from collections import Counter
+from functools import cached_property
 
 import jax
 import numpy as np
@@ -38,8 +39,11 @@ class Family:
         self.starts, self.data, self.truths = (np.array(a, float) for a in zip(*draws, strict=True))
         self.bounds = self.options.get("bounds", (-np.inf, np.inf))
         self._value, self._slopes = jax.jit(residual), jax.jit(jax.jacfwd(residual))
-        self.by_scipy = [self._trust_region(x0, i, 1000) for i, x0 in enumerate(self.starts)]
         self._references, self.precisions = {}, (64,) if self.own_test else (64, 32)
+
+    @cached_property
+    def by_scipy(self):
+        return [self._trust_region(x0, i, 1000) for i, x0 in enumerate(self.starts)]
 
     def solve(self, library, bits):
         """The (x, success, nfev) of each draw, from one batched call."""
