@@ -30,7 +30,7 @@ def still(value: Any) -> SymbolicZero:
     return SymbolicZero(jax.typeof(value).to_tangent_aval())
 
 
-def pushed(function: Callable[..., T], primals: Sequence[Any], tangents: Sequence[Any]) -> T:
+def jvp_along(function: Callable[..., T], primals: Sequence[Any], tangents: Sequence[Any]) -> T:
     return jax.jvp(*_restricted(function, primals, tangents))[1]
 
 

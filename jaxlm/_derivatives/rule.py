@@ -14,7 +14,7 @@ from .._linear.residual import Residual
 from .._solver.formulation import FlatSolution, Formulation
 from .._tracing.vectors import Layout, ravel
 from . import systems
-from .modes import both_ways, gated, is_float, masked, moves, pushed, still
+from .modes import both_ways, gated, is_float, jvp_along, masked, moves, still
 
 Find = Callable[[Formulation, Any], FlatSolution]
 
@@ -88,7 +88,7 @@ class _Motion:
         """How `function(formulation, x, *fixed)` changes, if x moves by `x_change` as well."""
         primals = [*jax.tree.leaves(self.formulation), self.x, *fixed]
         tangents = [*self.directions, x_change, *[None] * len(fixed)]
-        return pushed(self.of_leaves(function), primals, tangents)
+        return jvp_along(self.of_leaves(function), primals, tangents)
 
 
 def _changes(

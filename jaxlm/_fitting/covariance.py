@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._derivatives.inverse import invert
-from .._derivatives.modes import both_ways, gated, masked, moves, pushed, still
+from .._derivatives.modes import both_ways, gated, jvp_along, masked, moves, still
 from .._linear.arithmetic import diagonal, nonzero_or_one, norm, safe_divide
 from .._linear.residual import Modes, Residual
 from .._problems.equations import Equations, pose
@@ -143,7 +143,7 @@ def _(primals: tuple[_Inputs, Array], tangents: Any) -> tuple[Scaled, Scaled]:
     inputs, directions = gated(usable, inputs, directions)
     fixed = lax.stop_gradient([scaled.units, scaled.scale])
     function = both_ways(products, modes, matrix_free=False)
-    change = pushed(function, [*fixed, *jax.tree.leaves(inputs)], [None, None, *directions])
+    change = jvp_along(function, [*fixed, *jax.tree.leaves(inputs)], [None, None, *directions])
     change, inverse = masked(usable, change), scaled.inverse
     return scaled, jax.tree.map(still, scaled)._replace(
         inverse=-inverse @ change[:-1].reshape(inverse.shape) @ inverse,

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._linear.arithmetic import nonzero_or_one, safe_divide
@@ -25,6 +26,7 @@ _LEAST_GAIN, _GOOD_GAIN = 1e-4, 0.75  # MINPACK's
 _FASTEST_FALL = 1e-2  # of the damping, when the model is exact. Nielsen's is a third.
 # Of `_with_floor`. Nearby values change the runs solved by less than 1%.
 _FLOOR, _SHRINKING_FLOOR, _SHRINKING_LIMIT, _EARLY_STEPS = 20, 400, 50, 3
+_UNEQUAL = 0.1  # With a hundredth, a saddle takes twice as many steps to leave.
 # More unknowns than this are mostly coordinates, whose sizes say nothing of their scales.
 _MOST_FLOORED = 500
 _COLLAPSE = 0.03  # From 0.003 to 0.1, likewise.
@@ -191,12 +193,18 @@ def _with_floor(scaling: Array, point: Point, steps: Array) -> Array:
     A pole often lies just beyond zero, as in x/(K + x). So in the first steps, the floor of an
     unknown that the gradient moves toward zero is min(400/qⱼ, 50/qⱼ²). At the first damping, either
     keeps its step below about sⱼ.
+
+    Later the floors are made unequal. Equal ones would take a and b to zero together, where a·b has
+    to change its sign, and end at that saddle.
     """
     shares = jnp.maximum(point.scaled(point.sizes), jnp.finfo(scaling.dtype).tiny ** 0.5)
     inverse = jnp.where(point.column_norms * point.sizes > 0, 1 / shares, 0)
-    shrinks = (point.scaled_gradient * point.x > 0) & (steps < _EARLY_STEPS)
     raised = jnp.clip(_SHRINKING_LIMIT * inverse, _FLOOR, _SHRINKING_FLOOR)
-    return jnp.maximum(scaling, jnp.where(shrinks, raised, _FLOOR) * inverse)
+    early = jnp.where(point.scaled_gradient * point.x > 0, raised, _FLOOR)
+    # The fractions of the multiples of the golden ratio are spread as evenly as any.
+    late = _FLOOR * (1 + _UNEQUAL * (np.arange(len(scaling)) * 0.618034 % 1))
+    floors = jnp.where(steps < _EARLY_STEPS, early, late.astype(scaling.dtype))
+    return jnp.maximum(scaling, floors * inverse)
 
 
 # The fraction to the boundary

@@ -304,3 +304,14 @@ def test_rodrigues_formula_finds_its_turn_from_zero(dtype, backend):
         return points * cosine + jnp.cross(axis, points) * jnp.sin(angle) + along + pose[3:] - seen
 
     solved(jaxlm.least_squares(misfit, np.zeros(6, dtype)), truth, 1e-5)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_redundant_product_changes_its_sign(dtype):
+    x, rng = np.linspace(0, 5, 15, dtype=dtype), np.random.default_rng(0)
+    slope, offset = rng.normal(0, 5, (2, 200, 1)).astype(dtype)
+    starts = np.r_[np.ones((100, 3)), rng.normal(size=(100, 3))].astype(dtype)
+    misfit = lambda p, y: p[0] * p[1] * x + p[2] - y
+    sol = jax.vmap(lambda p0, y: jaxlm.least_squares(misfit, p0, (y,)))(starts, slope * x + offset)
+    assert sol.success.all() and sol.steps.mean() < 40
+    close(sol.x[:, 0] * sol.x[:, 1], slope[:, 0], 1e-4)
