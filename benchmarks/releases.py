@@ -33,7 +33,7 @@ from .families import SETS
 from .families.scoring import TOLERANCES, Family, complementarity_runs
 from .measure import table
 
-RELEASES = {"0.1": "6e98483", "0.2": "505b937"}
+RELEASES = {"0.1": "6e98483", "0.2": "505b937", "0.3": "a98078a"}
 _GALLERY_MEMBERS, _WORKLOAD_MEMBERS = 256, 1000
 _ZERO_COST = {64: 1e-16, 32: 1e-8}
 
