@@ -103,11 +103,19 @@ class System:
     def _null_part(self, stretch: Array, v: Array) -> Array:
         """The nearest null vector of H, in the user's units."""
         metric, tolerance = stretch**2, self.eps**0.6
+
+        def if_null(rest: Array, size: Any) -> Array:
+            """What is tiny beside the vector that it came from is rounding error."""
+            return jnp.where(self._is_null(rest) & (norm(rest) > tolerance * size), rest, 0)
+
+        def projected(remainder: Array) -> Array:
+            return if_null(self._projected(remainder), 1)  # CG scales its right side to about 1.
+
         if self.factor is None:
-            rest = self._without_range(v, lambda v: v / metric)
+            rest = if_null(self._without_range(v, lambda v: v / metric), norm(v))
         else:
             rest, _ = conjugate_gradients(
-                lambda v: metric * v, metric * v, self._projected, tolerance, _MOST_ROUNDS
+                lambda v: metric * v, metric * v, projected, tolerance, _MOST_ROUNDS
             )
         return jnp.where(self._is_flat(rest), rest, 0)
 
