@@ -25,7 +25,7 @@ FIRST_DAMPING = 1e-2
 _LEAST_GAIN, _GOOD_GAIN = 1e-4, 0.75  # MINPACK's
 _FASTEST_FALL = 1e-2  # of the damping, when the model is exact. Nielsen's is a third.
 # Of `_with_floor`. Nearby values change the runs solved by less than 1%.
-_FLOOR, _SHRINKING_FLOOR, _SHRINKING_LIMIT, _EARLY_STEPS = 20, 400, 50, 3
+_FLOOR, _SHRINKING_FLOOR, _SHRINKING_LIMIT, _EARLY_STEPS = 15, 250, 50, 3
 _UNEQUAL = 0.1  # With a hundredth, a saddle takes twice as many steps to leave.
 # More unknowns than this are mostly coordinates, whose sizes say nothing of their scales.
 _MOST_FLOORED = 500
@@ -188,10 +188,10 @@ def _scaling(problem: Problem, memory: _Memory, point: Point, is_screening: bool
 
 
 def _with_floor(scaling: Array, point: Point, steps: Array) -> Array:
-    """(Dⱼ/cⱼ)² ≥ 20/qⱼ, where qⱼ = cⱼ·sⱼ/‖F‖, or else a small column could leap onto a plateau.
+    """(Dⱼ/cⱼ)² ≥ 15/qⱼ, where qⱼ = cⱼ·sⱼ/‖F‖, or else a small column could leap onto a plateau.
 
     A pole often lies just beyond zero, as in x/(K + x). So in the first steps, the floor of an
-    unknown that the gradient moves toward zero is min(400/qⱼ, 50/qⱼ²). At the first damping, either
+    unknown that the gradient moves toward zero is min(250/qⱼ, 50/qⱼ²). At the first damping, either
     keeps its step below about sⱼ.
 
     Later the floors are made unequal. Equal ones would take a and b to zero together, where a·b has
