@@ -29,6 +29,7 @@ class _Pass(NamedTuple):
     number: Array
     u: Array
     v: Array
+    b: Array  # without what has been found of its part in the null space
     change: Array  # the length of what this pass added to v
 
 
@@ -45,17 +46,18 @@ class System:
     def eps(self) -> float:
         return float(jnp.finfo(self.units.dtype).eps)
 
+    @property
+    def metric(self) -> Array:
+        """v·metric·v is the square of the length of v in the user's units, up to a factor."""
+        return jnp.square(nonzero_or_one(self.units / nonzero_or_one(jnp.max(self.units))))
+
     def solve(self, a: Array, b: Array) -> tuple[Array, Array]:
         """(u, v). If H is singular, v is the shortest solution in the user's units."""
         rank = self._rank()
-        stretch = nonzero_or_one(self.units / nonzero_or_one(jnp.max(self.units)))
-
-        def null_part(v: Array) -> Array:
-            return rarely(rank.singular, lambda: self._null_part(stretch, v), jnp.zeros_like(v))
-
-        u, v, is_solved = self._refined(a, b - stretch**2 * null_part(b / stretch**2), rank)
+        u, v, is_solved = self._refined(a, b, rank)
         is_solved &= rank.is_known
-        return jnp.where(is_solved, u, jnp.nan), jnp.where(is_solved, v - null_part(v), jnp.nan)
+        v -= self._null_part(v, rank)
+        return jnp.where(is_solved, u, jnp.nan), jnp.where(is_solved, v, jnp.nan)
 
     def _refined(self, a: Array, b: Array, rank: _Rank) -> tuple[Array, Array, Array]:
         """u, v, and whether they pass two tests.
@@ -71,17 +73,20 @@ class System:
             return lax.cond(rank.singular, factor.deflate, factor.precondition, v)
 
         def remainder(last: _Pass) -> Array:
-            return b - self.vjp(last.u) - self.hvp(last.v)
+            return last.b - self.vjp(last.u) - self.hvp(last.v)
 
         def refine(last: _Pass) -> _Pass:
-            change = self._by_cg(self._hessian, remainder(last), precondition, rank.deficient)
-            return _Pass(last.number + 1, last.u + self.jvp(change), last.v + change, norm(change))
+            left = remainder(last)
+            null = self.metric * self._null_part(left / self.metric, rank)
+            change = self._by_cg(self._hessian, left - null, precondition, rank.deficient)
+            u, v = last.u + self.jvp(change), last.v + change
+            return _Pass(last.number + 1, u, v, last.b - null, norm(change))
 
         def going(last: _Pass) -> Array:
             is_unsettled = (last.number == 0) | (last.change > eps**0.5 * norm(last.v))
             return is_unsettled & (last.number < _MOST_PASSES)
 
-        start = _Pass(jnp.int32(0), -a, jnp.zeros_like(b), jnp.zeros((), b.dtype))
+        start = _Pass(jnp.int32(0), -a, jnp.zeros_like(b), b, jnp.zeros((), b.dtype))
         last = lax.while_loop(going, refine, start)
         allowed = eps**0.4 * (norm(b) + norm(self.vjp(a))) + 100 * eps * norm(last.u)
         has_settled = last.change <= eps**0.25 * norm(last.v)
@@ -100,9 +105,12 @@ class System:
             return probed()
         return rarely(self.factor.is_weak, probed, _Rank(*map(jnp.bool_, (False, False, True))))
 
-    def _null_part(self, stretch: Array, v: Array) -> Array:
+    def _null_part(self, v: Array, rank: _Rank) -> Array:
+        return rarely(rank.singular, lambda: self._nearest_null(v), jnp.zeros_like(v))
+
+    def _nearest_null(self, v: Array) -> Array:
         """The nearest null vector of H, in the user's units."""
-        metric, tolerance = stretch**2, self.eps**0.6
+        metric, tolerance = self.metric, self.eps**0.6
 
         def if_null(rest: Array, size: Any) -> Array:
             """What is tiny beside the vector that it came from is rounding error."""

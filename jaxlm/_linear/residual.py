@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._tracing.control import basis, rarely, traced_once, with_strong_zeros
+from .._tracing.control import basis, occasionally, rarely, traced_once, with_strong_zeros
 from .._tracing.tangents import transposed_matrix
 from .arithmetic import diagonal, nonzero_or_one, norm, rescaled, safe_divide
 
@@ -79,10 +79,14 @@ class Residual:
             new = self.strong_columns(jnp.where(has_nan, moved, x))
             has_grown = jnp.max(jnp.abs(new), axis=1) > 1.5 * jnp.max(jnp.abs(old), axis=1)
             kept = jnp.where((suspect | (number == 0))[:, None] & (number != 1), new, old)
-            return number + 1, suspect & has_grown & (number < 2), kept
+            return number + 1, suspect & has_grown, kept
 
+        def if_needed(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            return occasionally((carry[0] == 0) | jnp.any(carry[1]), lambda: slopes(carry), carry)
+
+        # The count is fixed, as reverse mode can't follow a `while_loop`.
         start = (jnp.int32(0), has_nan & (x == 0), jnp.zeros_like(columns[:-1]))
-        *_, repaired = lax.while_loop(lambda c: (c[0] == 0) | jnp.any(c[1]), slopes, start)
+        *_, repaired = lax.fori_loop(0, 3, if_needed, start)
         return jnp.concatenate([repaired, columns[-1:]])
 
     @cached_property

@@ -164,7 +164,7 @@ def test_processes_that_start_at_once_share_a_folder_until_the_source_changes(tm
     for process in [start_python(FIT) for _ in range(3)]:
         assert "2.0000" in output_of(process)
     shutil.copytree(os.path.dirname(jaxlm.__file__), tmp_path / "jaxlm")
-    with (tmp_path / "jaxlm/_methods/lm.py").open("a") as file:
+    with (tmp_path / "jaxlm/_solver/lm.py").open("a") as file:
         file.write("_FIRST_DAMPING = 1.0\n")
     edited = start_python(f"\n    import sys; sys.path.insert(0, {str(tmp_path)!r})" + FIT)
     assert "2.0000 kept" in output_of(start_python(FIT))

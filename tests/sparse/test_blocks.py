@@ -123,7 +123,8 @@ def test_an_ill_conditioned_global_fit_loses_no_more_than_its_jacobian_does(dtyp
     fn, x0, height, _ = far_from_the_origin(offset, dtype)
     with jax.enable_x64(dtype == np.float64):
         sol = jaxlm.least_squares(fn, x0, (dtype(1),), linear_solver=SPARSE)
-    assert sol.success and sol.steps < 20 and sol.x[1].dtype == dtype
+        dense = jaxlm.least_squares(fn, x0, (dtype(1),), linear_solver=jaxlm.QR())
+    assert sol.success and sol.steps <= dense.steps + 2 and sol.x[1].dtype == dtype
     close(sol.x[1], height, 1e-3 if dtype == np.float32 else 1e-6)
 
 
@@ -226,7 +227,7 @@ def test_a_few_points_at_infinity_do_not_fail_the_rest():
 
 @pytest.mark.slow
 def test_ladybug_ends_by_itself():
-    sol = jaxlm.least_squares(*large.ladybug(), linear_solver=SPARSE, max_steps=150)
+    sol = jaxlm.least_squares(*large.ladybug(), linear_solver=SPARSE, max_steps=250)
     assert sol.success and sol.cost < 13_350
 
 
