@@ -20,10 +20,10 @@ _UNEVEN = 100
 
 
 class Reach(NamedTuple):
-    """The effect of each unknown on the residuals. Entries that aren't finite count as zero."""
+    """The effect of each unknown on the residuals."""
 
-    total: Array  # Σᵢ |Jᵢⱼ|
-    rows: Array  # how many entries aren't negligible
+    total: Array  # Σᵢ |Jᵢⱼ|, without NaN. An entry that has overflowed counts.
+    rows: Array  # how many finite entries aren't negligible
 
 
 class Jacobian(ABC):
@@ -110,7 +110,8 @@ class Dense(Explicit):
     def reach(self) -> Reach:
         sizes = finite_sizes(self.columns)
         matters = is_sizeable(sizes, jnp.max(sizes, axis=-1, keepdims=True))
-        return Reach(jnp.sum(sizes, axis=-1), jnp.sum(matters, axis=-1, dtype=sizes.dtype))
+        total = jnp.nansum(jnp.abs(self.columns), axis=-1)
+        return Reach(total, jnp.sum(matters, axis=-1, dtype=sizes.dtype))
 
     def absolute(self) -> "Dense":
         return Dense(jnp.abs(self.columns))
@@ -149,7 +150,7 @@ class Operator(Jacobian):
 
     def reach(self) -> Reach:
         if len(self.x) > _FEW_COLUMNS:
-            return Reach(finite_sizes(self.column_norms()), jnp.full_like(self.x, len(self.value)))
+            return Reach(self.column_norms(), jnp.full_like(self.x, len(self.value)))
         identity = jnp.eye(len(self.x), dtype=self.x.dtype)
         return lax.map(lambda unit: Dense(self.jvp(unit)).reach(), identity)
 

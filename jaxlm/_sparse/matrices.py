@@ -121,7 +121,8 @@ class Matrix(Explicit):
     def reach(self) -> Reach:
         sizes = finite_sizes(self.entries)
         matters = is_sizeable(sizes, self._at_columns(self._by_column(sizes, "max")))
-        return Reach(*(self._by_column(a.astype(sizes.dtype), "add") for a in (sizes, matters)))
+        terms = jnp.where(jnp.isinf(self.entries), jnp.inf, sizes), matters.astype(sizes.dtype)
+        return Reach(*(self._by_column(term, "add") for term in terms))
 
     def row_maxima(self) -> Array:
         return self._by_row(jnp.abs(self.entries), "max")

@@ -315,3 +315,13 @@ def test_a_redundant_product_changes_its_sign(dtype):
     sol = jax.vmap(lambda p0, y: jaxlm.least_squares(misfit, p0, (y,)))(starts, slope * x + offset)
     assert sol.success.all() and sol.steps.mean() < 40
     close(sol.x[:, 0] * sol.x[:, 1], slope[:, 0], 1e-4)
+
+
+def test_a_height_that_reaches_the_largest_float_is_on_a_plateau():
+    """The step is so far off that only the height has a slope, and that is 1e-36."""
+    x = np.linspace(0, 40, 30, dtype="float32")
+    logistic = lambda p: p[0] / (1 + jnp.exp(-p[1] * (x - p[2])))
+    y = logistic(np.float32([250, 0.35, 15]))
+    starts = np.float32([[50, 2.1385, 78.81], [365, 0.884, 134.74]])
+    sol = jax.vmap(lambda p0: jaxlm.least_squares(lambda p: logistic(p) - y, p0))(starts)
+    assert np.all(~sol.success | (sol.cost < 1e-3))
