@@ -144,7 +144,8 @@ class Progress:
         from_values = jnp.square(eps * point.residual_scale)
         from_slopes = 2 * eps * jnp.sum(jnp.abs(point.scaled(self.proposal.move)))
         is_rounding = jnp.abs(self.proposal.predicted) <= from_values + from_slopes
-        is_rounding &= self.remainder >= _STAGNANT_REMAINDER
+        # A move that has overflowed would pass any prediction as rounding.
+        is_rounding &= (self.remainder >= _STAGNANT_REMAINDER) & jnp.isfinite(from_slopes)
         return is_rounding | point.misfits.at_rounding if point.misfits else is_rounding
 
 
