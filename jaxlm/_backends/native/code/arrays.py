@@ -29,6 +29,7 @@ _MOST_INSPECTED = 4400
 _CHEAP = 2
 # Evaluation recurses once for each link in a chain of arrays.
 _LONGEST_CHAIN = 40
+_FIRST_CACHE_BYTES = 2**14  # half of a core's first cache
 
 Getter = Callable[[tuple[Any, ...]], Any]
 
@@ -97,6 +98,14 @@ class Array:
     @property
     def is_cheap(self) -> bool:
         return self.cost <= _CHEAP
+
+    @property
+    def is_worth_a_loop(self) -> bool:
+        """Whether it is looped over, and short enough to be stored for a later loop at no cost."""
+        emitter = self.emitter
+        size = self.count(LOOPED, SHORT, FIXED) * self.dtype.itemsize
+        size *= emitter.width if self.varying else 1
+        return LOOPED in self.axes and size <= _FIRST_CACHE_BYTES and not emitter.cold
 
     def cost_along(self, axis: int) -> int:
         """The instructions for one vector along a looped axis: fewest if it is contiguous."""
@@ -238,9 +247,11 @@ def with_axes(stored: Array, kinds: Sequence[int]) -> Array:
     return array
 
 
-def from_entries(emitter: Emitter, shape: Sequence[int], entries: Sequence[Any]) -> Array:
-    """A small matrix in registers, from its entries in row-major order."""
-    axes, dtype = [FIXED] * len(shape), entries[0].dtype
+def from_entries(
+    emitter: Emitter, shape: Sequence[int], entries: Sequence[Any], kind: int = FIXED
+) -> Array:
+    """A small array in registers, from its entries in row-major order."""
+    axes, dtype = [kind] * len(shape), entries[0].dtype
     array = Array(emitter, shape, dtype, axes, lambda index: entries[flat(index, shape)])
     array.varying = any(part.varying for entry in entries for part in parts(entry))
     return array.evaluated()

@@ -59,7 +59,8 @@ class Code:
 
     def module(self, signature: str) -> str:
         main = self._function(f"void {signature}", "ret void")
-        weights = '!0 = !{!"branch_weights", i32 1, i32 1000}'
+        # The loops in a rare branch must not outweigh the usual step when registers are given out.
+        weights = '!0 = !{!"branch_weights", i32 1, i32 1000000}'
         return "\n".join([*self.declarations.values(), main, weights])
 
     def _function(self, signature: str, end: str) -> str:
@@ -298,15 +299,19 @@ class Code:
         before, outer.label = outer.label, end
 
         def merged(new: Value, old: Value) -> Value:
+            if new.text == old.text:
+                return old
             sources = f"[{new.text}, %{inner.label}], [{old.text}, %{before}]"
-            kind = self.type_of(new.dtype, new.varying)
-            return self.new(new.dtype, f"phi {kind} {sources}", new.varying)
+            text = f"phi {self.type_of(new.dtype, new.varying)} {sources}"
+            return self.memorised(
+                (text, new.dtype), lambda _: self.new(new.dtype, text, new.varying), None
+            )
 
         return [joined(list(map(merged, parts(new), parts(old)))) for new, old in pairs]
 
     @contextmanager
     def loop(self, hoists: bool = True) -> Iterator["Loop"]:
-        """A body that repeats until its one `leave_unless`. What precedes that outlives it."""
+        """A body that has one `leave_unless` or `repeat_if`. What precedes that outlives it."""
         loop = Loop(self, self._scopes[-1], self.open(hoists))
         yield loop
         self.close()
@@ -340,13 +345,14 @@ class Code:
             index = loop.carry(self.lane.like(start), False)
             yield loop, index
             loop.update(index, index + 1)
-            loop.leave_unless(index + 1 < stop)
+            loop.repeat_if(index + 1 < stop)
 
 
 class Loop:
     def __init__(self, code: Code, outer: _Scope, inner: _Scope) -> None:
         self._code, self._outer, self._inner = code, outer, inner
         self._head, self._end = inner.label, code.fresh("b")
+        self._back = f"br label %{self._head}"
         self._carried: dict[Value, list[Value]] = {}
 
     def carry(self, start: Any, varying: bool) -> Any:
@@ -368,6 +374,10 @@ class Loop:
         self._code.say(f"br {test.typed}, label %{self._inner.label}, label %{self._end}")
         self._code.say(f"{self._inner.label}:")
 
+    def repeat_if(self, test: Value) -> None:
+        """A test at the very end of the body. With a block after it, LLVM spills running totals."""
+        self._back = f"br {test.typed}, label %{self._head}, label %{self._end}"
+
     def finish(self) -> None:
         outer, inner, head = self._outer, self._inner, self._head
         outer.lines += [f"br label %{head}", f"{head}:"]
@@ -375,5 +385,5 @@ class Loop:
             kind = self._code.type_of(variable.dtype, variable.varying)
             sources = f"[{start.text}, %{outer.label}], [{new.text}, %{inner.label}]"
             outer.lines.append(f"{variable.text} = phi {kind} {sources}")
-        outer.lines += [*inner.lines, f"br label %{head}", f"{self._end}:"]
+        outer.lines += [*inner.lines, self._back, f"{self._end}:"]
         outer.label = self._end

@@ -45,7 +45,7 @@ def exp(x: Value, tail: Any = -0.0, halved: bool = False) -> Value:
     )
     if float(high) > math.log(limits.max) + halved * math.log(2):
         high = np.nextafter(high, low)
-    return where(x <= high, where(x < low, 0, result), x * math.inf)
+    return where(x <= high, where(x < low, 0, result), x + math.inf)
 
 
 def exp2(x: Value) -> Value:

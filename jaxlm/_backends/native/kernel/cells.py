@@ -1,16 +1,68 @@
-"""Arrays that keep their place in memory while a loop or a branch changes them."""
+"""Arrays that a loop or a branch changes.
 
+A small one can be a variable for each entry. In memory, each would be stored twice: LLVM can't tell
+that what it loaded is still there, and spills it again.
+"""
+
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 from ...graph import Node
-from ..code.arrays import FEW, FIXED, LOOPED, Array, filled, from_buffer, with_axes
+from ..code.arrays import (
+    FEW,
+    FIXED,
+    LOOPED,
+    SHORT,
+    Array,
+    filled,
+    from_buffer,
+    from_entries,
+    with_axes,
+)
 from ..code.emitter import Emitter
+from ..code.instructions import Loop
 from ..code.memory import Buffer
 from ..code.values import Value
 
 
+def is_small(node: Node) -> bool:
+    sizes = [n for n in node.shape if n > 1]
+    return len(sizes) <= 2 and max(sizes, default=1) <= FEW and 0 not in node.shape
+
+
+def entries_of(array: Array) -> list[Any]:
+    """In row-major order."""
+    return [array[index].rounded for index in itertools.product(*map(range, array.shape))]
+
+
+def in_variables(emitter: Emitter, node: Node, entries: Iterator[Any]) -> Array:
+    """A small array, from the next of the `entries`."""
+    own = [entry.opaque for entry in itertools.islice(entries, math.prod(node.shape))]
+    is_matrix = sum(n > 1 for n in node.shape) > 1
+    return from_entries(emitter, node.shape, own, FIXED if is_matrix else SHORT)
+
+
+class Variables:
+    """A small array that a loop carries in every lane. It starts as zeros."""
+
+    def __init__(self, emitter: Emitter, loop: Loop, node: Node) -> None:
+        self._emitter, self._loop, self._node = emitter, loop, node
+        zero = emitter.constant(0, node.dtype)
+        self._entries = [loop.carry(zero, True) for _ in range(math.prod(node.shape))]
+
+    def read(self) -> Array:
+        return in_variables(self._emitter, self._node, iter(self._entries))
+
+    def update(self, array: Array) -> None:
+        for variable, entry in zip(self._entries, entries_of(array), strict=True):
+            self._loop.update(variable, entry)
+
+
 class Cell:
+    """An array in memory."""
+
     def __init__(self, emitter: Emitter, node: Node, varying: bool) -> None:
         self.emitter, self.shape = emitter, node.shape
         self.buffer = emitter.allocate(math.prod(node.shape), node.dtype, varying)

@@ -18,7 +18,7 @@ from ..code.memory import Buffer, Index, flat, moved
 from ..code.target import Target
 from ..code.values import INDEX, POINTER, Value
 from ..operations.linalg import has_large_matrices
-from .cells import Cell, assign
+from .cells import Cell, Variables, assign, is_small
 from .exits import has_exit
 from .interpreter import hoisted, is_rare, run
 
@@ -142,14 +142,16 @@ class _Driver:
 
     def across_lanes(self) -> None:
         emitter, loop, total = self.emitter, self.loop, self.total
-        data, state, results = (
-            [Cell(emitter, node, True) for node in nodes]
-            for nodes in (self.mapped, loop.state, loop.outputs)
+        data, results = (
+            [Cell(emitter, node, True) for node in nodes] for nodes in (self.mapped, loop.outputs)
         )
+        large = {node: Cell(emitter, node, True) for node in loop.state if not is_small(node)}
         members, numbers = emitter.allocate(1, INDEX, True), emitter.allocate(1, _INT32, True)
-        assign([*data, *state], [cell.zeros() for cell in (*data, *state)])
+        assign(cells := [*data, *large.values()], [cell.zeros() for cell in cells])
         with emitter.loop() as steps:
             free = steps.carry(emitter.constant(2**emitter.width - 1, INDEX), False)
+            small = {node: Variables(emitter, steps, node) for node in filter(is_small, loop.state)}
+            state = [large.get(node) or small[node] for node in loop.state]
             for lane in self._lanes(free):
                 members.store(0, member := self._claim(), lane=lane)
                 numbers.store(0, emitter.constant(0, _INT32), lane=lane)
@@ -170,7 +172,11 @@ class _Driver:
             ]
             finished, new = self._step(self.graph, inputs, live)
             done = live & finished
-            assign([*state, *results], new)
+            emitter.flush()
+            updates = dict(zip(loop.state, new, strict=False))
+            for node, variables in small.items():
+                variables.update(updates[node])
+            assign([*large.values(), *results], [*(updates[n] for n in large), *new[len(state) :]])
             numbers.store(0, number + 1)
             for are_rows, mask in ((True, live), (False, done)):
                 wanted = [i for i, length in enumerate(loop.lengths) if bool(length) == are_rows]

@@ -13,13 +13,13 @@ from ...graph import Graph, Node, Op, varying_inputs
 from ..code.arrays import FEW, LOOPED, Array, constant, from_buffer, with_axes
 from ..code.emitter import Emitter
 from ..code.memory import Buffer, Index, flat
-from ..code.values import Value
+from ..code.values import Value, where
 from ..matrices.storage import is_by_rows
 from ..operations import layout
 from ..operations.indexing import UPDATES, Update
 from ..operations.linalg import FACTORISATIONS, factorise
 from ..operations.rules import RULES, unrounded, zeros
-from .cells import Cell, assign, overwrite
+from .cells import Cell, assign, entries_of, in_variables, is_small, overwrite
 from .exits import EXIT, has_exit
 from .fusion import fused_products
 
@@ -206,6 +206,8 @@ class _Run:
         last = len(op.bodies) - 1
         if index.known is not None:
             return run(emitter, op.bodies[max(0, min(index.known, last))], operands, self.live)
+        if rare and not emitter.is_dense and all(map(is_small, op.outputs)):
+            return self._rare_and_small(op, index > 0, operands)
         varying = any(array.varying for array in inputs)
         cells = [Cell(emitter, node, varying) for node in op.outputs]
         for number, body in enumerate(op.bodies):
@@ -223,6 +225,27 @@ class _Run:
             else:
                 emitter.branch(self.live & chosen if index.varying else chosen, take, rare=rare)
         return [cell.read() for cell in cells]
+
+    def _rare_and_small(self, op: Op, chosen: Value, operands: list[Array]) -> list[Array]:
+        """The usual side stores nothing."""
+        emitter, live = self.emitter, self.live & chosen
+
+        def entries(body: Graph) -> list[Any]:
+            arrays = _ready(emitter, run(emitter, body, operands, live))
+            return [entry for array in arrays for entry in entries_of(array)]
+
+        def take() -> list[Any]:
+            with self._inside(cold=True):
+                new = entries(op.bodies[1])
+            return (
+                [where(chosen, *pair) for pair in zip(new, usual, strict=True)]
+                if chosen.varying
+                else new
+            )
+
+        usual = entries(op.bodies[0])
+        merged = iter(emitter.branch(live if chosen.varying else chosen, take, usual, rare=True))
+        return [in_variables(emitter, node, merged) for node in op.outputs]
 
     def _carried(self, op: Op, inputs: list[Array]) -> tuple[list[Array], list[Cell]]:
         """The constants of a loop, and its variables with their first values."""

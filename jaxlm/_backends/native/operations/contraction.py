@@ -205,7 +205,9 @@ class _Contraction:
         )
         indices = sorted(set(map(mirror, unrolled_indices(shape, axes))))
         registers = emitter.target.registers
-        if len(indices) < registers or emitter.cold:
+        # The terms need registers too. But a few spills cost less than storing long operands.
+        spare = 3 if all(operand.is_worth_a_loop for operand in self.operands) else 0
+        if len(indices) + spare < registers or emitter.cold:
             after = max(operand.stage for operand in self.operands)
             stage, totals = emitter.later(
                 after, extents, lambda at: self._terms(indices, kinds, at)

@@ -238,4 +238,10 @@ def apply(op: Op, inputs: Sequence[Array], rounds: bool = True) -> list[Array]:
         return result.rounded if rounds else result
 
     links = [range(len(operand.shape)) for operand in inputs]
-    return [derived(inputs, links, output.shape, output.dtype, entry, cost)]
+    if cost < _LONG:
+        return [derived(inputs, links, output.shape, output.dtype, entry, cost)]
+    # An elementary function gets a loop of its own. Its constants then stay in registers, and the
+    # body is short enough for the processor to overlap several passes.
+    inputs = [a.stored() if a.cost > _SLOW and a.is_worth_a_loop else a for a in inputs]
+    result = derived(inputs, links, output.shape, output.dtype, entry, cost)
+    return [result.stored() if result.is_worth_a_loop else result]

@@ -26,9 +26,23 @@ def object_file(text: str, target: Target, level: int) -> bytes:
     ):
         module.triple, module.data_layout = machine.triple, str(machine.target_data)
         module.verify()  # LLVM may abort the process on a module that is malformed.
-        # The emitter has already folded, merged and hoisted, so LLVM's optimiser would add only
-        # time. Code generation removes what is dead.
+        if level:
+            _remove_dead_cycles(module, machine)
         return machine.emit_object(module)
+
+
+def _remove_dead_cycles(module: Any, machine: Any) -> None:
+    """Such as the half of a symmetric matrix that a loop carries and never reads.
+
+    The emitter has already folded, merged and hoisted, so LLVM's other passes would add only time.
+    """
+    with (
+        llvm.create_pipeline_tuning_options() as options,
+        llvm.create_pass_builder(machine, options) as builder,
+        llvm.create_new_module_pass_manager() as passes,
+    ):
+        passes.add_aggressive_dce_pass()
+        passes.run(module, builder)
 
 
 class Library:
