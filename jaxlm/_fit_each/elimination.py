@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from .._backends.primitive import apply
-from .._fitting.covariance import Scaled, Uncertainty, inverse_of, unscaled
+from .._fitting.covariance import Factor, Uncertainty, factor_of, unscaled
 from .._linear.arithmetic import nonzero_or_one, norm, safe_divide
 
 # What is left of a column of B is rounding error below eps to this power of it.
@@ -23,7 +23,7 @@ _LEFT_POWER = 0.65
 
 
 class _Own(NamedTuple):
-    scaled: Scaled
+    factor: Factor
     follows: Array  # G, for the scaled own parameters
     lengths: Array  # of the columns of B
 
@@ -53,17 +53,17 @@ def uncertainties(
         0,
     )
     left = jnp.where(is_left[:, None], left, 0)
-    shared = apply("covariance", inverse_of, left, is_free, jnp.all(jnp.isfinite(left)))
+    shared = apply("covariance", factor_of, left, is_free, jnp.all(jnp.isfinite(left)))
     spare = [
-        count.astype(jnp.int32) - own.scaled.rank for count, own in zip(points, owns, strict=True)
+        count.astype(jnp.int32) - own.factor.rank for count, own in zip(points, owns, strict=True)
     ]
     dof = jnp.sum(jnp.concatenate(spare), dtype=jnp.int32) - shared.rank
     shared = shared._replace(misfit=size)
 
     def of_curve(own: _Own, usable: Array, spare: Array) -> Uncertainty:
-        scaled = _combined(own, shared, lengths, places)
+        factor = _combined(own, shared, lengths, places)
         eps = float(jnp.finfo(left.dtype).eps)
-        return unscaled(scaled, dof, absolute, usable, eps)._replace(dof=spare)
+        return unscaled(factor, dof, absolute, usable, eps)._replace(dof=spare)
 
     with jax.default_matmul_precision("highest"):
         return list(map(jax.vmap(of_curve), owns, usable, spare)), dof
@@ -75,15 +75,15 @@ def _eliminated(
     """And (B - AG)ᵀ. The own parameters keep their places, among shared ones that can't move."""
     is_own = ~np.isin(np.arange(len(rows)), places)
     rows = jnp.where(usable, rows, 0)
-    scaled, left = inverse_of(rows, movable & is_own, usable), rows[places]
-    own, follows = rows * scaled.units[:, None], jnp.zeros((len(rows), len(places)), rows.dtype)
+    factor, left = factor_of(rows, movable & is_own, usable), rows[places]
+    own, follows = rows * factor.units[:, None], jnp.zeros((len(rows), len(places)), rows.dtype)
     for _ in range(2):  # The second round removes the rounding error of the normal equations.
-        change = scaled.inverse @ jnp.inner(own, left)
+        change = factor.root @ (factor.root.T @ jnp.inner(own, left))
         follows, left = follows + change, left - change.T @ own
-    return _Own(scaled, follows, norm(jax.lax.stop_gradient(rows[places]))), left
+    return _Own(factor, follows, norm(jax.lax.stop_gradient(rows[places]))), left
 
 
-def _combined(own: _Own, shared: Scaled, lengths: Array, places: np.ndarray) -> Any:
+def _combined(own: _Own, shared: Factor, lengths: Array, places: np.ndarray) -> Any:
     picks = np.eye(len(own.follows), dtype=lengths.dtype)[:, places]
     slopes = picks - own.follows * shared.units[None]
     # An own parameter is undetermined too if it follows a direction that the shared ones lack.
@@ -92,11 +92,11 @@ def _combined(own: _Own, shared: Scaled, lengths: Array, places: np.ndarray) -> 
     follows = safe_divide(
         safe_divide(own.follows, lengths[None]), jnp.max(safe_divide(own.lengths, lengths))
     )
-    return Scaled(
-        inverse=own.scaled.inverse + slopes @ shared.inverse @ slopes.T,
+    return Factor(
+        root=jnp.hstack([own.factor.root, slopes @ shared.root]),
         misfit=shared.misfit,
-        units=jnp.where(picks.any(1), picks @ shared.units, own.scaled.units),
+        units=jnp.where(picks.any(1), picks @ shared.units, own.factor.units),
         scale=shared.scale,
-        null=jax.lax.stop_gradient(jnp.hstack([own.scaled.null, (picks - follows) @ null])),
-        rank=own.scaled.rank + shared.rank,
+        null=jax.lax.stop_gradient(jnp.hstack([own.factor.null, (picks - follows) @ null])),
+        rank=own.factor.rank + shared.rank,
     )

@@ -1,4 +1,8 @@
-"""The covariance of fitted parameters, from the exact Jacobian."""
+"""The covariance of fitted parameters, from the exact Jacobian.
+
+It is held as a factor R, with R·Rᵀ = (JᵀJ)⁺. Quantities with the Jacobian G have the factor G·R,
+whose error follows the condition number of J. That of G·(JᵀJ)⁺·Gᵀ would follow its square.
+"""
 
 from dataclasses import dataclass, field
 from functools import partial
@@ -52,19 +56,28 @@ class _Inputs(NamedTuple):
         return residual(lambda x: weights * value(x))
 
 
-class Scaled(NamedTuple):
-    inverse: Array  # (JᵀJ)⁺, for F/scale and x/units
+class Factor(NamedTuple):
+    """R, for F/scale and x/units."""
+
+    root: Array
     misfit: Array  # ‖F‖/scale
     units: Array
     scale: Array
-    null: Array
+    null: Array  # how each row moves along the null space of J
     rank: Array
+
+    def propagated(self, slopes: Array) -> "Factor":
+        """G·R. A quantity may be determined where the unknowns in it are not."""
+        slopes = slopes * self.units[None]
+        units = norm(lax.stop_gradient(slopes))
+        slopes = safe_divide(slopes, units[:, None])
+        return self._replace(root=slopes @ self.root, units=units, null=slopes @ self.null)
 
 
 def uncertainty(equations: Equations, x: Array, usable: Array, noise: Noise) -> Uncertainty:
-    scaled = _scaled(_Inputs(equations, noise.stabilised, x), usable)
-    dof = jnp.asarray(noise.points, jnp.int32) - scaled.rank
-    return unscaled(scaled, dof, noise.absolute, usable, equations.settings.eps)
+    factor = _factor(_Inputs(equations, noise.stabilised, x), usable)
+    dof = jnp.asarray(noise.points, jnp.int32) - factor.rank
+    return unscaled(factor, dof, noise.absolute, usable, equations.settings.eps)
 
 
 def information(equations: Equations, x: Array, noise: Noise) -> Array:
@@ -73,38 +86,35 @@ def information(equations: Equations, x: Array, noise: Noise) -> Array:
     return inputs.weighted(equations.settings.derivative_modes).repaired_columns(x)[:-1]
 
 
-def inverse_of(rows: Array, free: Array, usable: Array) -> Scaled:
-    """Of the inner products of some rows. Its `scale` is 1."""
+def factor_of(rows: Array, free: Array, usable: Array) -> Factor:
+    """Of the Jacobian that has these rows for its columns. Its `scale` is 1."""
     zeros = jnp.zeros(len(rows), rows.dtype)
     bounds = jnp.where(free, -jnp.inf, zeros), jnp.where(free, jnp.inf, zeros)
     linear, _ = pose(jnp.matmul, zeros, (rows,), Options(), needs_root=False, bounds=bounds)
     linear, zeros = linear.flattened(zeros)
-    return _scaled(_Inputs(linear, None, zeros), usable)
+    return _factor(_Inputs(linear, None, zeros), usable)
 
 
-def unscaled(scaled: Scaled, dof: Array, absolute: bool, usable: Array, eps: float) -> Uncertainty:
-    unknown = jnp.any(jnp.abs(scaled.null) > eps**0.5, 1)
+def unscaled(factor: Factor, dof: Any, absolute: bool, usable: Array, eps: float) -> Uncertainty:
+    unknown = jnp.any(jnp.abs(factor.null) > eps**0.5, 1)
     if absolute:
-        scatter = 1 / scaled.scale
+        scatter = 1 / factor.scale
     else:  # Without a spare point, the scatter says nothing of the noise.
-        scatter = scaled.misfit / jnp.sqrt(jnp.maximum(dof, 1).astype(scaled.misfit.dtype))
-        unknown |= (scaled.units > 0) & (dof <= 0)
-    sizes, variances = scaled.units * scatter, diagonal(scaled.inverse)
+        scatter = factor.misfit / jnp.sqrt(jnp.maximum(dof, 1).astype(factor.misfit.dtype))
+        unknown |= (factor.units > 0) & (dof <= 0)
+    inverse = jnp.inner(factor.root, factor.root)
+    sizes, variances = factor.units * scatter, diagonal(inverse)
     stderr = jnp.where(variances <= 0, 0, sizes * jnp.sqrt(jnp.where(variances <= 0, 1, variances)))
-    covariance = with_unknown(scaled.inverse * sizes[:, None] * sizes[None], unknown, usable)
+    covariance = with_unknown(inverse * sizes[:, None] * sizes[None], unknown, usable)
     stderr = jnp.where(usable, jnp.where(unknown, jnp.inf, stderr), jnp.nan)
-    return Uncertainty(covariance, stderr, scaled.rank, dof)
+    return Uncertainty(covariance, stderr, factor.rank, dof)
 
 
 def of_quantities(equations: Equations, x: Array, usable: Array, slopes: Array) -> Array:
-    """G(JᵀJ)⁺Gᵀ. A quantity may be determined where the unknowns in it are not."""
-    scaled = _scaled(_Inputs(equations, None, x), usable)
-    slopes = slopes * scaled.units[None]
-    sizes = norm(lax.stop_gradient(slopes))
-    slopes, sizes = safe_divide(slopes, sizes[:, None]), sizes / scaled.scale
-    unknown = jnp.any(jnp.abs(slopes @ scaled.null) > equations.settings.eps**0.5, 1)
-    covariance = jnp.inner(slopes @ scaled.inverse, slopes) * sizes[:, None] * sizes[None]
-    return with_unknown((covariance + covariance.T) / 2, unknown, usable)
+    """G(JᵀJ)⁺Gᵀ."""
+    factor = _factor(_Inputs(equations, None, x), usable).propagated(slopes)
+    covariance = unscaled(factor, None, True, usable, equations.settings.eps).covariance
+    return covariance / 2 + covariance.T / 2
 
 
 def with_unknown(covariance: Array, unknown: Array, usable: Array) -> Array:
@@ -113,22 +123,22 @@ def with_unknown(covariance: Array, unknown: Array, usable: Array) -> Array:
 
 
 @jax.custom_jvp
-def _scaled(inputs: _Inputs, usable: Array) -> Scaled:
+def _factor(inputs: _Inputs, usable: Array) -> Factor:
     equations, _, x = inputs
     settings, bounds = equations.settings, equations.bounds
     free = jnp.ones(x.shape, bool) if bounds is None else bounds[0] < bounds[1]
     inverse = invert(inputs.weighted(settings.modes), x, free, False, settings.eps)
     rank = jnp.sum(inverse.signs, dtype=jnp.int32) - jnp.sum(~free, dtype=jnp.int32)
     misfit = inverse.size if equations.loss is None else norm(equations.residual(x))
-    parts = (jnp.inner(inverse.root, inverse.root), misfit / inverse.scale)
+    parts = inverse.root, misfit / inverse.scale, inverse.units, inverse.scale
     # A failed member's NaN would reach the cotangents of its neighbours' shared inputs.
-    parts = [jnp.where(usable, part, 1) for part in (*parts, inverse.units, inverse.scale)]
-    return Scaled._make([*parts, inverse.null, jnp.where(usable, rank, 0)])
+    parts = [jnp.where(usable, part, 1) for part in parts]
+    return Factor._make([*parts, inverse.null, jnp.where(usable, rank, 0)])
 
 
-@partial(_scaled.defjvp, symbolic_zeros=True)
-def _(primals: tuple[_Inputs, Array], tangents: Any) -> tuple[Scaled, Scaled]:
-    scaled, (inputs, usable) = _scaled(*primals), primals
+@partial(_factor.defjvp, symbolic_zeros=True)
+def _(primals: tuple[_Inputs, Array], tangents: Any) -> tuple[Factor, Factor]:
+    factor, (inputs, usable) = _factor(*primals), primals
     modes, structure = inputs.equations.settings.derivative_modes, jax.tree.structure(inputs)
 
     def products(units: Array, scale: Array, *leaves: Array) -> Array:
@@ -141,11 +151,12 @@ def _(primals: tuple[_Inputs, Array], tangents: Any) -> tuple[Scaled, Scaled]:
 
     directions = [t if moves(t) else None for t in jax.tree.leaves(tangents[0])]
     inputs, directions = gated(usable, inputs, directions)
-    fixed = lax.stop_gradient([scaled.units, scaled.scale])
+    fixed = lax.stop_gradient([factor.units, factor.scale])
     function = both_ways(products, modes, matrix_free=False)
     change = jvp_along(function, [*fixed, *jax.tree.leaves(inputs)], [None, None, *directions])
-    change, inverse = masked(usable, change), scaled.inverse
-    return scaled, jax.tree.map(still, scaled)._replace(
-        inverse=-inverse @ change[:-1].reshape(inverse.shape) @ inverse,
-        misfit=change[-1] / (2 * nonzero_or_one(scaled.misfit)),
+    change, root = masked(usable, change), factor.root
+    # With H = JᵀJ, dR = -½·R·Rᵀ·dH·R gives d(R·Rᵀ) = -H⁺·dH·H⁺, and only R·Rᵀ is ever returned.
+    return factor, jax.tree.map(still, factor)._replace(
+        root=-root @ (root.T @ change[:-1].reshape(root.shape) @ root) / 2,
+        misfit=change[-1] / (2 * nonzero_or_one(factor.misfit)),
     )

@@ -112,3 +112,16 @@ def test_a_free_gauge_spoils_no_distance_and_no_derivative(x64, count):
         gradient = jax.grad(lambda y: fitted(y) @ weights)(measured)
     close(found, projection, 1e-8 if x64 else 1e-3)
     close(gradient, projection @ weights, 1e-8 if x64 else 1e-3)
+
+
+@pytest.mark.parametrize(("dtype", "degree", "tolerance"), [("d", 3, 1e-5), ("f", 1, 1e-3)])
+def test_a_prediction_keeps_its_digits_where_the_unknowns_are_nearly_dependent(
+    dtype, degree, tolerance
+):
+    """A polynomial in years. The error of its value is the same about any origin."""
+    years = np.arange(2000.0, 2021)
+    powers, centred = (np.vander(t, degree + 1) for t in (years, years - 2010))
+    powers, zeros = powers.astype(dtype), np.zeros(degree + 1, dtype)
+    found = jaxlm.covariance(lambda p: powers @ p - 1, zeros, of=lambda p: powers[::10] @ p)
+    root = centred[::10] @ np.linalg.pinv(centred)
+    close(found, root @ root.T, tolerance)
