@@ -68,13 +68,23 @@ def _lost(outcomes):
 
 
 def _family(group, name):
-    family = Family(SETS[group][name])
+    family, ends = Family(SETS[group][name]), {}
 
     def outcomes(bits, library):
-        runs = enumerate(family.solve(library, bits))
-        return {f"draw {i}, float{bits}": family.verdict(x, ok, i, bits) for i, (x, ok, _) in runs}
+        runs = ends[bits, library] = list(family.solve(library, bits))
+        return {i: family.verdict(x, ok, i, bits) for i, (x, ok, _) in enumerate(runs)}
 
-    return [row for bits in family.precisions for row in _lost(partial(outcomes, bits))]
+    def by_scipy(i, bits):
+        (theirs, ok, _), ours = family.by_scipy[i], ends[bits, jaxlm][i][0]
+        verdict = family.verdict(theirs, ok, i, 64)
+        is_same = np.isclose(family.cost(ours, i), family.cost(theirs, i), TOLERANCES[bits][0], 0)
+        return "the same minimum" if verdict == "other minima" and is_same else verdict
+
+    return [
+        (f"draw {i}, float{bits}", versions, f"{found}; SciPy: {by_scipy(i, bits)}")
+        for bits in family.precisions
+        for i, versions, found in _lost(partial(outcomes, bits))
+    ]
 
 
 def _complementarity(name):

@@ -6,9 +6,10 @@ Each is switched off in turn, in fresh processes, by replacing the function that
 import argparse
 import multiprocessing
 import os
-import time
+import timeit
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
+from functools import cache, partial
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +25,7 @@ from .families import SETS
 from .families.scoring import Family
 from .measure import table
 
-_MEMBERS, _REPEATS = 20_000, 200
+_MEMBERS, _REPEATS, _ROUNDS = 4000, 20, 30
 
 
 def _never(*_):
@@ -79,41 +80,59 @@ def _runs(job):
     return runs
 
 
-def _step_time():
+@cache
+def _spots():
+    if hasattr(os, "sched_setaffinity"):  # One core's time is steadier.
+        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     fn, *inputs = spots(_MEMBERS, np.float32)
-    solve, inputs, best = solve_all(jaxlm.least_squares, fn), jax.device_put(inputs), np.inf
-    for _ in range(_REPEATS):
-        start = time.perf_counter()
-        sol = jax.block_until_ready(solve(*inputs))
-        best = min(best, time.perf_counter() - start)
-    return best / float(sol.nfev.sum())
+    solve = solve_all(jaxlm.least_squares, fn)
+    counts = jax.jit(lambda *inputs: solve(*inputs).njev)
+    return partial(counts, *jax.device_put(inputs))
 
 
-def _measured(name, families):
-    """Each run's verdict and evaluations, and the time of a step."""
-    options = (multiprocessing.get_context("spawn"), _switch_off, (name,))
-    with ProcessPoolExecutor(min(4, os.cpu_count()), *options) as pool:
+def _step_time():
+    run = _spots()
+    seconds = timeit.repeat(lambda: run().block_until_ready(), number=1, repeat=_REPEATS)
+    return min(seconds) / float(np.sum(run()))
+
+
+def _pool(name, workers):
+    return ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _switch_off, (name,))
+
+
+def step_times():
+    """Without each safeguard, over the time with all. The two take turns, to share any noise."""
+    with _pool("none", 1) as whole:
+        for name in list(SWITCHES)[1:]:
+            with _pool(name, 1) as own:
+                turns = [own, whole] * _ROUNDS
+                seconds = [pool.submit(_step_time).result() for pool in turns]
+            yield name, min(seconds[::2]) / min(seconds[1::2])
+
+
+def _outcomes(name, families):
+    """Each run's verdict and evaluations."""
+    with _pool(name, min(4, os.cpu_count())) as pool:
         found = [
             (family.verdict(x, success, i, bits), nfev)
             for family, by_bits in zip(families.values(), pool.map(_runs, families), strict=True)
             for bits, runs in by_bits.items()
             for i, (x, success, nfev) in enumerate(runs)
         ]
-    with ProcessPoolExecutor(1, *options) as pool:
-        return *map(np.array, zip(*found, strict=True)), pool.submit(_step_time).result()
+    return map(np.array, zip(*found, strict=True))
 
 
 def _rows(families):
-    verdicts, nfev, seconds = _measured("none", families)
+    verdicts, nfev = _outcomes("none", families)
     solved, false = verdicts == "solved", np.sum(verdicts == "false successes")
     print(f"With all of them, {solved.sum()} of {len(solved)} runs are solved; {false} are false.")
-    for name in list(SWITCHES)[1:]:
-        own, own_nfev, own_seconds = _measured(name, families)
+    for name, ratio in step_times():
+        own, own_nfev = _outcomes(name, families)
         still = own == "solved"
         effort = np.exp(np.mean(np.log(own_nfev / nfev)[solved & still]))
         counts = (solved & ~still).sum(), (still & ~solved).sum()
         more_false = f"{np.sum(own == 'false successes') - false:+}"
-        yield name, *counts, more_false, f"{effort - 1:+.0%}", f"{own_seconds / seconds - 1:+.0%}"
+        yield name, *counts, more_false, f"{effort - 1:+.0%}", f"{ratio - 1:+.0%}"
 
 
 def main():

@@ -59,7 +59,7 @@ class Family:
 
     def verdict(self, x, success, i, bits):
         excess, floor, rtol = TOLERANCES[bits]
-        cost, floor = self._cost(x, i), floor * self._cost(self.starts[i], i)
+        cost, floor = self.cost(x, i), floor * self.cost(self.starts[i], i)
         if self.own_test:
             right = self.own_test(x, cost)
         else:
@@ -99,14 +99,14 @@ class Family:
             return exact
         return scipy.optimize.approx_fprime(x, self._residual, 1.5e-8, i)
 
-    def _cost(self, x, i):
+    def cost(self, x, i):
         scale, loss = self.options.get("f_scale", 1.0), LOSSES[self.options.get("loss", "linear")]
         with np.errstate(all="ignore"):
             cost = scale**2 * loss((self._residual(x, i) / scale) ** 2).sum() / 2
         return cost if np.isfinite(cost) else np.inf
 
     def _polished(self, x, i):
-        return self._cost(self._trust_region(x, i, 300)[0], i)
+        return self.cost(self._trust_region(x, i, 300)[0], i)
 
     def _trust_region(self, x, i, most):
         """SciPy's `trf`, with Jacobian scaling and tight tolerances."""
