@@ -169,13 +169,14 @@ def test_an_arm_with_joint_limits_misses_no_more_targets_than_scipy():
 @PRECISIONS
 @pytest.mark.parametrize("name", ["slow decay", "power and offset", "logistic", "lorentzian"])
 def test_no_success_from_a_careless_start_is_in_a_valley_or_on_a_plateau(name, dtype):
-    fn, _, x0, data = careless.fits(name, 100, dtype, seed=1)
+    fn, truth, x0, data = careless.fits(name, 100, dtype, seed=1)
     sol = jax.vmap(lambda x0, y: jaxlm.least_squares(fn, x0, (y,)))(x0, data)
     assert sol.success.mean() > 0.5
-    x, y = (np.asarray(a, float)[np.asarray(sol.success)] for a in (sol.x, data))
+    truth, x, y = (np.asarray(a, float)[np.asarray(sol.success)] for a in (truth, sol.x, data))
     jacobians, residuals = jax.vmap(jax.jacfwd(fn))(x, y), jax.vmap(fn)(x, y)
-    steps = np.linalg.pinv(jacobians * x[:, None], 1e-15) @ residuals[..., None]
-    assert np.abs(steps).max() < 1e-2  # In float64, Gauss-Newton stays where it is.
+    sizes = np.maximum(np.abs(x), np.abs(truth))  # An offset may fit best at nearly zero.
+    steps = np.linalg.pinv(jacobians * sizes[:, None], 1e-15) @ residuals[..., None]
+    assert np.abs(steps).max() < 2e-3  # In float64, Gauss-Newton stays where it is.
 
 
 def test_a_slow_approach_to_a_singular_minimum_is_no_valley():
