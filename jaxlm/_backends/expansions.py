@@ -1,6 +1,5 @@
 """Operations that a back end runs as simpler ones."""
 
-from collections.abc import Callable
 from functools import lru_cache, partial
 from typing import Any
 
@@ -10,7 +9,7 @@ import jax.numpy as jnp
 from .._tracing.jaxprs import Equation, input_types, output_types, replay
 from . import factorisations
 
-_BY_ENTRIES, _LARGEST_BY_ENTRIES = ("cholesky", "triangular_solve"), 8
+_LARGEST_BY_ENTRIES = 8
 
 
 def with_one_test(eqn: Equation) -> Any:
@@ -47,14 +46,14 @@ def expansion(eqn: Equation, largest: int, writes_out: bool = False) -> Any:
     types = tuple(jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in input_types(eqn))
     if not 0 < min(types[0].shape[-2:]) <= largest:
         return None
-    if writes_out and name in _BY_ENTRIES and types[0].shape[-1] <= _LARGEST_BY_ENTRIES:
-        name += "_by_entries"
-    return _traced(name, tuple(eqn.params.items()), types, jax.config.read("jax_enable_x64"))
+    by_entries = writes_out and types[0].shape[-1] <= _LARGEST_BY_ENTRIES
+    x64 = jax.config.read("jax_enable_x64")
+    return _traced(name, tuple(eqn.params.items()), types, by_entries, x64)
 
 
 @lru_cache(maxsize=256)
-def _traced(name: str, params: Any, types: Any, x64: bool) -> Any:
-    function = _for_one_matrix(name, dict(params), types[0])
+def _traced(name: str, items: Any, types: Any, by_entries: bool, x64: bool) -> Any:
+    function = _for_one_matrix(name, dict(items), types[0], by_entries)
     if function is None:
         return None
     for _ in types[0].shape[:-2]:
@@ -63,13 +62,15 @@ def _traced(name: str, params: Any, types: Any, x64: bool) -> Any:
         return jax.make_jaxpr(function)(*types)
 
 
-def _for_one_matrix(name: str, params: dict[str, Any], matrix: Any) -> Callable[..., Any] | None:
-    if name in ("triangular_solve", "triangular_solve_by_entries", "lu"):
-        return partial(getattr(factorisations, name), **params)
+def _for_one_matrix(name: str, params: Any, matrix: Any, by_entries: bool) -> Any:
+    if name == "triangular_solve":
+        return partial(factorisations.triangular_solve, by_entries=by_entries, **params)
+    if name == "lu":
+        return factorisations.lu
     if not jnp.issubdtype(matrix.dtype, jnp.floating):
         return None
-    if name.startswith("cholesky"):
-        return getattr(factorisations, name)
+    if name == "cholesky":
+        return factorisations.cholesky_by_entries if by_entries else factorisations.cholesky
     if name == "qr":
         return partial(factorisations.qr, full_matrices=params["full_matrices"])
     if name == "eigh":

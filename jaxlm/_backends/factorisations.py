@@ -4,7 +4,6 @@ A library call takes one matrix at a time. These run across lanes like any other
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, TypeVar
 
 import jax.numpy as jnp
@@ -38,17 +37,21 @@ def _places(count: int) -> Array:
 
 
 def cholesky(matrix: Array) -> Array:
-    """As in JAX, a matrix that isn't positive definite has NaN throughout its factor."""
+    """As in JAX, a matrix that isn't positive definite has NaN throughout its factor.
+
+    It works on the transpose, which is how the solvers hold a factor. XLA copies a matrix that is
+    transposed on its way into or out of a loop.
+    """
     places = _places(len(matrix))
 
     def eliminate(j: Array, work: Array) -> Array:
-        column = _take(work, j, 1)
-        column = _keep(places >= j, column * lax.rsqrt(_take(column, j)))
-        rest = jnp.where(places[None] > j, work - column[:, None] * column[None], work)
-        return jnp.where(places[None] == j, column[:, None], rest)
+        row = _take(work, j)
+        row = _keep(places >= j, row * lax.rsqrt(_take(row, j)))
+        rest = jnp.where(places[:, None] > j, work - row[:, None] * row[None], work)
+        return jnp.where(places[:, None] == j, row[None], rest)
 
-    lower = _steps(len(matrix), eliminate, matrix)
-    return jnp.where(jnp.isnan(lower[-1, -1]), jnp.nan, lower)  # NaN spreads to the last pivot.
+    upper = _steps(len(matrix), eliminate, matrix.T)
+    return jnp.where(jnp.isnan(upper[-1, -1]), jnp.nan, upper).T  # NaN spreads to the last pivot.
 
 
 def cholesky_by_entries(matrix: Array) -> Array:
@@ -69,32 +72,10 @@ def _less(total: Array, left: list[Array], right: list[Array]) -> Array:
     return total
 
 
-def _substitute(matrix: Array, right: Array, lower: bool, unit_diagonal: bool) -> Array:
-    places = _places(len(matrix))
-
-    def substitute(i: Array, solution: Array) -> Array:
-        column, entry = _take(matrix, i, 1), _take(solution, i)
-        entry = entry if unit_diagonal else entry / _take(column, i)
-        later = (places > i if lower else places < i)[:, None]
-        rest = jnp.where(later, solution - column[:, None] * entry[None], solution)
-        return jnp.where(places[:, None] == i, entry[None], rest)
-
-    return _steps(len(matrix), substitute, right, reverse=not lower)
-
-
-def _substitute_by_entries(matrix: Array, right: Array, lower: bool, unit_diagonal: bool) -> Array:
-    rows, order = list(right), range(len(matrix))[:: 1 if lower else -1]
-    for count, i in enumerate(order):
-        known = order[:count]
-        rest = _less(rows[i], [matrix[i, k] for k in known], [rows[k] for k in known])
-        rows[i] = rest if unit_diagonal else rest / matrix[i, i]
-    return jnp.stack(rows)
-
-
-def _solve(
-    substitute: Callable[..., Array],
+def triangular_solve(
     matrix: Array,
     right: Array,
+    by_entries: bool = False,
     *,
     left_side: bool,
     lower: bool,
@@ -102,15 +83,36 @@ def _solve(
     conjugate_a: bool,
     unit_diagonal: bool,
 ) -> Array:
-    matrix = jnp.conj(matrix) if conjugate_a else matrix
-    if transpose_a == left_side:
-        matrix, lower = matrix.T, not lower
-    solution = substitute(matrix, right if left_side else right.T, lower, unit_diagonal)
+    """Like `cholesky`, it reads the transpose. An unknown's column lies along `axis` of that."""
+    stored, axis = (jnp.conj(matrix) if conjugate_a else matrix).T, int(transpose_a == left_side)
+    substitute, is_forward = _substitute_by_entries if by_entries else _substitute, lower != axis
+    solution = substitute(stored, axis, right if left_side else right.T, is_forward, unit_diagonal)
     return solution if left_side else solution.T
 
 
-triangular_solve = partial(_solve, _substitute)
-triangular_solve_by_entries = partial(_solve, _substitute_by_entries)
+def _substitute(stored: Array, axis: int, right: Array, forward: bool, is_unit: bool) -> Array:
+    places = _places(len(stored))
+
+    def substitute(i: Array, solution: Array) -> Array:
+        column, entry = _take(stored, i, axis), _take(solution, i)
+        entry = entry if is_unit else entry / _take(column, i)
+        later = (places > i if forward else places < i)[:, None]
+        rest = jnp.where(later, solution - column[:, None] * entry[None], solution)
+        return jnp.where(places[:, None] == i, entry[None], rest)
+
+    return _steps(len(stored), substitute, right, reverse=not forward)
+
+
+def _substitute_by_entries(
+    stored: Array, axis: int, right: Array, forward: bool, is_unit: bool
+) -> Array:
+    matrix = stored if axis else stored.T
+    rows, order = list(right), range(len(matrix))[:: 1 if forward else -1]
+    for count, i in enumerate(order):
+        known = order[:count]
+        rest = _less(rows[i], [matrix[i, k] for k in known], [rows[k] for k in known])
+        rows[i] = rest if is_unit else rest / matrix[i, i]
+    return jnp.stack(rows)
 
 
 def lu(matrix: Array) -> tuple[Array, Array, Array]:

@@ -25,7 +25,8 @@ class Triangular(NamedTuple):
     @classmethod
     def by_cholesky(cls, matrix: Array) -> "Triangular":
         """If `matrix` isn't positive definite, some pivot is NaN."""
-        return cls(lax.linalg.cholesky(matrix.T, symmetrize_input=False).T)
+        # `lax.linalg.cholesky` would put its mask between transposes that otherwise cancel.
+        return cls(jnp.triu(lax.linalg.cholesky_p.bind(matrix.T).T))
 
     @property
     def pivots(self) -> Array:
