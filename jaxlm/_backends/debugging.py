@@ -7,17 +7,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.experimental import checkify
 
-from .._tracing.checks import has_failed, with_error_output
+from .._tracing.changes import is_float
 from .._tracing.control import select
-from .._tracing.jaxprs import Equation, bind, callee, input_types, replay
+from .._tracing.jaxprs import Equation, bind, callee, equations, input_types, replay
 from .program import Batch, Outcome, Program, StepIndex
 
 
 def returning_first_error(program: Program) -> tuple[Program, Any]:
     """The program without its checks, and its structure. Its result is `(error, result)`."""
+    checked = checkify.checkify(lambda *inputs: replay(program.jaxpr, inputs))
     with jax.enable_x64(program.step.x64), jax.default_matmul_precision("highest"):
-        jaxpr, blank = with_error_output(program.jaxpr)
+        jaxpr, (blank, _) = jax.make_jaxpr(checked, return_shape=True)(*input_types(program.jaxpr))
     structure = jax.tree_util.treedef_tuple([jax.tree.structure(blank), program.step.structure])
     types = input_types(program.jaxpr)[:-2]
     split = len(types) - program.state_count
@@ -26,13 +28,29 @@ def returning_first_error(program: Program) -> tuple[Program, Any]:
         state, earlier = carried or ([], None)
         error, outcome = structure.unflatten(replay(jaxpr, [*data, *state, *index]))
         if carried:
-            error = select((index.number > 0) & has_failed(earlier), earlier, error)
+            error = select((index.number > 0) & _has_failed(earlier), earlier, error)
             carried = jax.tree.leaves(outcome.state), error
         return outcome._replace(state=carried, result=(error, outcome.result))
 
     carried = (lambda: (types[split:], blank)) if program.state_count else None
     with jax.enable_x64(program.step.x64):
         return Program.trace(program.name, step, types[:split], carried, program.most_steps)
+
+
+def _has_failed(error: Any) -> Array:
+    """The first child of an error has a flag for each kind of check."""
+    flags = jax.tree.leaves(error)[: jax.tree.structure(error).children()[0].num_leaves]
+    return jnp.any(jnp.stack(flags))
+
+
+def report(error: Any, source: Any) -> None:
+    """Check the error of the jaxpr `source`. If that has only `debug_check`s, so is this one."""
+    debug = all(eqn.params["debug"] for eqn in equations(source) if eqn.primitive.name == "check")
+
+    def as_asked(eqn: Equation, inputs: list[Any]) -> list[Any]:
+        return bind(eqn, inputs, **({"debug": debug} if eqn.primitive.name == "check" else {}))
+
+    replay(jax.make_jaxpr(checkify.check_error)(error), jax.tree.leaves(error), as_asked)
 
 
 def float_tests() -> list[Any]:
@@ -52,7 +70,7 @@ def run_checking_floats(
         outputs = run(*operands)
     for is_invalid in float_tests():
         for output, is_record in zip(outputs, program.lengths, strict=True):
-            if not (jnp.issubdtype(output.dtype, jnp.inexact) and is_invalid(output).any()):
+            if not (is_float(output) and is_invalid(output).any()):
                 continue
             if is_record and is_invalid is np.isnan:
                 raise FloatingPointError(

@@ -15,12 +15,12 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir, partial_eval
 
-from .._tracing.checks import report
+from .._tracing.changes import is_float, jvp_along
 from .._tracing.control import fast_path, is_fast_path
 from .._tracing.internals import is_check, named_axes
 from .._tracing.manual import axes_of, varied
 from .cotangents import in_factors, summed_over_batch
-from .debugging import returning_first_error, run_checking_floats
+from .debugging import report, returning_first_error, run_checking_floats
 from .lowering import lower
 from .program import Batch, Outcome, Program, StepIndex
 from .sharding import batch_type, member_type, under_mesh_of
@@ -200,23 +200,16 @@ def _differentiate(primals: Any, tangents: Any, *, program: Program, batch: Batc
     assert not program.state_count, "A loop is differentiated by the rule around it."
     outputs = _run.bind(*primals, program=program, batch=batch)
     moving = [not isinstance(tangent, ad.Zero) for tangent in tangents]
-    floating = [jnp.issubdtype(output.dtype, jnp.inexact) for output in outputs]
+    floating = [is_float(output) for output in outputs]
 
     def jvp(*inputs: Array) -> Any:
-        primals = inputs[: len(moving)]
+        primals, given = inputs[: len(moving)], inputs[len(moving) :]
+        tangents = _merge(moving, given, [None] * len(moving))
+        return jvp_along(lambda *xs: _where(floating, program(*xs)), primals, tangents)[1]
 
-        def floats(*moved: Array) -> Any:
-            return _where(floating, program(*_merge(moving, moved, primals)))
-
-        return jax.jvp(floats, _where(moving, primals), inputs[len(moving) :])[1]
-
-    changes = _apply_to_batch(
-        "derivative of the",
-        program,
-        jvp,
-        [*primals, *_where(moving, tangents)],
-        Batch(batch.sizes, batch.mapped + _where(moving, batch.mapped)),
-    )
+    operands = [*primals, *_where(moving, tangents)]
+    both = Batch(batch.sizes, batch.mapped + _where(moving, batch.mapped))
+    changes = _apply_to_batch("derivative of the", program, jvp, operands, both)
     still = [ad.Zero(jax.typeof(output).to_tangent_aval()) for output in outputs]
     return outputs, _merge(floating, changes, still)
 

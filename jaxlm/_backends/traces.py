@@ -1,9 +1,10 @@
 """The jaxpr of a step. If the cache has the types of its outputs, it is traced only when read."""
 
+import gc
 import json
 import sys
-from collections.abc import Callable
-from contextlib import nullcontext, suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext, suppress
 from functools import cached_property, partial
 from typing import Any
 
@@ -15,7 +16,6 @@ from .._tracing.digests import PACKAGE, digest, environment
 from .._tracing.hardware import Hardware, tracing_for
 from .._tracing.jaxprs import output_types
 from . import cache
-from .collection import collector_paused
 
 
 class Trace:
@@ -111,3 +111,18 @@ def _decoded(tree: Any) -> Any:
     if not isinstance(kind, type):
         raise TypeError(f"{name} is not one of jaxlm's records.")
     return kind(*map(_decoded, children))
+
+
+@contextmanager
+def collector_paused() -> Iterator[None]:
+    """Tracing and emitting make enough objects to start a pass over all that the process has.
+
+    That takes a tenth of a second or more, and frees nothing: the objects are still in use.
+    """
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()

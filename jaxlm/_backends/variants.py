@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._tracing.changes import is_float
 from .._tracing.control import rarely, with_strong_zeros
 from .._tracing.jaxprs import Equation, input_types, replay
 from .program import Program
@@ -22,7 +23,7 @@ _UNSATURATED = 3.0
 def strong_zero_name(eqn: Equation) -> str:
     """The name of an operation with strong zeros."""
     name = eqn.primitive.name
-    inexact = name in ("mul", "div") and jnp.issubdtype(input_types(eqn)[0].dtype, jnp.inexact)
+    inexact = name in ("mul", "div") and is_float(input_types(eqn)[0])
     return f"strong_zero_{name}" if inexact and eqn.params.get("out_dtype") is None else name
 
 
@@ -44,7 +45,7 @@ def with_second_try(program: Program) -> Any:
 
     def guarded(*inputs: Array) -> list[Any]:
         outputs = run(*inputs)
-        floats = [1 + i for i in program.kept if jnp.issubdtype(outputs[1 + i].dtype, jnp.inexact)]
+        floats = [1 + i for i in program.kept if is_float(outputs[1 + i])]
         first = [outputs[i] for i in floats]
 
         def again() -> list[Array]:

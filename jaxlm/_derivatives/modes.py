@@ -1,37 +1,18 @@
-"""Tangents, and both modes of differentiation for a function that has only one.
+"""Derivatives that a failed member can't spoil, in both modes for a function that has only one."""
 
-A list of tangents has None for each input that doesn't move.
-"""
-
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 
 from .._linear.residual import Modes
+from .._tracing.changes import is_float, restricted
 from .._tracing.vectors import Layout, ravel
 
 T = TypeVar("T")
 OfLeaves = Callable[..., Array]
-
-
-def is_float(leaf: Any) -> bool:
-    return jnp.issubdtype(leaf.dtype, jnp.inexact)
-
-
-def moves(tangent: Any) -> bool:
-    return not isinstance(tangent, SymbolicZero | None) and tangent.dtype != jax.dtypes.float0
-
-
-def still(value: Any) -> SymbolicZero:
-    return SymbolicZero(jax.typeof(value).to_tangent_aval())
-
-
-def jvp_along(function: Callable[..., T], primals: Sequence[Any], tangents: Sequence[Any]) -> T:
-    return jax.jvp(*_restricted(function, primals, tangents))[1]
 
 
 def masked(usable: Array, tangent: Array) -> Array:
@@ -60,36 +41,23 @@ def both_ways(function: OfLeaves, modes: Modes, matrix_free: bool) -> OfLeaves:
     wrapped = jax.custom_jvp(function)
 
     def rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
-        restricted, values, directions = _restricted(function, primals, tangents)
+        of_moving, values, directions = restricted(function, primals, tangents)
         output = wrapped(*primals)
         if matrix_free:
-            transposed = jax.linear_transpose(jax.vjp(restricted, *values)[1], output)
+            transposed = jax.linear_transpose(jax.vjp(of_moving, *values)[1], output)
             return output, transposed(tuple(directions))[0]
 
         def jacobian(*primals: Any) -> Array:
-            restricted, values, _ = _restricted(function, primals, tangents)
+            of_moving, values, _ = restricted(function, primals, tangents)
             flat, restore = _flatten(values)
             differentiate = jax.jacfwd if modes.forward else jax.jacrev
-            return differentiate(lambda flat: restricted(*restore(flat)))(flat)
+            return differentiate(lambda flat: of_moving(*restore(flat)))(flat)
 
         matrix = both_ways(jacobian, modes, matrix_free)(*primals)
         return output, (matrix @ _flatten(directions)[0]).astype(output.dtype)
 
     wrapped.defjvp(rule, symbolic_zeros=True)
     return wrapped
-
-
-def _restricted(
-    function: Callable[..., Any], primals: Sequence[Any], tangents: Sequence[Any]
-) -> tuple[Callable[..., Any], list[Any], list[Any]]:
-    """`function` of only those inputs that move; those inputs; and their tangents."""
-    moving = [i for i, tangent in enumerate(tangents) if moves(tangent)]
-
-    def restricted(*values: Any) -> Any:
-        replaced = dict(zip(moving, values, strict=True))
-        return function(*(replaced.get(i, primal) for i, primal in enumerate(primals)))
-
-    return restricted, [primals[i] for i in moving], [tangents[i] for i in moving]
 
 
 def _flatten(arrays: list[Array]) -> tuple[Array, Callable[[Array], Any]]:

@@ -12,9 +12,10 @@ from jax import Array, lax
 from .._backends.primitive import apply
 from .._linear.residual import Residual
 from .._solver.formulation import FlatSolution, Formulation
+from .._tracing.changes import is_float, jvp_along, nonzero_tangents, zero_tangent
 from .._tracing.vectors import Layout, ravel
 from . import systems
-from .modes import both_ways, gated, is_float, jvp_along, masked, moves, still
+from .modes import both_ways, gated, masked
 
 Find = Callable[[Formulation, Any], FlatSolution]
 
@@ -29,8 +30,8 @@ def _(
     find: Find, primals: tuple[Formulation, Array], tangents: Any
 ) -> tuple[FlatSolution, FlatSolution]:
     formulation, found = primals[0], differentiable(find, *primals)
-    changes = jax.tree.map(still, found)
-    directions = [t if moves(t) else None for t in jax.tree.leaves(tangents[0])]
+    changes = jax.tree.map(zero_tangent, found)
+    directions = nonzero_tangents(tangents[0])
     if not jax.tree.leaves(directions):
         return found, changes
     x, active_set, usable = found[:3]
@@ -88,7 +89,7 @@ class _Motion:
         """How `function(formulation, x, *fixed)` changes, if x moves by `x_change` as well."""
         primals = [*jax.tree.leaves(self.formulation), self.x, *fixed]
         tangents = [*self.directions, x_change, *[None] * len(fixed)]
-        return jvp_along(self.of_leaves(function), primals, tangents)
+        return jvp_along(self.of_leaves(function), primals, tangents)[1]
 
 
 def _changes(

@@ -16,9 +16,8 @@ from jax import Array, lax
 
 from .._backends.lowering import compiled
 from .._derivatives.rule import differentiable
-from .._fitting import intervals
+from .._fitting import intervals, scipy_calls
 from .._fitting.covariance import Uncertainty
-from .._fitting.curve import as_options
 from .._fitting.fit import Fit
 from .._fitting.programs import having_intervals
 from .._problems.equations import Equations, pose
@@ -42,7 +41,7 @@ def fit_together(batches: Sequence[Curves], names: tuple[str, ...]) -> list[Fit]
     inputs = [[replicated(column[:]) for column in curves.columns()] for curves in batches]
     if not sum(len(values[0]) for values in inputs):
         raise ValueError("`ydata` has no curves. A global fit needs data.")
-    options = replace(as_options(arguments), has_aux=False)
+    options = replace(scipy_calls.as_options(arguments), has_aux=False)
     if isinstance(options.linear_solver, Sparse):  # The pattern is known.
         options = replace(options, linear_solver=Sparse())
     numbers = {"damping0": options.damping0} | options.traced

@@ -13,11 +13,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._derivatives.inverse import invert
-from .._derivatives.modes import both_ways, gated, jvp_along, masked, moves, still
+from .._derivatives.modes import both_ways, gated, masked
 from .._linear.arithmetic import diagonal, nonzero_or_one, norm, safe_divide
 from .._linear.residual import Modes, Residual
 from .._problems.equations import Equations, pose
 from .._problems.options import Options
+from .._tracing.changes import jvp_along, nonzero_tangents, zero_tangent
 from .._tracing.functions import Function
 
 
@@ -149,14 +150,13 @@ def _(primals: tuple[_Inputs, Array], tangents: Any) -> tuple[Factor, Factor]:
         squares = jnp.sum(jnp.square(inputs.equations.residual(inputs.x) / scale))
         return jnp.append(jnp.inner(rows, rows), squares)
 
-    directions = [t if moves(t) else None for t in jax.tree.leaves(tangents[0])]
-    inputs, directions = gated(usable, inputs, directions)
+    inputs, directions = gated(usable, inputs, nonzero_tangents(tangents[0]))
     fixed = lax.stop_gradient([factor.units, factor.scale])
     function = both_ways(products, modes, matrix_free=False)
-    change = jvp_along(function, [*fixed, *jax.tree.leaves(inputs)], [None, None, *directions])
+    _, change = jvp_along(function, [*fixed, *jax.tree.leaves(inputs)], [None, None, *directions])
     change, root = masked(usable, change), factor.root
     # With H = JᵀJ, dR = -½·R·Rᵀ·dH·R gives d(R·Rᵀ) = -H⁺·dH·H⁺, and only R·Rᵀ is ever returned.
-    return factor, jax.tree.map(still, factor)._replace(
+    return factor, jax.tree.map(zero_tangent, factor)._replace(
         root=-root @ (root.T @ change[:-1].reshape(root.shape) @ root) / 2,
         misfit=change[-1] / (2 * nonzero_or_one(factor.misfit)),
     )

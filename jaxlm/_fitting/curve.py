@@ -1,7 +1,7 @@
 """The arguments of `curve_fit`, checked and traced."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -10,7 +10,6 @@ from jax import Array
 
 from .._backends.limits import check_count
 from .._problems.equations import Equations, pose
-from .._problems.options import Options
 from .._tracing.functions import is_traced, trace
 from .._tracing.vectors import replicated
 from . import orthogonal, scipy_calls
@@ -59,7 +58,7 @@ def as_curve(arguments: Mapping[str, Any], real: Any = None, shared: int = 0) ->
     `real` marks the points that aren't padding. Other curves help to fit `shared` parameters.
     """
     f, sigma, sigma_x = arguments["f"], arguments["sigma"], arguments["sigma_x"]
-    options, poisson = as_options(arguments), _is_poisson(arguments)
+    options, poisson = scipy_calls.as_options(arguments), _is_poisson(arguments)
     level = _as_level(arguments["intervals"])
     checks = Checks(arguments["nan_policy"], arguments["check_finite"], poisson, shared)
     # Leaving out points moves them about, for which an explicit mesh would want instructions.
@@ -105,16 +104,6 @@ def as_curve(arguments: Mapping[str, Any], real: Any = None, shared: int = 0) ->
         distances = orthogonal.distances(equations, x0, misfit, data, held, errors, options)
     hints = starts.count and (predictor_rows(model, data.y.shape), data, model.rows)
     return Curve(parameters, start, x0, equations, distances, noise, starts, hints, level)
-
-
-def as_options(arguments: Mapping[str, Any]) -> Options:
-    given = {option.name: arguments[option.name] for option in fields(Options)}
-    given["method"], given["jac"], given["max_steps"] = scipy_calls.translated(
-        given["method"], given["jac"], given["max_steps"], arguments["scipy_options"]
-    )
-    given["gtol"] = 0 if given["gtol"] is None else given["gtol"]
-    given["verbose"] = True if given["verbose"] == 2 else given["verbose"]
-    return Options(**given)
 
 
 def _is_poisson(arguments: Mapping[str, Any]) -> bool:

@@ -10,9 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._tracing.functions import CACHE_SIZE, Repeatable
+from .._tracing.functions import CACHE_SIZE, Repeatable, slots
 from .._tracing.internals import is_eager
-from .._tracing.slots import slots
 from .._tracing.snapshots import snapshot
 from .data import Data
 from .model import Model

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._derivatives.modes import moves
+from .._tracing.changes import moves
 
 # 2(t - log(1 + t))/t² cancels near t = 0. Inside this radius its series is exact in float64.
 _SERIES_RADIUS, _SERIES_TERMS = 0.05, 12

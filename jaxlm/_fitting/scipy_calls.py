@@ -1,5 +1,6 @@
 """What SciPy's `curve_fit` takes and returns beyond jaxlm's own options and results."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -8,6 +9,7 @@ from jax import Array
 
 from .._backends.lowering import compiled
 from .._problems.equations import Equations
+from .._problems.options import Options
 from .._tracing.functions import is_traced
 from .arrays import warn_caller
 from .fit import Fit
@@ -23,8 +25,10 @@ class Refused(TypeError, ValueError):
     """SciPy raises the second type, and jaxlm 0.1 the first."""
 
 
-def translated(method: Any, jac: Any, max_steps: int, keywords: dict[str, Any]) -> tuple[Any, ...]:
-    """jaxlm's `method`, `jac` and `max_steps`."""
+def as_options(arguments: Mapping[str, Any]) -> Options:
+    """From every argument of `curve_fit`, with SciPy's names and values translated."""
+    method, jac, max_steps = arguments["method"], arguments["jac"], arguments["max_steps"]
+    keywords = arguments["scipy_options"]
     if "args" in keywords:
         raise Refused("curve_fit can't pass `args` on. Use a closure or `functools.partial`.")
     if keywords.get("callback") is not None:
@@ -37,11 +41,14 @@ def translated(method: Any, jac: Any, max_steps: int, keywords: dict[str, Any]) 
         raise Refused("Give only one of `max_steps`, `maxfev` and `max_nfev`.")
     if limits and limits[0] is not max_steps:
         max_steps = limits[0] if is_traced(limits) else min(limits[0], 2**31)
-    return (
-        None if isinstance(method, str) else method,
-        None if isinstance(jac, str) and jac in _DIFFERENCES else jac,
-        max_steps,
-    )
+    ours = {
+        "method": None if isinstance(method, str) else method,
+        "jac": None if isinstance(jac, str) and jac in _DIFFERENCES else jac,
+        "max_steps": max_steps,
+        "gtol": 0 if arguments["gtol"] is None else arguments["gtol"],
+        "verbose": True if arguments["verbose"] == 2 else arguments["verbose"],
+    }
+    return Options.among({**arguments, **ours})
 
 
 def _is_set(limit: Any, default: int) -> bool:

@@ -42,18 +42,5 @@ def complementarity(
     >>> print(sol.success, sol.x.round(4))
     True [2. 0.]
     """
-    options = Options(
-        method,
-        linear_solver,
-        jac,
-        xtol,
-        ftol,
-        gtol,
-        atol,
-        max_steps,
-        damping0,
-        has_aux,
-        history,
-        verbose,
-    )
+    options = Options.among(locals())
     return solve_variational(fn, x0, args, options, bounds)

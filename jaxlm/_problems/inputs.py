@@ -11,7 +11,8 @@ from jax import Array
 from .._linear.cg import CG
 from .._solver.formulation import is_box
 from .._solver.user_jacobian import check_jacobian
-from .._tracing.checkpoints import without_checkpoints
+from .._tracing.changes import is_float
+from .._tracing.equinox import without_checkpoints
 from .._tracing.functions import Function, is_data, is_traced, trace
 from .._tracing.jaxprs import is_key
 from .._tracing.vectors import Layout, replicated
@@ -30,9 +31,7 @@ def as_unknowns(name: str, tree: Any) -> Any:
                 "parameters from the rest (`nnx.split`, `eqx.partition`), and pass that in `args`."
             )
         leaf = replicated(leaf) if isinstance(leaf, Array) else np.asarray(leaf)
-        dtype = jax.dtypes.canonicalize_dtype(
-            leaf.dtype if jnp.issubdtype(leaf.dtype, jnp.inexact) else float
-        )
+        dtype = jax.dtypes.canonicalize_dtype(leaf.dtype if is_float(leaf) else float)
         if dtype.itemsize < 4:
             raise TypeError(f"`{name}` is {dtype}, which is too coarse to solve in. Use float32.")
         return (

@@ -50,18 +50,5 @@ def kkt(
     >>> print(sol.x.round(4), f"{sol.ineq_multipliers:.4f}")
     [1. 1.] 1.0000
     """
-    options = Options(
-        method,
-        linear_solver,
-        jac,
-        xtol,
-        ftol,
-        gtol,
-        atol,
-        max_steps,
-        damping0,
-        has_aux,
-        history,
-        verbose,
-    )
+    options = Options.among(locals())
     return solve_variational(fn, x0, args, options, bounds, eq, ineq, multipliers0)

@@ -70,20 +70,6 @@ def least_squares(
     >>> print(sol.success, "{:.3f} {:.3f}".format(*sol.x))
     True 2.000 0.700
     """
-    options = Options(
-        method,
-        linear_solver,
-        jac,
-        xtol,
-        ftol,
-        gtol,
-        atol,
-        max_steps,
-        damping0,
-        has_aux,
-        history,
-        verbose,
-    )
-    return solve(
-        *pose(fn, x0, args, options, needs_root=False, bounds=bounds, loss=loss, f_scale=f_scale)
-    )
+    options = Options.among(locals())
+    posed = pose(fn, x0, args, options, needs_root=False, bounds=bounds, loss=loss, f_scale=f_scale)
+    return solve(*posed)

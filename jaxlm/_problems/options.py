@@ -4,8 +4,8 @@ import difflib
 import functools
 import inspect
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields, replace
 from typing import Any, ParamSpec, TypeVar
 
 import jax.numpy as jnp
@@ -100,6 +100,11 @@ class Options:
     has_aux: bool = False
     history: bool = False
     verbose: bool = False
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any]) -> "Options":
+        """From all the arguments of an entry point, by name."""
+        return cls(**{option.name: arguments[option.name] for option in fields(cls)})
 
     def __post_init__(self) -> None:
         if not isinstance(self.method, Method | None):

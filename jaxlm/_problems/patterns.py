@@ -15,8 +15,7 @@ from .._sparse.dependence import TooDense
 from .._sparse.detection import detect, too_dense
 from .._sparse.solver import Sparse, SparseSolver
 from .._sparse.structure import Structure
-from .._tracing.functions import is_traced
-from .._tracing.slots import slots
+from .._tracing.functions import is_traced, slots
 
 F = TypeVar("F", bound=Formulation)
 _KEPT = 8

@@ -43,18 +43,5 @@ def root(
     >>> print(f"{cube_root(8.0):.4f} {jax.grad(cube_root)(8.0):.4f}")
     2.0000 0.0833
     """
-    options = Options(
-        method,
-        linear_solver,
-        jac,
-        xtol,
-        ftol,
-        gtol,
-        atol,
-        max_steps,
-        damping0,
-        has_aux,
-        history,
-        verbose,
-    )
+    options = Options.among(locals())
     return solve(*pose(fn, x0, args, options, needs_root=True, bounds=bounds))

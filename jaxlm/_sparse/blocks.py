@@ -10,7 +10,6 @@ import jax
 import numpy as np
 import scipy.sparse as sparse
 
-from .colouring import greedy_colours
 from .dependence import MOST_ENTRIES
 
 _LARGEST_BLOCK = 32
@@ -226,3 +225,13 @@ def _products(
     first, second = np.divmod(keys[label_of_chunk], len(sets))
     left, right = (np.append(side, len(set_of))[terms] for side in (left, right))
     return Products(left, right, sets[first], sets[second], 1 + (first != second))
+
+
+def greedy_colours(neighbours: Any) -> np.ndarray:
+    """From the pattern of JᵀJ. Columns that share no row get one colour, and one forward pass."""
+    starts, others = neighbours.indptr, neighbours.indices
+    colours = np.zeros(neighbours.shape[0], np.int32)
+    for column in range(len(colours)):
+        used = np.bincount(colours[others[starts[column] : starts[column + 1]]], minlength=2)
+        colours[column] = 1 + np.append(used[1:], 0).argmin()
+    return colours - 1

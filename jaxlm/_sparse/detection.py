@@ -5,11 +5,11 @@ from functools import cache
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sparse
 
 from .._tracing import jaxprs
+from .._tracing.changes import is_float
 from .._tracing.jaxprs import Equation, is_key
 from .dependence import Entries, TooDense, labels, mixed, taken, union
 from .operations import RULES
@@ -68,7 +68,7 @@ class _Reader:
                 Entries(aval.shape, None, lambda i=i: _on_host(run()[i]))
                 for i, aval in enumerate(types)
             ]
-        floating = [jnp.issubdtype(aval.dtype, jnp.inexact) for aval in types]
+        floating = [is_float(aval) for aval in types]
         if not any(floating) or all(entries.rows is None for entries in inputs):
             return [Entries(aval.shape) for aval in types]
         control = {"cond": self._branch, "scan": self._scan, "while": self._loop}

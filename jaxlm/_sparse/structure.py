@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sparse
 
-from .blocks import Blocks, find_blocks
-from .colouring import greedy_colours
+from .blocks import Blocks, find_blocks, greedy_colours
 from .dependence import MOST_ENTRIES, TooDense
 
 # A row shorter than this costs too little to be worth a reverse pass of its own.

@@ -11,8 +11,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.custom_derivatives import SymbolicZero
 
+from .changes import is_float, jvp_along, moves, nonzero_tangents, zero_tangent
 from .fingerprints import closes_over_tracer, fingerprint
 from .jaxprs import opened, replay
 from .vectors import Layout, ravel
@@ -46,7 +46,7 @@ def with_derivatives(
 
 
 def _floats(arrays: list[Any]) -> list[Array]:
-    return [a for a in map(jnp.asarray, arrays) if jnp.issubdtype(a.dtype, jnp.inexact)]
+    return [a for a in map(jnp.asarray, arrays) if is_float(a)]
 
 
 def _ruled(jaxprs: tuple[Any, ...], order: int) -> Callable[..., list[Any]]:
@@ -56,41 +56,28 @@ def _ruled(jaxprs: tuple[Any, ...], order: int) -> Callable[..., list[Any]]:
     def rule(primals: Any, tangents: Any) -> tuple[list[Any], list[Any]]:
         outputs, dtype = function(*primals), primals[-1].dtype
         inputs, structure = jax.tree.flatten(primals)
-        pairs = enumerate(jax.tree.leaves(tangents))
-        moving = {i: tangent for i, tangent in pairs if not isinstance(tangent, SymbolicZero)}
+        *directions, of_x = nonzero_tangents(tangents)
 
-        def flat(inputs: list[Any]) -> Array:
+        def flat(*inputs: Any) -> Array:
             return ravel(_floats(plain(*structure.unflatten(inputs))), dtype)
 
         terms = []
-        if order + 1 < len(jaxprs) and len(inputs) - 1 in moving:
-            terms.append(_ruled(jaxprs, order + 1)(*primals)[0] @ moving.pop(len(inputs) - 1))
-        if moving:
-            terms.append(_change_without_closures(flat, inputs, moving))
+        if order + 1 < len(jaxprs) and of_x is not None:
+            terms, of_x = [_ruled(jaxprs, order + 1)(*primals)[0] @ of_x], None
+        if any(map(moves, [*directions, of_x])):
+            terms.append(_change_without_closures(flat, inputs, [*directions, of_x]))
         changes = iter(Layout.of(_floats(outputs)).unravel(sum(terms[1:], terms[0])))
-        return outputs, [
-            next(changes) if _floats([a]) else SymbolicZero(jax.typeof(a).to_tangent_aval())
-            for a in outputs
-        ]
+        return outputs, [next(changes) if is_float(a) else zero_tangent(a) for a in outputs]
 
     function = jax.custom_jvp(plain)
     function.defjvp(rule, symbolic_zeros=True)
     return function
 
 
-def _change_without_closures(
-    function: Callable[[list[Any]], Array], inputs: list[Any], tangents: dict[int, Array]
-) -> Array:
+def _change_without_closures(function: Callable[..., Array], inputs: Any, tangents: Any) -> Array:
     """The change of `function`, if these tangents reach no rule whose closure has gone."""
-
-    def jvp(inputs: list[Any], tangents: dict[int, Array]) -> Array:
-        def moved(values: dict[int, Array]) -> Array:
-            return function([values.get(i, value) for i, value in enumerate(inputs)])
-
-        return jax.jvp(moved, ({i: inputs[i] for i in tangents},), (tangents,))[1]
-
     try:
-        gone = closes_over_tracer(jax.make_jaxpr(jvp)(inputs, tangents))
+        gone = closes_over_tracer(jax.make_jaxpr(partial(jvp_along, function))(inputs, tangents))
     except jax.errors.UnexpectedTracerError:
         gone = True
     if gone:
@@ -98,4 +85,4 @@ def _change_without_closures(
             "a custom derivative rule closes over a traced value, and so serves only for x. "
             "Make that value an argument of the function that has the rule."
         )
-    return jvp(inputs, tangents)
+    return jvp_along(function, inputs, tangents)[1]

@@ -1,15 +1,25 @@
-"""The primitives of Equinox and Lineax, on which diffrax and optimistix are built.
+"""The primitives and loops of Equinox and Lineax, on which diffrax and optimistix are built.
 
-They exist to keep the members of a `vmap` in step. A back end runs each member as if it were alone,
-so there they mean only what they mean without a batch. Neither library is imported.
+The primitives exist to keep the members of a `vmap` in step. A back end runs each member as if it
+were alone, so there they mean only what they mean without a batch. Neither library is imported.
 """
 
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
 
-from .jaxprs import Equation, input_types, output_types, plain_type
+from .functions import CACHE_SIZE, Code, Function
+from .internals import is_checkpointed_loop
+from .jaxprs import (
+    Equation,
+    bind_retraced,
+    equations,
+    input_types,
+    output_types,
+    plain_type,
+    replay,
+)
 
 # Each is lowered by tracing its implementation.
 _PRIMITIVES = frozenset(
@@ -42,3 +52,28 @@ def raises_error(eqn: Equation) -> bool:
         and [(aval.shape, aval.dtype.kind) for aval in input_types(eqn)] == [((), "i")]
         and any(aval.size for aval in output_types(eqn))
     )
+
+
+def without_checkpoints(function: Function) -> Function:
+    """A checkpointed loop, as diffrax uses, has a reverse rule that can't be differentiated again.
+
+    The rule only saves memory. The plain loop under it has the same derivative, to any order.
+    """
+    code, constants = _plain(function.code)
+    return Function([*constants, *function.data], code)
+
+
+@lru_cache(maxsize=CACHE_SIZE)
+def _plain(code: Code) -> tuple[Code, list[Any]]:
+    has_rule = "custom_vjp_call" in code.primitives
+    if not (has_rule and any(map(is_checkpointed_loop, equations(code.jaxpr)))):
+        return code, []
+    plain, constants = code.rewritten(_unwrap)
+    # With another reverse-only rule in the way, reverse mode must keep working.
+    return (code, []) if "custom_vjp_call" in plain.primitives else (plain, constants)
+
+
+def _unwrap(eqn: Equation, inputs: list[Any]) -> list[Any]:
+    if is_checkpointed_loop(eqn):
+        return replay(eqn.params["call_jaxpr"], inputs, _unwrap)
+    return bind_retraced(eqn, inputs, _unwrap)

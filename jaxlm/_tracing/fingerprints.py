@@ -11,6 +11,7 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 
+from .changes import is_float, jvp_along, restricted
 from .internals import high_level_operation
 from .jaxprs import Equation, bind, equations, input_types, is_jaxpr, is_key, is_literal
 from .numbers import Numbers
@@ -112,21 +113,18 @@ def _of_rule(eqn: Equation, within: tuple[Any, ...], jitted: bool) -> Hashable:
     inner = {inner.primitive.name for inner in equations(eqn.params["call_jaxpr"])}
     if jitted and inner & {"while", "jaxlm"}:
         return object()  # A solver's rule is slow to trace, and `jit` knows if it is the same.
-    moving = [
-        i >= eqn.params["num_consts"] and jnp.issubdtype(aval.dtype, jnp.inexact)
-        for i, aval in enumerate(input_types(eqn))
-    ]
+
+    def floats(*inputs: Any) -> list[Any]:
+        return list(filter(is_float, bind(eqn, inputs)))
 
     def derivative(*inputs: Any) -> Any:
-        def floats(moved: dict[int, Any]) -> list[Any]:
-            outputs = bind(eqn, [moved.get(i, value) for i, value in enumerate(inputs)])
-            return [output for output in outputs if jnp.issubdtype(output.dtype, jnp.inexact)]
-
-        moved = {i: value for i, value in enumerate(inputs) if moving[i]}
         # The tangents only have to be of the right types.
+        first = eqn.params["num_consts"]
+        tangents = [-a if i >= first and is_float(a) else None for i, a in enumerate(inputs)]
         if eqn.primitive.name == "custom_jvp_call":
-            return jax.jvp(floats, (moved,), (jax.tree.map(jnp.negative, moved),))
-        outputs, vjp = jax.vjp(floats, moved)
+            return jvp_along(floats, inputs, tangents)
+        of_moving, moved, _ = restricted(floats, inputs, tangents)
+        outputs, vjp = jax.vjp(of_moving, *moved)
         return outputs, vjp(jax.tree.map(jnp.negative, outputs))
 
     try:

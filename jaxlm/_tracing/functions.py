@@ -20,23 +20,25 @@ from .closures import with_derivatives
 from .digests import digest
 from .fingerprints import RuleClosesOverTracer, fingerprint
 from .internals import is_eager
-from .jaxprs import (
-    Rule,
-    collectives_first,
-    differentiated_primitives,
-    opened,
-    replay,
-    retraced,
-)
+from .jaxprs import Rule, collectives_first, differentiated_primitives, opened, replay, retraced
 from .manual import axes_of, on_plain_types, varied
 from .numbers import Numbers
-from .slots import slots
 from .vectors import Layout
 
 # Enough for every model in a program, and far below the system's limit on memory maps.
 CACHE_SIZE = 128
 # Whether the trace that is under way takes its numbers as data. Those inside it then do too.
 _lifting_numbers = ContextVar("lifting_numbers", default=False)
+
+
+def slots(count: int) -> Callable[..., list[Any]]:
+    """A function from a key to its own list, which is empty until the caller adds to it."""
+
+    @lru_cache(maxsize=count)
+    def slot(*key: Hashable) -> list[Any]:
+        return []
+
+    return slot
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,8 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .bodies import bodies, rebuilt
-from .jaxprs import Equation, bind, input_types, is_literal, replay
+from .jaxprs import Equation, bind, bodies, input_types, is_literal, rebuilt, replay
 
 # These exponents stay in the program, since they need no logarithm.
 _PLAIN_POWERS = frozenset(np.arange(-4, 4.5, 0.5).tolist())

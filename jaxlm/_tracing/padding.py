@@ -14,11 +14,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_derivatives import SymbolicZero
 
-from .bodies import bodies, rebuilt
+from .changes import is_float, jvp_along, moves, nonzero_tangents
 from .functions import CACHE_SIZE, Code, Function, trace
-from .jaxprs import Equation, bind, callee, input_types, output_types, replay
+from .jaxprs import Equation, bind, bodies, callee, input_types, output_types, rebuilt, replay
 from .primitives import ANNOTATIONS, ELEMENTWISE, is_jaxs
 
 # Operations that treat entries apart, except along the axes that this parameter names.
@@ -90,7 +89,7 @@ class _Padding:
             raise _MixesPoints
         if name in ("jit", "remat2"):
             return self.run(params["jaxpr"], inputs)
-        has_slopes = any(jnp.issubdtype(aval.dtype, jnp.inexact) for aval in output_types(eqn))
+        has_slopes = any(is_float(aval) for aval in output_types(eqn))
         if not has_slopes and (call := callee(eqn, inputs)):  # such as the search in `interp`
             return self.run(*call)
         if name == "custom_jvp_call":
@@ -134,17 +133,10 @@ class _Padding:
 
         @partial(function.defjvp, symbolic_zeros=True)
         def _(primals: Any, tangents: Any) -> tuple[list[Any], list[Any]]:
-            moved = {i: t for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero)}
-
-            def derivative(primals: list[Any], moved: dict[int, Any]) -> Any:
-                def outputs(new: dict[int, Any]) -> list[Any]:
-                    return bind(eqn, [new.get(i, value) for i, value in enumerate(primals)])
-
-                return jax.jvp(outputs, ({i: primals[i] for i in moved},), (moved,))
-
-            types = input_types(eqn)
-            rule = jax.make_jaxpr(derivative)(types, {i: types[i] for i in moved})
-            results = self.run(rule, [*primals, *moved.values()])
+            types, moved = input_types(eqn), nonzero_tangents(tangents)
+            changes = [aval if moves(t) else None for aval, t in zip(types, moved, strict=True)]
+            rule = jax.make_jaxpr(partial(jvp_along, lambda *xs: bind(eqn, xs)))(types, changes)
+            results = self.run(rule, [*primals, *jax.tree.leaves(moved)])
             return results[: len(eqn.outvars)], results[len(eqn.outvars) :]
 
         return function(*inputs)

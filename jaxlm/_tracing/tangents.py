@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .changes import is_float
 from .control import is_variant
 from .jaxprs import Equation, bind, input_types, output_types, replay
 from .primitives import LINEAR
@@ -94,7 +95,7 @@ def _push(size: int, eqn: Equation, inputs: list[Any]) -> Sequence[Any]:
         return bind(eqn, inputs)
     if name in ("jit", "remat2") and not is_variant(eqn.params.get("name")):
         return replay(eqn.params["jaxpr"], inputs, partial(_push, size))
-    if all(jnp.issubdtype(aval.dtype, jnp.inexact) and aval.size for aval in types):
+    if all(is_float(aval) and aval.size for aval in types):
         if name in ("add", "add_any", "sub") and len(moving) == 2:
             return [_sum(inputs[0], inputs[1], name == "sub", types[0].shape)]
         for i in moving:

@@ -11,6 +11,7 @@ import jax.core
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..._tracing.changes import is_float
 from ..expansions import expansion
 from ..graph import Loop, Node, as_loop
 from ..program import Batch, Program
@@ -100,7 +101,7 @@ def _lanes_for(loop: Loop, batch: Batch, platform: Any) -> Lanes:
 def _blank_outputs(loop: Loop, *count: int) -> list[Array]:
     def blank(node: Node, length: tuple[int, ...]) -> Array:
         shape = (*count, *length, *node.shape)
-        if length and jnp.issubdtype(node.dtype, jnp.inexact):
+        if length and is_float(node):
             return jnp.full(shape, jnp.nan, node.dtype)
         return jnp.zeros(shape, node.dtype)
 

@@ -8,12 +8,11 @@ from weakref import WeakKeyDictionary
 
 from ...._tracing.digests import digest, environment
 from ... import cache
-from ...collection import collector_paused
 from ...graph import Loop, Node, Op, as_loop
 from ...limits import MOST_SCRATCH_BYTES
 from ...parameters import PARAMETERS
 from ...program import Batch, Program
-from ...traces import Trace
+from ...traces import Trace, collector_paused
 from ...unsupported import Unsupported
 from ..code.instructions import supports
 from ..code.target import Target
