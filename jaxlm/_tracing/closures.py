@@ -61,9 +61,10 @@ def _ruled(jaxprs: tuple[Any, ...], order: int) -> Callable[..., list[Any]]:
         def flat(*inputs: Any) -> Array:
             return ravel(_floats(plain(*structure.unflatten(inputs))), dtype)
 
-        terms = []
+        terms: list[Any] = []
         if order + 1 < len(jaxprs) and of_x is not None:
-            terms, of_x = [_ruled(jaxprs, order + 1)(*primals)[0] @ of_x], None
+            terms.append(_ruled(jaxprs, order + 1)(*primals)[0] @ of_x)
+            of_x = None
         if any(map(moves, [*directions, of_x])):
             terms.append(_change_without_closures(flat, inputs, [*directions, of_x]))
         changes = iter(Layout.of(_floats(outputs)).unravel(sum(terms[1:], terms[0])))

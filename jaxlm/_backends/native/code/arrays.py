@@ -4,25 +4,27 @@ So a reshape, a slice or a broadcast costs nothing, and arithmetic runs in the l
 stores or sums it. Short axes are unrolled, and an array with no other axes lives in registers.
 """
 
-import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
+from .axes import (
+    FEW,
+    FIXED,
+    LOOPED,
+    MOST_UNROLLED,
+    SAME,
+    SHORT,
+    along,
+    most_unrolled,
+    unrolled_indices,
+)
 from .emitter import Emitter
 from .memory import Buffer, Contents, Index, as_value, embed, flat
-from .values import Value, joined, parts
+from .values import Value, is_varying, joined, parts
 
-# How an axis is indexed. Nothing changes along a SAME axis, and a LOOPED one takes any index. The
-# other two take only Python ints. A FIXED axis is one of a small matrix, or one whose entries have
-# different formulas, as tangents do. It is the last to be turned into a loop.
-SAME, LOOPED, SHORT, FIXED = range(4)
-# Up to this many entries, any array is unrolled.
-FEW = 9
-# The most non-zero entries that one operation is unrolled into, in usual and in cold code.
-_MOST_UNROLLED, _MOST_IF_COLD = 81, 36
 # The most entries, zeros included, that are worth the time to look at.
 _MOST_INSPECTED = 4400
 # An array that takes no more instructions than this is computed again rather than stored.
@@ -85,14 +87,13 @@ class Array:
 
     def count(self, *kinds: int) -> int:
         """The number of entries along the axes of the given kinds."""
-        return math.prod(n for n, kind in zip(self.shape, self.axes, strict=True) if kind in kinds)
+        return math.prod(along(self.axes, self.shape, *kinds))
 
     @property
     def extents(self) -> tuple[int, ...]:
-        return tuple(n for n, kind in zip(self.shape, self.axes, strict=True) if kind == LOOPED)
+        return along(self.axes, self.shape, LOOPED)
 
     def indices(self, looped: Sequence[Any] | None = None) -> Iterator[tuple[Any, ...]]:
-        """Every unrolled index, with the given places on the looped axes."""
         return unrolled_indices(self.shape, self.axes, looped)
 
     @property
@@ -134,14 +135,11 @@ class Array:
             if self._twin is not None or not (self.is_pending and self.chain == 1):
                 # A looped index stays unknown, so that its zeros are those of every pass.
                 anywhere = Value(self.emitter, self.emitter.lane.dtype, "%anywhere", False, 0)
-                place = [
-                    Index.of(anywhere) if k == LOOPED else i
-                    for i, k in zip(key, self.axes, strict=True)
-                ]
-                found = self._get(tuple(place)) if self._twin is None else self._twin[place]
-                values = [
-                    a if a.known == 0 else b for a, b in zip(parts(found), values, strict=True)
-                ]
+                pairs = zip(key, self.axes, strict=True)
+                place = tuple(Index.of(anywhere) if k == LOOPED else i for i, k in pairs)
+                found = self._get(place) if self._twin is None else self._twin[place]
+                both = zip(parts(found), values, strict=True)
+                values = [a if a.known == 0 else b for a, b in both]
             self._samples[key] = joined(values)
         return self._samples[key]
 
@@ -171,9 +169,7 @@ class Array:
         if self.entries is not None:
             return self
         axes = [kind if own == LOOPED else own for own in self.axes]
-        return Array(
-            self.emitter, self.shape, self.dtype, axes, self.__getitem__, [self]
-        ).evaluated()
+        return view(self, self.shape, axes, lambda index: index)
 
     def evaluated(self) -> "Array":
         """Compute the entries now, unless some axis is looped."""
@@ -184,24 +180,18 @@ class Array:
             self.cost, self.chain, self.reads = 0, 0, frozenset()
         return self.stored() if self.chain >= _LONGEST_CHAIN else self
 
-    def write(
-        self, buffer: Buffer, place: Getter, mask: Value | None = None, after: int = 0
-    ) -> int:
+    def write(self, buffer: Buffer, place: Getter, mask: Value | None = None) -> int:
         """Ask for every entry to be stored at `place(index)`. Returns the stage of that job."""
         if not self.size:
-            return after
-        few = self.count(SAME, SHORT, FIXED) <= FEW
-        axes = [
-            kind or (SHORT if few or n == 1 else LOOPED)
-            for n, kind in zip(self.shape, self.axes, strict=True)
-        ]
+            return 0
+        few, pairs = self.count(SAME, SHORT, FIXED) <= FEW, zip(self.shape, self.axes, strict=True)
+        axes = [kind or (SHORT if few or n == 1 else LOOPED) for n, kind in pairs]
 
         def body(looped: tuple[Any, ...]) -> None:
             for index in unrolled_indices(self.shape, axes, looped):
                 buffer.store(place(index), self[index], mask)
 
-        extents = tuple(n for n, kind in zip(self.shape, axes, strict=True) if kind == LOOPED)
-        return self.emitter.later(max(after, self.stage), extents, body)[0]
+        return self.emitter.later(self.stage, along(axes, self.shape, LOOPED), body)[0]
 
     def write_whole(self, buffer: Buffer, mask: Value | None = None) -> int:
         return self.write(buffer, lambda index: flat(index, self.shape), mask)
@@ -210,17 +200,6 @@ class Array:
         """A copy in a row-major buffer of its own."""
         buffer = self.emitter.allocate(self.size, self.dtype, self.varying or varying)
         return from_buffer(self.emitter, buffer, self.shape, self.write_whole(buffer))
-
-
-def unrolled_indices(
-    shape: Sequence[int], axes: Sequence[int], looped: Sequence[Any] | None = None
-) -> Iterator[tuple[Any, ...]]:
-    places = itertools.repeat(0) if looped is None else iter(looped)
-    ranges = [
-        range(n) if kind > LOOPED else [next(places) if kind else 0]
-        for n, kind in zip(shape, axes, strict=True)
-    ]
-    return itertools.product(*ranges)
 
 
 def is_zero(number: Any) -> bool:
@@ -239,7 +218,7 @@ def from_buffer(emitter: Emitter, buffer: Buffer, shape: Sequence[int], stage: i
 def with_axes(stored: Array, kinds: Sequence[int]) -> Array:
     """An array from a buffer, with the FIXED ones among `kinds` unrolled again if they are few."""
     axes = [FIXED if kind == FIXED else LOOPED for kind in kinds]
-    count = math.prod(n for n, kind in zip(stored.shape, axes, strict=True) if kind == FIXED)
+    count = math.prod(along(axes, stored.shape, FIXED))
     if FIXED not in axes or count > (FEW if LOOPED in axes else most_unrolled(stored.emitter)):
         return stored
     array = Array(stored.emitter, stored.shape, stored.dtype, axes, stored.__getitem__, [stored])
@@ -247,19 +226,17 @@ def with_axes(stored: Array, kinds: Sequence[int]) -> Array:
     return array
 
 
-def from_entries(
-    emitter: Emitter, shape: Sequence[int], entries: Sequence[Any], kind: int = FIXED
-) -> Array:
+def from_entries(emitter: Emitter, shape: Any, entries: Sequence[Any], kind: int = FIXED) -> Array:
     """A small array in registers, from its entries in row-major order."""
     axes, dtype = [kind] * len(shape), entries[0].dtype
     array = Array(emitter, shape, dtype, axes, lambda index: entries[flat(index, shape)])
-    array.varying = any(part.varying for entry in entries for part in parts(entry))
+    array.varying = is_varying(*entries)
     return array.evaluated()
 
 
 def filled(emitter: Emitter, shape: Sequence[int], number: Any) -> Array:
     array = Array(emitter, shape, number.dtype, [SAME] * len(shape), lambda _: number)
-    array.varying = any(part.varying for part in parts(number))
+    array.varying = is_varying(number)
     return array.evaluated()
 
 
@@ -280,9 +257,8 @@ def constant(emitter: Emitter, value: np.ndarray) -> Array:
 
 def iota(emitter: Emitter, shape: Sequence[int], dtype: Any, axis: int) -> Array:
     axes = [LOOPED if own == axis else SAME for own in range(len(shape))]
-    return Array(
-        emitter, shape, dtype, axes, lambda i: as_value(emitter, i[axis]).astype(dtype)
-    ).evaluated()
+    array = Array(emitter, shape, dtype, axes, lambda i: as_value(emitter, i[axis]).astype(dtype))
+    return array.evaluated()
 
 
 def view(source: Array, shape: Sequence[int], axes: Sequence[int], place: Getter) -> Array:
@@ -340,19 +316,14 @@ def fitted(operand: Array, link: Link, kinds: Sequence[int]) -> Array:
     return operand if followed == kinds.count(LOOPED) else operand.looped(looped)
 
 
-def most_unrolled(emitter: Emitter) -> int:
-    return _MOST_IF_COLD if emitter.cold else _MOST_UNROLLED
-
-
 def axes_to_loop(array: Array) -> set[int]:
     """The unrolled axes that must be loops, for the code of `array` to stay short."""
     # An image has several short axes, and much arithmetic for each entry.
     short = [axis for axis, kind in enumerate(array.axes) if kind == SHORT]
     loop = set(short) if len(short) > 1 and array.count(SHORT) > FEW + 3 else set()
     count, most = array.count(SHORT, FIXED), most_unrolled(array.emitter)
-    if not loop and (
-        count <= most or (count <= _MOST_INSPECTED and array.nonzeros() <= _MOST_UNROLLED)
-    ):
+    is_short = count <= most
+    if not loop and (is_short or (count <= _MOST_INSPECTED and array.nonzeros() <= MOST_UNROLLED)):
         return loop
     left = [axis for axis, kind in enumerate(array.axes) if kind > LOOPED and axis not in loop]
     left.sort(key=lambda axis: (-array.axes[axis], array.shape[axis], axis))
@@ -366,32 +337,27 @@ def _in_rows(source: Array) -> Array:
     emitter, unrolled = source.emitter, source.count(SHORT, FIXED)
     if unrolled > FEW + 3 and 4 * source.nonzeros() > 3 * unrolled:  # as a product will want it
         return source.looped() if emitter.cold else _also_unrolled(source)
-    extents, depth = source.extents, emitter.depth
+    extents, size, depth = source.extents, source.count(LOOPED), emitter.depth
     rows: dict[Any, Any] = {}
-
-    def key(index: tuple[Any, ...]) -> Any:
-        return tuple(i for i, kind in zip(index, source.axes, strict=True) if kind > LOOPED)
 
     def body(looped: tuple[Any, ...]) -> None:
         buffers: dict[Any, Buffer] = {}
         for index in source.indices(looped):
-            value = source[index]
+            value, key = source[index], along(source.axes, index, SHORT, FIXED)
             # A row that fills exactly one vector has no loop around it, yet isn't constant.
-            along_row = emitter.alone and any(part.varying for part in parts(value))
+            along_row = emitter.alone and is_varying(value)
             if max(part.depth for part in parts(value)) <= depth and not along_row:
-                rows[key(index)] = value
+                rows[key] = value
                 continue
             if parts(value) not in buffers:
-                buffers[parts(value)] = emitter.allocate(
-                    math.prod(extents), source.dtype, source.varying
-                )
+                buffers[parts(value)] = emitter.allocate(size, source.dtype, source.varying)
                 buffers[parts(value)].store(flat(looped, extents), value)
-            rows[key(index)] = buffers[parts(value)]
+            rows[key] = buffers[parts(value)]
 
     def get(index: tuple[Any, ...]) -> Any:
-        row = rows[key(index)]
-        looped = [i for i, kind in zip(index, source.axes, strict=True) if kind == LOOPED]
-        return row.load(flat(looped, extents)) if isinstance(row, Buffer) else row
+        row = rows[along(source.axes, index, SHORT, FIXED)]
+        place = along(source.axes, index, LOOPED)
+        return row.load(flat(place, extents)) if isinstance(row, Buffer) else row
 
     array = Array(emitter, source.shape, source.dtype, source.axes, get)
     array.varying, array._twin = source.varying, source
@@ -419,7 +385,7 @@ def _in_one_buffer(source: Array, loop: frozenset[int]) -> Array:
     def place(index: tuple[Any, ...]) -> Any:
         return flat([index[axis] for axis in order], [compact[axis] for axis in order])
 
-    if sparse := unrolled > _MOST_UNROLLED and 2 * source.nonzeros() < unrolled:
+    if sparse := unrolled > MOST_UNROLLED and 2 * source.nonzeros() < unrolled:
         zero = filled(emitter, [math.prod(compact)], emitter.constant(0, source.dtype))
         after = max(after, zero.write_whole(buffer))
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from .instructions import Code
 from .memory import Buffer, Index
 from .target import Target
-from .values import INDEX, POINTER, Value, joined, minimum, parts, where
+from .values import INDEX, POINTER, Value, is_varying, joined, minimum, parts, where
 
 ALIGNMENT = 64
 # A longer sum is taken in blocks, so that its rounding error grows slowly.
@@ -145,8 +145,7 @@ class Emitter(Code):
         with self.count(stop, start) as (loop, index):
 
             def add(term: Term) -> Any:
-                varying = any(part.varying for part in parts(term.value))
-                total = loop.carry(term.value.like(term.identity), varying)
+                total = loop.carry(term.value.like(term.identity), is_varying(term.value))
                 loop.update(total, new := term.combine(total, term.value))
                 return new
 

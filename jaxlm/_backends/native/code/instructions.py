@@ -9,17 +9,16 @@ import struct
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ...unsupported import Unsupported
 from .target import Target
-from .values import BOOL, INDEX, POINTER, Complex, Value, joined, parts, where
+from .values import BOOL, INDEX, POINTER, Complex, Value, is_varying, joined, parts, where
 
-_TYPES = {
-    np.dtype(f"{sign}int{bits}"): f"i{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
-}
+_TYPES = {np.dtype(f"{sign}int{n}"): f"i{n}" for sign in ("", "u") for n in (8, 16, 32, 64)}
 _TYPES |= {BOOL: "i1", POINTER: "ptr", np.dtype("float32"): "float", np.dtype("float64"): "double"}
 # LLVM's time grows faster than the code, and its spills go on the stack.
 _MOST_INSTRUCTIONS = 150_000
@@ -27,6 +26,10 @@ _MOST_INSTRUCTIONS = 150_000
 
 def supports(dtype: Any) -> bool:
     return dtype in _TYPES or dtype in (np.complex64, np.complex128)
+
+
+def _listed(values: Sequence[Value]) -> str:
+    return ", ".join(value.typed for value in values)
 
 
 @dataclass(eq=False)
@@ -68,9 +71,8 @@ class Code:
         traits = f'nounwind "min-legal-vector-width"="{bits}"'
         if not self.target.is_windows:  # There LLVM always probes, and takes this for a name.
             traits += ' "probe-stack"="inline-asm"'
-        return "\n".join(
-            [f"define {signature} {traits} {{\nentry:", *self._scopes[0].lines, end, "}"]
-        )
+        lines = [f"define {signature} {traits} {{\nentry:", *self._scopes[0].lines, end, "}"]
+        return "\n".join(lines)
 
     def outlined(self, function: Callable[..., Any], *arguments: Value) -> Any:
         """`function(*arguments)` as a call, so that its code is written once. It must be pure."""
@@ -85,9 +87,7 @@ class Code:
                 self._define(callee, names, f"ret {result.typed}")
             self._subroutines[key] = callee, result.dtype
         callee, dtype = self._subroutines[key]
-        return self.pure(
-            dtype, f"call {callee}({', '.join(a.typed for a in arguments)})", *arguments
-        )
+        return self.pure(dtype, f"call {callee}({_listed(arguments)})", *arguments)
 
     def procedure(self, key: Any, body: Callable[..., None], *dtypes: Any) -> str:
         """The name of a function that does `body(*arguments)`. It is written once for each key."""
@@ -111,9 +111,8 @@ class Code:
         call = f"void {self.fresh('@routine')}({arguments})"
         with self._apart():
             self._scopes[0].lines = [f"br label %{entry}", f"{entry}:", body]
-            self.declarations[call] = self._function(
-                f"internal {call} noinline optnone", "ret void"
-            )
+            signature = f"internal {call} noinline optnone"
+            self.declarations[call] = self._function(signature, "ret void")
         scope.label, scope.lines = entry, [f"call {call}"]
 
     @contextmanager
@@ -123,8 +122,7 @@ class Code:
         self._scopes, self._memo = outer
 
     def _define(self, callee: str, names: Sequence[Value], end: str) -> None:
-        signature = f"internal {callee}({', '.join(name.typed for name in names)})"
-        self.declarations[callee] = self._function(signature, end)
+        self.declarations[callee] = self._function(f"internal {callee}({_listed(names)})", end)
 
     def type_of(self, dtype: Any, varying: bool = False) -> str:
         return f"<{self.width} x {_TYPES[dtype]}>" if varying else _TYPES[dtype]
@@ -241,20 +239,12 @@ class Code:
     def call(self, intrinsic: str, *operands: Value) -> Value:
         """An LLVM intrinsic whose operands and result are all of one type."""
         dtype, varying = operands[0].dtype, any(v.varying for v in operands)
-        operands, kind = (
-            tuple(self.spread(v, varying) for v in operands),
-            self.type_of(dtype, varying),
-        )
-        name = f"@llvm.{intrinsic}.{self.suffix(dtype, varying)}"
+        operands = tuple(self.spread(v, varying) for v in operands)
+        kind = self.type_of(dtype, varying)
+        lanes, sort = f"v{self.width}" * varying, "f" if dtype.kind == "f" else "i"
+        name = f"@llvm.{intrinsic}.{lanes}{sort}{8 * dtype.itemsize}"
         self.declarations[name] = f"declare {kind} {name}({', '.join([kind] * len(operands))})"
-        arguments = ", ".join(v.typed for v in operands)
-        return self.pure(dtype, f"call {kind} {name}({arguments})", *operands)
-
-    def suffix(self, dtype: Any, varying: bool) -> str:
-        """A type, as the name of an intrinsic has it."""
-        return (
-            f"v{self.width}" * varying + f"{'f' if dtype.kind == 'f' else 'i'}{8 * dtype.itemsize}"
-        )
+        return self.pure(dtype, f"call {kind} {name}({_listed(operands)})", *operands)
 
     def lanes_of(self, mask: Value) -> Value:
         """A bit for each lane."""
@@ -277,23 +267,17 @@ class Code:
         return self._scopes[-1]
 
     def branch(
-        self,
-        test: Value,
-        taken: Callable[[], Sequence[Any] | None],
-        otherwise: Sequence[Any] = (),
-        rare: bool = False,
+        self, test: Value, taken: Callable[[], Any], otherwise: Any = (), rare: bool = False
     ) -> list[Any]:
-        """`taken()` if `test` holds in any lane, or else `otherwise`."""
+        """The values of `taken()` if `test` holds in any lane, or else `otherwise`."""
         test = self.any(test)
         if test.known is not None:
             return list((taken() or ()) if test.known else otherwise)
         inner = self.open(hoists=False)
-        entry, results, pairs = inner.label, taken() or (), []
-        for new, old in zip(results, otherwise, strict=True):
-            varying = any(v.varying for v in (*parts(new), *parts(old)))
-            pairs.append((self.spread(new, varying), old, varying))
+        entry, results = inner.label, zip(taken() or (), otherwise, strict=True)
+        pairs = [(self.spread(new, is_varying(new, old)), old) for new, old in results]
         outer, end = self.close(), self.fresh("b")
-        pairs = [(new, self.spread(old, varying)) for new, old, varying in pairs]
+        pairs = [(new, self.spread(old, is_varying(new))) for new, old in pairs]
         jump = f"br {test.typed}, label %{entry}, label %{end}{', !prof !0' * rare}"
         outer.lines += [jump, f"{entry}:", *inner.lines, f"br label %{end}", f"{end}:"]
         before, outer.label = outer.label, end
@@ -302,10 +286,8 @@ class Code:
             if new.text == old.text:
                 return old
             sources = f"[{new.text}, %{inner.label}], [{old.text}, %{before}]"
-            text = f"phi {self.type_of(new.dtype, new.varying)} {sources}"
-            return self.memorised(
-                (text, new.dtype), lambda _: self.new(new.dtype, text, new.varying), None
-            )
+            phi = f"phi {self.type_of(new.dtype, new.varying)} {sources}"
+            return self.memorised((phi, new.dtype), partial(self.new, new.dtype, phi), new.varying)
 
         return [joined(list(map(merged, parts(new), parts(old)))) for new, old in pairs]
 
@@ -321,7 +303,7 @@ class Code:
         self, going: Callable[..., Value], step: Callable[..., Sequence[Value]], *start: Value
     ) -> list[Value]:
         """A while loop in which each lane stops by itself."""
-        varying = any(value.varying for value in start)
+        varying = is_varying(*start)
         start = tuple(self.spread(value, varying) for value in start)
         with self.loop() as loop:
             values = [loop.carry(value, varying) for value in start]

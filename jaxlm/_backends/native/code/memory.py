@@ -1,7 +1,7 @@
 """Indices, and the buffers that they address."""
 
 import operator
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .instructions import Code
-from .values import BOOL, INDEX, POINTER, Complex, Value, clamp, parts, where
+from .values import BOOL, INDEX, POINTER, Complex, Value, clamp, is_varying, parts, where
 
 _BYTE = np.dtype(np.uint8)
 
@@ -80,16 +80,12 @@ def unflat(offset: Any, shape: Sequence[int]) -> list[Any]:
 def moved(pointer: Value, distance: Any) -> Value:
     """A pointer, some bytes further on."""
     code = pointer.code
-    if isinstance(distance, Index):  # The part that varies comes first, for buffers to share.
-        steps = [Index(distance.terms).value(), code.constant(distance.offset, INDEX)]
-    else:
-        steps = [code.constant(distance, INDEX)]
-    for step in steps:
+    # The part that varies comes first, for buffers to share.
+    first = [Index(distance.terms).value()] if isinstance(distance, Index) else []
+    for step in [*first, code.constant(getattr(distance, "offset", distance), INDEX)]:
         if step.known != 0:
             text = f"getelementptr i8, {pointer.typed}, {step.typed}"
-            pointer = code.pure(
-                POINTER, text, pointer, step, varying=pointer.varying or step.varying
-            )
+            pointer = code.pure(POINTER, text, pointer, step, varying=is_varying(pointer, step))
     return pointer
 
 
@@ -109,18 +105,11 @@ class Buffer:
             return Complex(*(self._reals.load(2 * index + part, lane) for part in (0, 1)))
         code, dtype = self.base.code, _BYTE if self.dtype == BOOL else self.dtype
         distance, varying, stride = self._locate(index, lane)
-        if stride is None:
-            pointers, kind = moved(self.base, distance), code.type_of(dtype, True)
-            numbers = [code.lane.like(i) for i in range(code.width)]
-            loads = [
-                f"load {code.type_of(dtype)}, {code.in_lane(pointers, i).typed}" for i in numbers
-            ]
-            value = _assembled(code, dtype, loads)
-        elif varying and stride != dtype.itemsize:
-            places = [moved(self.base, distance + i * stride) for i in range(code.width)]
-            value = _assembled(
-                code, dtype, [f"load {code.type_of(dtype)}, {p.typed}" for p in places]
-            )
+        if varying and stride != dtype.itemsize:  # Few gathers beat a load for each lane.
+            value = code.constant(0, dtype)
+            for number, pointer in list(self._of_each_lane(distance, stride)):
+                entry = code.new(dtype, f"load {code.type_of(dtype)}, {pointer.typed}")
+                value = code.with_lane(value, number, entry)
         else:
             kind, pointer = code.type_of(dtype, varying), moved(self.base, distance)
             value = code.new(dtype, f"load {kind}, {pointer.typed}{self._aligned(lane)}", varying)
@@ -138,15 +127,19 @@ class Buffer:
         distance, varying, stride = self._locate(index, lane)
         value = code.spread(value.astype(_BYTE) if self.dtype == BOOL else value, varying)
         assert value.varying == varying
-        if not varying or stride == value.dtype.itemsize:
-            code.say(
-                f"store {value.typed}, {moved(self.base, distance).typed}{self._aligned(lane)}"
-            )
-            return
+        if varying and stride != value.dtype.itemsize:
+            for number, pointer in self._of_each_lane(distance, stride):
+                code.say(f"store {code.in_lane(value, number).typed}, {pointer.typed}")
+        else:
+            pointer = moved(self.base, distance)
+            code.say(f"store {value.typed}, {pointer.typed}{self._aligned(lane)}")
+
+    def _of_each_lane(self, distance: Any, stride: int | None) -> Iterator[tuple[Value, Value]]:
+        """Its number and its pointer."""
+        code = self.base.code
         for i in range(code.width):
             number = code.lane.like(i)
-            pointer = code.in_lane(moved(self.base, distance + i * (stride or 0)), number)
-            code.say(f"store {code.in_lane(value, number).typed}, {pointer.typed}")
+            yield number, code.in_lane(moved(self.base, distance + i * (stride or 0)), number)
 
     @property
     def _reals(self) -> "Buffer":
@@ -193,11 +186,3 @@ def embed(code: Code, array: np.ndarray) -> Buffer:
     name, data = code.fresh("@constant"), "\\" + array.tobytes().hex("\\")
     code.declarations[name] = f'{name} = private constant [{array.nbytes} x i8] c"{data}", align 16'
     return Buffer(Value(code, POINTER, name, False, 0), 0, array.dtype, False)
-
-
-def _assembled(code: Code, dtype: Any, loads: list[str]) -> Value:
-    """A vector from a load for each lane, which few processors' gathers beat."""
-    vector = code.constant(0, dtype)
-    for lane, load in enumerate(loads):
-        vector = code.with_lane(vector, code.lane.like(lane), code.new(dtype, load))
-    return vector

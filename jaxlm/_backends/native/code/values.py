@@ -6,6 +6,7 @@ here, always, and constants are folded to exactly what the instructions would gi
 
 import math
 import operator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -24,20 +25,23 @@ _FOLDS = {
 _COMMUTES = ("add", "mul", "and", "or", "xor")
 
 
+def _comparison(name: str) -> Callable[["Value", Any], "Value"]:
+    def compare(a: "Value", other: Any) -> "Value":
+        b = a.like(other)
+        if a.known is not None and b.known is not None:
+            return a.code.constant(getattr(operator, name)(a.known, b.known), BOOL)
+        if a.is_float:
+            return a.code.binary("fcmp une" if name == "ne" else f"fcmp o{name}", a, b, BOOL)
+        sign = "" if name in ("eq", "ne") else "s" if a.dtype.kind == "i" else "u"
+        return a.code.binary(f"icmp {sign}{name}", a, b, BOOL)
+
+    return compare
+
+
 class Value:
     """One number, or one for each lane if it is `varying`. Its instructions go to `code`."""
 
-    __slots__ = (
-        "absent",
-        "code",
-        "depth",
-        "dtype",
-        "known",
-        "text",
-        "typed",
-        "unsigned",
-        "varying",
-    )
+    __slots__ = "absent code depth dtype known text typed unsigned varying".split()
     __array_ufunc__ = None  # A NumPy number on the left defers to these operators.
 
     def __init__(
@@ -162,38 +166,10 @@ class Value:
         return self.code.binary("shl", self, self.like(count))
 
     def __rshift__(self, count: int) -> "Value":
-        return self.code.binary(
-            "ashr" if self.dtype.kind == "i" else "lshr", self, self.like(count)
-        )
+        opcode = "ashr" if self.dtype.kind == "i" else "lshr"
+        return self.code.binary(opcode, self, self.like(count))
 
-    def _compare(self, name: str, other: Any) -> "Value":
-        other = self.like(other)
-        if self.known is not None and other.known is not None:
-            return self.code.constant(getattr(operator, name)(self.known, other.known), BOOL)
-        if self.is_float:
-            test = "fcmp une" if name == "ne" else f"fcmp o{name}"
-        else:
-            sign = "" if name in ("eq", "ne") else "s" if self.dtype.kind == "i" else "u"
-            test = f"icmp {sign}{name}"
-        return self.code.binary(test, self, other, BOOL)
-
-    def __lt__(self, other: Any) -> "Value":
-        return self._compare("lt", other)
-
-    def __le__(self, other: Any) -> "Value":
-        return self._compare("le", other)
-
-    def __gt__(self, other: Any) -> "Value":
-        return self._compare("gt", other)
-
-    def __ge__(self, other: Any) -> "Value":
-        return self._compare("ge", other)
-
-    def eq(self, other: Any) -> "Value":
-        return self._compare("eq", other)
-
-    def ne(self, other: Any) -> "Value":
-        return self._compare("ne", other)
+    __lt__, __le__, __gt__, __ge__, eq, ne = map(_comparison, ("lt", "le", "gt", "ge", "eq", "ne"))
 
     def __bool__(self) -> bool:
         raise TypeError("A kernel's value isn't known while it is emitted.")
@@ -261,9 +237,8 @@ class Product(Value):
 
     def plus(self, term: Value) -> Value:
         a, b = self.factors
-        if self.absent or term.absent or a.known in (1, -1) or b.known in (1, -1):
-            return self._rounded + term.rounded
-        if (a.known == 0 or b.known == 0) and self.known is not None:
+        is_zero = (a.known == 0 or b.known == 0) and self.known is not None
+        if is_zero or self.absent or term.absent or a.known in (1, -1) or b.known in (1, -1):
             return self._rounded + term.rounded
         a, b = sorted((a, b), key=lambda factor: factor.text)  # so that a·b + c is written once
         return self.code.call("fma", a, b, term.rounded)
@@ -355,6 +330,10 @@ def parts(number: Any) -> tuple[Value, ...]:
     """Its one or two values, rounded."""
     number = number.rounded
     return (number.real, number.imag) if isinstance(number, Complex) else (number,)
+
+
+def is_varying(*numbers: Any) -> bool:
+    return any(part.varying for number in numbers for part in parts(number))
 
 
 def joined(values: Any) -> Any:

@@ -29,10 +29,8 @@ def _reduced(x: Value) -> tuple[Value, Value]:
 
     def exactly() -> list[Value]:
         far, turns = (code.outlined(part, x.astype(np.float64)) for part in (_far_rest, _far_turns))
-        return [
-            where(huge, nearest(turns.astype(x.dtype))[1], quadrant),
-            where(huge, far.astype(x.dtype), r),
-        ]
+        last_bits = nearest(turns.astype(x.dtype))[1]
+        return [where(huge, last_bits, quadrant), where(huge, far.astype(x.dtype), r)]
 
     quadrant, r = code.branch(huge, exactly, [quadrant, r], rare=True)
     return quadrant, r

@@ -19,10 +19,8 @@ def sign(z: Complex) -> Complex:
 
 
 def exp(z: Complex) -> Complex:
-    size = exponentials.exp(z.real)
-    return Complex(
-        size * angles.cos(z.imag), where(z.imag.eq(0), z.imag, size * angles.sin(z.imag))
-    )
+    size, angle = exponentials.exp(z.real), z.imag
+    return Complex(size * angles.cos(angle), where(angle.eq(0), angle, size * angles.sin(angle)))
 
 
 def expm1(z: Complex) -> Complex:

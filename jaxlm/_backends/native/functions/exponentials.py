@@ -6,17 +6,8 @@ from typing import Any
 import numpy as np
 
 from ..code.values import Value, minimum, where
-from .floats import (
-    copysign,
-    digits,
-    is_finite,
-    is_negative,
-    nearest,
-    rint,
-    sqrt,
-    two_product,
-    two_sum,
-)
+from . import floats
+from .floats import copysign, digits, is_finite, rint, sqrt, two_product, two_sum
 from .polynomials import LOG_2, approximate, pieces, series
 
 _EXP_REST = series(lambda k: 1 / math.factorial(k + 2))  # (eˣ - 1 - x) / x²
@@ -31,7 +22,7 @@ def _log_2_pieces(x: Value) -> list[float]:
 
 def _reduced(x: Value, tail: Any = -0.0) -> tuple[Value, Value, Value]:
     """eˣ = 2ᵏ·(1 + r + rest). Returns k, in the place of a float's exponent, r and the rest."""
-    (count, bits), (head, rest) = nearest(x * (1 / math.log(2))), _log_2_pieces(x)
+    (count, bits), (head, rest) = floats.nearest(x * (1 / math.log(2))), _log_2_pieces(x)
     r = x - count * head - count * rest + tail
     return bits << digits(x), r, r * r * approximate(_EXP_REST, r, -0.3466, 0.3466, 2)
 
@@ -40,10 +31,9 @@ def exp(x: Value, tail: Any = -0.0, halved: bool = False) -> Value:
     """e to the power x + tail. Halving it here postpones the overflow."""
     limits, (power, r, rest) = np.finfo(x.dtype), _reduced(x, tail)
     result = ((1 + r + rest).bits + (power - (halved << digits(x)))).bits_as(x.dtype)
-    low, high = (
-        x.dtype.type(math.log(end) + halved * math.log(2)) for end in (limits.tiny, limits.max)
-    )
-    if float(high) > math.log(limits.max) + halved * math.log(2):
+    shift = halved * math.log(2)
+    low, high = (x.dtype.type(math.log(end) + shift) for end in (limits.tiny, limits.max))
+    if float(high) > math.log(limits.max) + shift:
         high = np.nextafter(high, low)
     return where(x <= high, where(x < low, 0, result), x + math.inf)
 
@@ -95,7 +85,7 @@ def power(x: Value, y: Value) -> Value:
     product, error = two_product(_log_or_special(size, total), y)
     result = where(y.eq(0) | size.eq(1) & ~(y.is_nan & (x < 0)), 1, exp(product, error + tail * y))
     whole = rint(y).eq(y)
-    result = where(is_negative(x) & whole & rint(0.5 * y).ne(0.5 * y), -result, result)
+    result = where(floats.is_negative(x) & whole & rint(0.5 * y).ne(0.5 * y), -result, result)
     return where((x < 0) & is_finite(x) & ~whole, math.nan, result)
 
 
@@ -110,9 +100,8 @@ def logistic(x: Value) -> Value:
 
 def sinh(x: Value) -> Value:
     rise = expm1(abs(x))
-    return copysign(
-        where(abs(x) < _LARGE, 0.5 * (rise + rise / (rise + 1)), exp(abs(x), halved=True)), x
-    )
+    near = 0.5 * (rise + rise / (rise + 1))
+    return copysign(where(abs(x) < _LARGE, near, exp(abs(x), halved=True)), x)
 
 
 def cosh(x: Value) -> Value:

@@ -74,9 +74,8 @@ def remainder(a: Value, b: Value) -> Value:
         return [left - where(aligned > left, 0.5 * aligned, aligned)]
 
     defined = is_finite(a) & (size > 0)
-    (left,) = a.code.repeat(
-        lambda left: defined & (left >= size), subtract, where(defined, abs(a), 0)
-    )
+    start = where(defined, abs(a), 0)
+    (left,) = a.code.repeat(lambda left: defined & (left >= size), subtract, start)
     return where(defined, copysign(left, a), math.nan)
 
 

@@ -57,9 +57,8 @@ def erf_inv(y: Value) -> Value:
     root = sqrt(middle * middle + spread / shape)
     x = where(size < 0.01, size, sqrt(root - middle))
     for _ in range(3):
-        excess = where(
-            size < 0.5, y.code.outlined(erf, x) - size, 1 - size - y.code.outlined(erfc, x)
-        )
+        near, far = y.code.outlined(erf, x) - size, 1 - size - y.code.outlined(erfc, x)
+        excess = where(size < 0.5, near, far)
         step = excess * (math.sqrt(math.pi) / 2) * y.code.outlined(exp, x * x)
         x = x - step / (1 + x * step)
     return copysign(where(size.eq(1), math.inf, x), y)

@@ -10,17 +10,8 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from ...graph import Node
-from ..code.arrays import (
-    FEW,
-    FIXED,
-    LOOPED,
-    SHORT,
-    Array,
-    filled,
-    from_buffer,
-    from_entries,
-    with_axes,
-)
+from ..code.arrays import Array, filled, from_buffer, from_entries, with_axes
+from ..code.axes import FEW, FIXED, LOOPED, SHORT
 from ..code.emitter import Emitter
 from ..code.instructions import Loop
 from ..code.memory import Buffer
@@ -32,6 +23,10 @@ def is_small(node: Node) -> bool:
     return len(sizes) <= 2 and max(sizes, default=1) <= FEW and 0 not in node.shape
 
 
+def _is_matrix(shape: Sequence[int]) -> bool:
+    return sum(n > 1 for n in shape) > 1
+
+
 def entries_of(array: Array) -> list[Any]:
     """In row-major order."""
     return [array[index].rounded for index in itertools.product(*map(range, array.shape))]
@@ -40,8 +35,7 @@ def entries_of(array: Array) -> list[Any]:
 def in_variables(emitter: Emitter, node: Node, entries: Iterator[Any]) -> Array:
     """A small array, from the next of the `entries`."""
     own = [entry.opaque for entry in itertools.islice(entries, math.prod(node.shape))]
-    is_matrix = sum(n > 1 for n in node.shape) > 1
-    return from_entries(emitter, node.shape, own, FIXED if is_matrix else SHORT)
+    return from_entries(emitter, node.shape, own, FIXED if _is_matrix(node.shape) else SHORT)
 
 
 class Variables:
@@ -69,10 +63,9 @@ class Cell:
 
     def read(self) -> Array:
         """Good until the next `assign`."""
-        sizes = [n for n in self.shape if n > 1]
-        small = len(sizes) > 1 and max(sizes) <= FEW
+        is_small_matrix = _is_matrix(self.shape) and max(self.shape) <= FEW
         array = from_buffer(self.emitter, self.buffer, self.shape)
-        return with_axes(array, [FIXED if small else LOOPED] * len(self.shape))
+        return with_axes(array, [FIXED if is_small_matrix else LOOPED] * len(self.shape))
 
     def zeros(self) -> Array:
         return filled(self.emitter, self.shape, self.emitter.constant(0, self.buffer.dtype))
@@ -80,11 +73,7 @@ class Cell:
 
 def assign(cells: Sequence[Cell], arrays: Sequence[Array], mask: Value | None = None) -> None:
     """Set all the cells at once, to arrays that may read them."""
-    pairs = [
-        (cell, array)
-        for cell, array in zip(cells, arrays, strict=True)
-        if array.buffer is not cell.buffer
-    ]
+    pairs = [(c, a) for c, a in zip(cells, arrays, strict=True) if a.buffer is not c.buffer]
     if not pairs:
         return
     emitter = pairs[0][0].emitter

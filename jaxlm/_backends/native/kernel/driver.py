@@ -6,13 +6,16 @@ neighbouring entries of one member's arrays.
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import partial
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...graph import Graph, Loop, Node
 from ...program import Batch
-from ..code.arrays import FEW, Array, filled, from_buffer
+from ..code.arrays import Array, filled, from_buffer
+from ..code.axes import FEW
 from ..code.emitter import Emitter
 from ..code.memory import Buffer, Index, flat, moved
 from ..code.target import Target
@@ -42,10 +45,8 @@ class Work(NamedTuple):
     @classmethod
     def of(cls, loop: Loop, target: Target) -> "Work":
         nodes = [node for op in loop.graph.walk() for node in op.outputs]
-        single, double = (
-            sum(math.prod(n.shape) for n in nodes if n.dtype.char in chars)
-            for chars in ("fF", "dD")
-        )
+        single = sum(math.prod(node.shape) for node in nodes if node.dtype.char in "fF")
+        double = sum(math.prod(node.shape) for node in nodes if node.dtype.char in "dD")
         width = target.vector_bytes // (4 if single > double else 8)
         largest = max((math.prod(node.shape) for node in nodes), default=0)
         return cls(
@@ -93,9 +94,8 @@ def write_kernel(loop: Loop, batch: Batch, target: Target) -> Source:
     emitter = Emitter(target, work.width, work.runs_alone(batch.count), work.is_dense)
     driver = _Driver(emitter, loop, batch)
     (driver.one_at_a_time if emitter.alone else driver.across_lanes)()
-    text = emitter.module(
-        "@kernel(ptr %buffers, ptr %scratch, ptr %counter, ptr %job, ptr %run_tasks)"
-    )
+    signature = "@kernel(ptr %buffers, ptr %scratch, ptr %counter, ptr %job, ptr %run_tasks)"
+    text = emitter.module(signature)
     return Source(text, emitter.scratch_bytes, work)
 
 
@@ -126,25 +126,18 @@ class _Driver:
         self.last = schedule.load(1).astype(INDEX)  # one less than a power of two
         self.always = emitter.constant(True, bool)
         self.mapped = [node for node, has in zip(loop.data, batch.mapped, strict=True) if any(has)]
-        shared = {
-            n: from_buffer(emitter, self._input(n, 0), n.shape)
-            for n in loop.data
-            if n not in self.mapped
-        }
+        nodes = [node for node in loop.data if node not in self.mapped]
+        shared = {node: from_buffer(emitter, self._input(node, 0), node.shape) for node in nodes}
         self.graph, self.shared = hoisted(emitter, loop.graph, shared, self.always)
         self.claimed = emitter.allocate(1, INDEX, False)
         self.claimed.store(0, emitter.constant(0, INDEX))
-        self.exit = (
-            Cell(emitter, loop.outputs[-1], not emitter.alone)
-            if any(map(has_exit, loop.graph.ops))
-            else None
-        )
+        may_leave = any(map(has_exit, loop.graph.ops))
+        self.exit = Cell(emitter, loop.outputs[-1], not emitter.alone) if may_leave else None
 
     def across_lanes(self) -> None:
         emitter, loop, total = self.emitter, self.loop, self.total
-        data, results = (
-            [Cell(emitter, node, True) for node in nodes] for nodes in (self.mapped, loop.outputs)
-        )
+        data = [Cell(emitter, node, True) for node in self.mapped]
+        results = [Cell(emitter, node, True) for node in loop.outputs]
         large = {node: Cell(emitter, node, True) for node in loop.state if not is_small(node)}
         members, numbers = emitter.allocate(1, INDEX, True), emitter.allocate(1, _INT32, True)
         assign(cells := [*data, *large.values()], [cell.zeros() for cell in cells])
@@ -156,20 +149,11 @@ class _Driver:
                 members.store(0, member := self._claim(), lane=lane)
                 numbers.store(0, emitter.constant(0, _INT32), lane=lane)
 
-                def load(member: Value = member, lane: Any = lane) -> None:
-                    for node, cell in zip(self.mapped, data, strict=True):
-                        self._copy(
-                            node, self._input(node, Index.of(member)), cell.buffer, None, lane
-                        )
-
-                emitter.branch(member < total, load)
+                emitter.branch(member < total, partial(self._load, data, member, lane))
             member, number = members.load(0), numbers.load(0)
             steps.leave_unless(live := member < total)
-            inputs = [
-                *self.shared,
-                *(cell.read() for cell in (*data, *state)),
-                *self._turn(number, member),
-            ]
+            cells = [cell.read() for cell in (*data, *state)]
+            inputs = [*self.shared, *cells, *self._turn(number, member)]
             finished, new = self._step(self.graph, inputs, live)
             done = live & finished
             emitter.flush()
@@ -183,13 +167,8 @@ class _Driver:
                 for lane in self._lanes(emitter.lanes_of(mask)) if wanted or not are_rows else ():
                     own, row = Index.of(members.load(0, lane)), numbers.load(0, lane) - 1
                     for i in wanted:
-                        self._copy(
-                            loop.outputs[i],
-                            results[i].buffer,
-                            self._output(i, own, row),
-                            lane,
-                            None,
-                        )
+                        destination = self._output(i, own, row)
+                        self._copy(loop.outputs[i], results[i].buffer, destination, lane, None)
                     if not are_rows:
                         self._blank_rows(own, row + 1)
             steps.update(free, emitter.lanes_of(done))
@@ -201,14 +180,11 @@ class _Driver:
         with emitter.loop(hoists=False) as members:
             members.leave_unless((member := self._claim()) < self.total)
             own = Index.of(member)
-            data = [
-                from_buffer(emitter, self._input(node, own), node.shape) for node in self.mapped
-            ]
+            data = [from_buffer(emitter, self._input(n, own), n.shape) for n in self.mapped]
             graph, fixed = self.graph, [*self.shared, *data]
             if loop.repeats:
-                graph, fixed = hoisted(
-                    emitter, graph, dict(zip(graph.inputs, fixed, strict=False)), self.always
-                )
+                known = dict(zip(graph.inputs, fixed, strict=False))
+                graph, fixed = hoisted(emitter, graph, known, self.always)
             with emitter.loop() as steps:
                 number = steps.carry(emitter.constant(0, _INT32), False)
                 inputs = [*fixed, *(cell.read() for cell in state), *self._turn(number, member)]
@@ -220,6 +196,10 @@ class _Driver:
                 steps.update(number, number + 1)
                 steps.leave_unless(~finished)
             self._blank_rows(own, number + 1)
+
+    def _load(self, data: list[Cell], member: Value, lane: Any) -> None:
+        for node, cell in zip(self.mapped, data, strict=True):
+            self._copy(node, self._input(node, Index.of(member)), cell.buffer, None, lane)
 
     def _step(self, graph: Graph, inputs: list[Array], live: Value) -> tuple[Value, list[Array]]:
         """Whether the member has finished or left, and its new state and outputs."""
@@ -257,23 +237,15 @@ class _Driver:
             loop.update(left, left & (left - 1))
 
     def _input(self, node: Node, member: Any) -> Buffer:
-        operand = self.loop.data.index(node)
-        sizes = [
-            n for n, has in zip(self.batch.sizes, self.batch.mapped[operand], strict=True) if has
-        ]
-        place = (
-            member
-            if len(sizes) == len(self.batch.sizes)
-            else flat(self.batch.position(member, operand), sizes)
-        )
-        return _part(self.sources[node], node, place)
+        batch, operand = self.batch, self.loop.data.index(node)
+        if not all(levels := batch.mapped[operand]):
+            member = flat(batch.position(member, operand), list(compress(batch.sizes, levels)))
+        return _part(self.sources[node], node, member)
 
     def _output(self, i: int, member: Any, row: Value) -> Buffer:
-        length = self.loop.lengths[i]
-        place = (
-            flat([member, Index.clamped(row, length[0] - 1)], (0, *length)) if length else member
-        )
-        return _part(self.destinations[i], self.loop.outputs[i], place)
+        for length in self.loop.lengths[i]:
+            member = member * length + Index.clamped(row, length - 1)
+        return _part(self.destinations[i], self.loop.outputs[i], member)
 
     def _copy(
         self, node: Node, source: Buffer, destination: Buffer, from_lane: Any, to_lane: Any
@@ -299,6 +271,5 @@ class _Driver:
 
 def _part(pointer: Value, node: Node, place: Any) -> Buffer:
     """One of a row of arrays."""
-    return Buffer(
-        moved(pointer, place * math.prod(node.shape) * node.dtype.itemsize), 0, node.dtype, False
-    )
+    start = moved(pointer, place * math.prod(node.shape) * node.dtype.itemsize)
+    return Buffer(start, 0, node.dtype, False)

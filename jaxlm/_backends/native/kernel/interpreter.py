@@ -7,10 +7,12 @@ start a branch or keep a loop going.
 import math
 from collections.abc import Iterable, Sequence
 from contextlib import contextmanager, nullcontext
+from functools import partial
 from typing import Any
 
 from ...graph import Graph, Node, Op, varying_inputs
-from ..code.arrays import FEW, LOOPED, Array, constant, from_buffer, with_axes
+from ..code.arrays import Array, constant, from_buffer, with_axes
+from ..code.axes import FEW, LOOPED
 from ..code.emitter import Emitter
 from ..code.memory import Buffer, Index, flat
 from ..code.values import Value, where
@@ -34,7 +36,7 @@ def run(
     emitter: Emitter, graph: Graph, inputs: Sequence[Array], live: Value, owned: Iterable[Cell] = ()
 ) -> list[Array]:
     """The outputs, which may be pending. The `owned` cells may be changed in place."""
-    return _Run(emitter, graph, inputs, live, {cell.buffer for cell in owned}).outputs()
+    return _Run(emitter, graph, inputs, live, owned).outputs()
 
 
 def hoisted(
@@ -46,18 +48,16 @@ def hoisted(
     may_have_left = False  # A loop after an exit may end only because of the test for it.
     for op in graph.ops:
         may_have_left |= has_exit(op)
-        is_early = changing.isdisjoint(op.inputs) and not (
-            may_have_left and (op.bodies or op.name == EXIT)
-        )
+        must_wait = may_have_left and (op.bodies or op.name == EXIT)
+        is_early = changing.isdisjoint(op.inputs) and not must_wait
         (early if is_early else rest.ops).append(op)
         changing.update(() if is_early else op.outputs)
     read = rest.read()
     handed = [node for node in (*fixed, *(n for op in early for n in op.outputs)) if node in read]
     arrays = run(emitter, Graph(list(fixed), early, handed), list(fixed.values()), live)
     inputs = [*handed, *(node for node in graph.inputs if node not in fixed)]
-    return rest._replace(inputs=inputs), _ready(
-        emitter, list(map(_for_many_reads, _ready(emitter, [a.settled() for a in arrays])))
-    )
+    arrays = _ready(emitter, [array.settled() for array in arrays])
+    return rest._replace(inputs=inputs), _ready(emitter, list(map(_for_many_reads, arrays)))
 
 
 def _for_many_reads(array: Array) -> Array:
@@ -82,15 +82,11 @@ def _ready(emitter: Emitter, arrays: Sequence[Array]) -> list[Array]:
 
 class _Run:
     def __init__(
-        self,
-        emitter: Emitter,
-        graph: Graph,
-        inputs: Sequence[Array],
-        live: Value,
-        owned: set[Buffer],
+        self, emitter: Emitter, graph: Graph, inputs: Any, live: Value, owned: Any
     ) -> None:
-        self.emitter, self.graph, self.live, self.owned = emitter, graph, live, owned
-        self.values = dict(zip(graph.inputs, inputs, strict=True))
+        self.emitter, self.graph, self.live = emitter, graph, live
+        self.values: dict[Node, Array] = dict(zip(graph.inputs, inputs, strict=True))
+        self.owned: set[Buffer] = {cell.buffer for cell in owned}
         self.waiting, self.fused = graph.ops, fused_products(graph)
 
     def outputs(self) -> list[Array]:
@@ -148,9 +144,8 @@ class _Run:
             control = {"cond": self._cond, "while": self._while, "scan": self._scan}
             rule = control.get(op.name, self._update if op.name in UPDATES else self._factorise)
             results = rule(op, _ready(emitter, inputs))
-        self.values.update(
-            zip(op.outputs, results if isinstance(results, list) else [results], strict=True)
-        )
+        results = results if isinstance(results, list) else [results]
+        self.values.update(zip(op.outputs, results, strict=True))
 
     def _exit(self, op: Op, index: Array, argument: Array) -> list[Array]:
         code = self.emitter.exit
@@ -212,7 +207,7 @@ class _Run:
         cells = [Cell(emitter, node, varying) for node in op.outputs]
         for number, body in enumerate(op.bodies):
             chosen = (
-                index <= 0 if number == 0 else index >= last if number == last else index.eq(number)
+                index <= 0 if not number else index.eq(number) if number < last else index >= last
             )
 
             def take(body: Graph = body, chosen: Value = chosen, first: bool = number == 0) -> None:
@@ -237,11 +232,7 @@ class _Run:
         def take() -> list[Any]:
             with self._inside(cold=True):
                 new = entries(op.bodies[1])
-            return (
-                [where(chosen, *pair) for pair in zip(new, usual, strict=True)]
-                if chosen.varying
-                else new
-            )
+            return list(map(partial(where, chosen), new, usual)) if chosen.varying else new
 
         usual = entries(op.bodies[0])
         merged = iter(emitter.branch(live if chosen.varying else chosen, take, usual, rare=True))
@@ -250,19 +241,14 @@ class _Run:
     def _carried(self, op: Op, inputs: list[Array]) -> tuple[list[Array], list[Cell]]:
         """The constants of a loop, and its variables with their first values."""
         carry, marks = op.params["carry"], varying_inputs(op, [array.varying for array in inputs])
-        cells = [
-            Cell(self.emitter, *pair) for pair in zip(op.inputs[carry], marks[carry], strict=True)
-        ]
+        cells = list(map(partial(Cell, self.emitter), op.inputs[carry], marks[carry]))
         constants = [array.settled() for array in inputs[: carry.start]]
         assign(cells, inputs[carry])
         return _ready(self.emitter, constants), cells
 
     def _while(self, op: Op, inputs: list[Array]) -> list[Array]:
-        emitter, (test, body), (constants, cells) = (
-            self.emitter,
-            op.bodies,
-            self._carried(op, inputs),
-        )
+        emitter, (test, body) = self.emitter, op.bodies
+        constants, cells = self._carried(op, inputs)
         with self._inside(), emitter.loop() as loop:
             arguments = [*constants, *(cell.read() for cell in cells)]
             (answer,) = _ready(emitter, run(emitter, test, arguments, self.live))
@@ -271,44 +257,31 @@ class _Run:
                 going &= self._staying if answer.varying else emitter.any(self._staying)
             loop.leave_unless(going)
             live = going if answer.varying else self.live
-            assign(
-                cells, run(emitter, body, arguments, live, cells), going if answer.varying else None
-            )
+            mask = going if answer.varying else None
+            assign(cells, run(emitter, body, arguments, live, cells), mask)
         return [cell.read() for cell in cells]
 
     def _scan(self, op: Op, inputs: list[Array]) -> list[Array]:
-        emitter, (body,), carry, length = (
-            self.emitter,
-            op.bodies,
-            op.params["carry"],
-            op.params["length"],
-        )
+        emitter, (body,) = self.emitter, op.bodies
+        carry, length = op.params["carry"], op.params["length"]
         count = carry.stop - carry.start
         if length == 0:
             return [*inputs[carry], *zeros(emitter, op)[count:]]
-        if (
-            not emitter.cold
-            and length <= FEW
-            and length * sum(1 for _ in body.walk()) <= _MOST_UNROLLED_OPS
-        ):
+        is_short = length <= FEW and length * len(list(body.walk())) <= _MOST_UNROLLED_OPS
+        if is_short and not emitter.cold:
             return self._unrolled_scan(op, inputs)
         sequences = [array.looped([0]) for array in inputs[carry.stop :]]
         constants, cells = self._carried(op, inputs)
         reached = body.reach(varying_inputs(op, [array.varying for array in inputs]))
-        stacks = [
-            Cell(emitter, node, inner in reached)
-            for node, inner in zip(op.outputs[count:], body.outputs[count:], strict=True)
-        ]
+        pairs = zip(op.outputs[count:], body.outputs[count:], strict=True)
+        stacks = [Cell(emitter, node, inner in reached) for node, inner in pairs]
         with self._inside(), emitter.count(length) as (_, number):
             place = Index.of(length - 1 - number if op.params["reverse"] else number)
             rows = [layout.row(array, place) for array in sequences]
-            outputs = run(
-                emitter, body, [*constants, *(c.read() for c in cells), *rows], self.live, cells
-            )
+            arguments = [*constants, *(cell.read() for cell in cells), *rows]
+            outputs = run(emitter, body, arguments, self.live, cells)
             for stack, array in zip(stacks, outputs[count:], strict=True):
-                array.write(
-                    stack.buffer, lambda index, shape=stack.shape: flat((place, *index), shape)
-                )
+                array.write(stack.buffer, lambda at, shape=stack.shape: flat((place, *at), shape))
             emitter.flush()
             assign(cells, outputs[:count])
         stacked = [
@@ -327,7 +300,4 @@ class _Run:
             rows.append(outputs[len(values) :])
         blanks = zeros(self.emitter, op)[len(values) :]
         columns = zip(zip(*rows[::order], strict=True), blanks, strict=True)
-        return [
-            *values,
-            *(layout.stack(column, 0) if blank.size else blank for column, blank in columns),
-        ]
+        return [*values, *(layout.stack(rows, 0) if a.size else a for rows, a in columns)]

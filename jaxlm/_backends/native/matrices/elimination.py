@@ -12,7 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from ..code.arrays import LOOPED, Array, from_buffer
+from ..code.arrays import Array, from_buffer
+from ..code.axes import LOOPED
 from ..code.emitter import Emitter
 from ..code.memory import Index, as_value
 from ..code.values import Value, maximum, minimum, where

@@ -41,12 +41,10 @@ def svd(matrix: Array, full_matrices: bool, compute_uv: bool) -> list[Array]:
     left, right = (Matrix.padded(emitter, shape, dtype) for shape in shapes)
     space = _space(matrix, 4 * count**2 * compute_uv + 2 * _BLOCK * (height + width))
     integers = emitter.allocate(8 * count, _INT32, False)
-    sound = _call(
-        matrix, "gesdd", ord(job), height, width, work, values, left, right, *space, integers
-    )
-    vectors = [
-        transpose(m.as_array(emitter, s)) for m, s in zip((left, right), shapes, strict=True)
-    ]
+    arrays = work, values, left, right, *space, integers
+    sound = _call(matrix, "gesdd", ord(job), height, width, *arrays)
+    pairs = zip((left, right), shapes, strict=True)
+    vectors = [transpose(side.as_array(emitter, shape)) for side, shape in pairs]
     outputs = [from_buffer(emitter, values, (count,)), *vectors * compute_uv]
     return [_nan_unless(sound & finite, output) for output in outputs]
 
@@ -56,9 +54,8 @@ def eigh(matrix: Array, lower: bool) -> list[Array]:
     (work, finite), values = _finite_copy(matrix), emitter.allocate(size, matrix.dtype, False)
     space, count = _space(matrix, 1 + (_BLOCK + 2 * size) * size), 3 + 5 * size
     integers = emitter.allocate(count, _INT32, False)
-    sound = _call(
-        matrix, "syevd", ord("V"), ord("UL"[lower]), size, work, values, *space, integers, count
-    )
+    arrays = work, values, *space, integers, count
+    sound = _call(matrix, "syevd", ord("V"), ord("UL"[lower]), size, *arrays)
     outputs = transpose(work.as_array(emitter, matrix.shape)), from_buffer(emitter, values, (size,))
     return [_nan_unless(sound & finite, output) for output in outputs]
 
@@ -89,9 +86,8 @@ def _nan_unless(sound: Value, array: Array) -> Array:
 def _call(like: Array, name: str, *arguments: Any) -> Value:
     """Fortran takes each number by its address, and a matrix with its stride. Returns success."""
     emitter: Emitter = like.emitter
-    flat = [
-        b for a in arguments for b in ([a.buffer, a.strides[0]] if isinstance(a, Matrix) else [a])
-    ]
+    parts = ([a.buffer, a.strides[0]] if isinstance(a, Matrix) else [a] for a in arguments)
+    flat = [entry for part in parts for entry in part]
     numbers, pointers = Matrix(emitter.allocate(len(flat) + 1, _INT32, False), (0, 1)), []
     for place, argument in enumerate([*flat, 0]):
         if isinstance(argument, Buffer):

@@ -90,6 +90,13 @@ def _block(emitter: Emitter, dtype: Any, record: Value, number: Value) -> None:
     across = _parts(job.columns, _BLOCK_COLUMNS)
     top = emitter.binary("udiv", number, across) * _BLOCK_ROWS
     start = emitter.binary("urem", number, across) * _BLOCK_COLUMNS
+
+    def tiles(column: Value, bottom: Value, first: Value, terms: Value) -> None:
+        _pack(job, panel, first, terms, column)
+        for tile in emitter.each(0, _parts(bottom - top, tall)):
+            rows = [minimum(top + tile * tall + i, bottom - 1) for i in range(tall)]
+            _tile(job, panel, first, terms, rows, column)
+
     for layer in emitter.each(0, _parts(job.terms, depth)):
         first = layer * depth
         terms = minimum(job.terms - first, depth)
@@ -97,19 +104,7 @@ def _block(emitter: Emitter, dtype: Any, record: Value, number: Value) -> None:
             column = start + strip * wide
             bottom = minimum(top + _BLOCK_ROWS, job.rows)
             bottom = where(job.upper.ne(0), minimum(bottom, column + wide), bottom)
-
-            def tiles(
-                column: Value = column,
-                bottom: Value = bottom,
-                first: Value = first,
-                terms: Value = terms,
-            ) -> None:
-                _pack(job, panel, first, terms, column)
-                for tile in emitter.each(0, _parts(bottom - top, tall)):
-                    rows = [minimum(top + tile * tall + i, bottom - 1) for i in range(tall)]
-                    _tile(job, panel, first, terms, rows, column)
-
-            emitter.branch(top < bottom, tiles)
+            emitter.branch(top < bottom, partial(tiles, column, bottom, first, terms))
 
 
 def _pack(job: _Arguments, panel: Matrix, first: Value, terms: Value, column: Value) -> None:

@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ..code.arrays import LOOPED, Array
+from ..code.arrays import Array
+from ..code.axes import LOOPED
 from ..code.memory import as_value
 from ..code.values import Value, clamp, maximum, minimum, where
 from ..functions.floats import sqrt
@@ -68,9 +69,8 @@ def _reflect(work: Matrix, j: Value, stop: Value, height: int) -> Value:
 
 def _apply_block(work: Matrix, weights: Matrix, start: Value, stop: Value, shape: Any) -> None:
     emitter, (height, width), dtype = start.code, shape, work.buffer.dtype
-    vectors, angles, amounts = (
-        Matrix.padded(emitter, (_BLOCK, length), dtype) for length in (height, _BLOCK, width)
-    )
+    lengths = height, _BLOCK, width
+    vectors, angles, amounts = (Matrix.padded(emitter, (_BLOCK, n), dtype) for n in lengths)
     count, later, length = stop - start, width - stop, height - start
     for k in emitter.each(0, count):
 

@@ -4,7 +4,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
-from ..code.arrays import LOOPED, Array, from_buffer, view
+from ..code.arrays import Array, from_buffer, view
+from ..code.axes import LOOPED
 from ..code.emitter import ALIGNMENT, Emitter, Term
 from ..code.memory import Buffer, Index, as_value, moved
 from ..code.values import Value, maximum, minimum, where
@@ -48,9 +49,7 @@ class Matrix:
     def mirrored(self, *lengths: int | None) -> "Matrix":
         """Read backward along the axes whose lengths are given."""
         last = self.place([(length or 1) - 1 for length in lengths])
-        down, across = (
-            -n if length else n for n, length in zip(self.strides, lengths, strict=True)
-        )
+        down, across = (-n if flips else n for n, flips in zip(self.strides, lengths, strict=True))
         start = self.buffer.start + last * self.buffer.dtype.itemsize
         return Matrix(replace(self.buffer, start=start), (down, across))
 

@@ -12,21 +12,8 @@ import numpy as np
 
 from ...graph import Node
 from ...unsupported import Unsupported
-from ..code.arrays import (
-    FEW,
-    FIXED,
-    LOOPED,
-    SHORT,
-    Array,
-    derived,
-    filled,
-    fitted,
-    from_buffer,
-    linked_axes,
-    most_unrolled,
-    unrolled_indices,
-    with_axes,
-)
+from ..code.arrays import Array, derived, filled, fitted, from_buffer, linked_axes, with_axes
+from ..code.axes import FEW, FIXED, LOOPED, SHORT, along, most_unrolled, unrolled_indices
 from ..code.emitter import Emitter, Term
 from ..code.memory import Index, as_value, flat
 from ..code.values import maximum, minimum, parts
@@ -47,9 +34,8 @@ def reduce(name: str, source: Array, axes: Sequence[int], output: Node) -> Array
     shape, name = [source.shape[axis] for axis in order], name.removeprefix("reduce_")
     if name in ("max", "min") and source.dtype.kind == "c":
         raise Unsupported(f"it takes the {name} of complex numbers")
-    return _Contraction(
-        [source], [link], shape, output, _COMBINE[name], _identity(name, output.dtype)
-    ).run()
+    identity = _identity(name, output.dtype)
+    return _Contraction([source], [link], shape, output, _COMBINE[name], identity).run()
 
 
 def _identity(name: str, dtype: Any) -> Any:
@@ -126,12 +112,8 @@ class _Contraction:
     def _kinds(self) -> list[int]:
         """Short loops are unrolled, except over what is long to compute."""
         shape, kinds = self.shape, linked_axes(self.operands, self.links, self.shape)
-        costly = {
-            axis
-            for operand, link in zip(self.operands, self.links, strict=True)
-            for axis in link
-            if not operand.is_cheap and operand.count(LOOPED) > FEW
-        }
+        pairs = zip(self.operands, self.links, strict=True)
+        costly = {a for x, link in pairs if not x.is_cheap and x.count(LOOPED) > FEW for a in link}
         for axis, size in enumerate(shape):
             if size > 1 and not kinds[axis] and axis >= self.rank:
                 kinds[axis] = LOOPED
@@ -145,29 +127,20 @@ class _Contraction:
     @property
     def _is_symmetric(self) -> bool:
         mirrored = [1 - axis if axis < 2 else axis for axis in self.links[-1]]
-        return (
-            self.rank == 2 and self.operands[0] is self.operands[-1] and mirrored == self.links[0]
-        )
+        is_square = self.rank == 2 and self.operands[0] is self.operands[-1]
+        return is_square and mirrored == self.links[0]
 
     def _fitted(self, kinds: Sequence[int]) -> "_Contraction":
         ready = [fitted(*pair, kinds) for pair in zip(self.operands, self.links, strict=True)]
         return replace(self, operands=ready)
 
-    def _partial(
-        self, index: Sequence[Any], kinds: Sequence[int], looped: Sequence[Any] = ()
-    ) -> Any:
+    def _partial(self, index: Any, kinds: Sequence[int], looped: Sequence[Any] = ()) -> Any:
         """The terms of an entry, combined along the summed axes that are unrolled."""
-        rank, dtype, pairs = (
-            self.rank,
-            self.output.dtype,
-            list(zip(self.operands, self.links, strict=True)),
-        )
+        rank, dtype = self.rank, self.output.dtype
+        pairs = list(zip(self.operands, self.links, strict=True))
 
         def term(place: tuple[Any, ...]) -> Any:
-            factors = [
-                operand[[place[axis] for axis in link]].astype(dtype) for operand, link in pairs
-            ]
-            return fold(multiply, factors)
+            return fold(multiply, [x[[place[a] for a in link]].astype(dtype) for x, link in pairs])
 
         places = unrolled_indices(self.shape[rank:], kinds[rank:], looped)
         terms = [term((*index, *place)) for place in places]
@@ -176,10 +149,9 @@ class _Contraction:
             terms[0] = add(terms[0], terms[0].like(0))  # A sum of -0 and -0 is 0 to XLA.
         return fold(self.combine, terms)
 
-    def _extents(self, kinds: Sequence[int], axes: slice) -> tuple[int, ...]:
-        return tuple(
-            n for n, kind in zip(self.shape[axes], kinds[axes], strict=True) if kind == LOOPED
-        )
+    def _extents(self, kinds: Sequence[int]) -> tuple[int, ...]:
+        """Of the loops of the sum."""
+        return along(kinds[self.rank :], self.shape[self.rank :], LOOPED)
 
     def _written_out(self, kinds: Sequence[int]) -> Array:
         def entry(operands: Sequence[Array], index: tuple[Any, ...]) -> Any:
@@ -190,28 +162,21 @@ class _Contraction:
         return derived(self.operands, links, self.output.shape, self.output.dtype, entry, cost)
 
     def _terms(self, indices: Sequence[Any], kinds: Sequence[int], looped: Any) -> dict[Any, Term]:
-        return {
-            i: Term(self._partial(i, kinds, looped), self.combine, self.identity) for i in indices
-        }
+        sums = {index: self._partial(index, kinds, looped) for index in indices}
+        return {index: Term(value, self.combine, self.identity) for index, value in sums.items()}
 
     def _in_registers(self, kinds: Sequence[int]) -> Array:
         """One loop, which others of its length share, with a running total for each entry."""
         shape, axes = self.output.shape, kinds[: self.rank]
-        emitter, extents = self.emitter, self._extents(kinds, slice(self.rank, None))
-        mirror = (
-            (lambda index: (max(index), min(index)))
-            if self._is_symmetric
-            else (lambda index: index)
-        )
+        emitter, extents = self.emitter, self._extents(kinds)
+        mirror = (lambda index: (max(index), min(index))) if self._is_symmetric else tuple
         indices = sorted(set(map(mirror, unrolled_indices(shape, axes))))
         registers = emitter.target.registers
         # The terms need registers too. But a few spills cost less than storing long operands.
         spare = 3 if all(operand.is_worth_a_loop for operand in self.operands) else 0
         if len(indices) + spare < registers or emitter.cold:
             after = max(operand.stage for operand in self.operands)
-            stage, totals = emitter.later(
-                after, extents, lambda at: self._terms(indices, kinds, at)
-            )
+            stage, totals = emitter.later(after, extents, partial(self._terms, indices, kinds))
         else:  # Totals that don't fit in registers take several passes over stored operands.
             passes = -(-len(indices) // (registers - 5))
             stored, totals = replace(self, operands=[a.settled() for a in self.operands]), {}
@@ -223,9 +188,7 @@ class _Contraction:
                     totals.update(emitter.sweep(extents, partial(stored._terms, part, kinds)))
 
             stage, _ = emitter.later(max(a.stage for a in stored.operands), (), in_passes)
-        array = Array(
-            emitter, shape, self.output.dtype, axes, lambda index: totals[mirror(index)].rounded
-        )
+        array = Array(emitter, shape, self.output.dtype, axes, lambda i: totals[mirror(i)].rounded)
         array.stage, array.varying = stage, any(operand.varying for operand in self.operands)
         return array
 
@@ -234,20 +197,19 @@ class _Contraction:
         emitter, shape = self.emitter, self.output.shape
         axes = [kind or LOOPED for kind in kinds[: self.rank]]
         looped = [axis for axis, kind in enumerate(axes) if kind == LOOPED and shape[axis] > 1]
-        outer, inner = [shape[a] for a in looped], self._extents(kinds, slice(self.rank, None))
+        outer, inner = [shape[a] for a in looped], self._extents(kinds)
         varying = any(operand.varying for operand in self.operands)
         buffer = emitter.allocate(math.prod(shape), self.output.dtype, varying)
         room = emitter.target.registers // 2
-        room //= math.prod(n for n, kind in zip(shape, axes, strict=True) if kind > LOOPED)
+        room //= math.prod(along(axes, shape, SHORT, FIXED))
         tiled = not emitter.cold and all(operand.is_cheap for operand in self.operands)
 
         def every_tile(_: Any) -> None:
             along_sum = self._runs_along_sum(kinds, looped)
             symmetric = self._is_symmetric and len(looped) == 2 and along_sum
             side = max(1, min(4, math.isqrt(room) if len(looped) > 1 else room))
-            tiles = [
-                _even_tile(shape[a], side) if tiled and a in looped[-2:] else 1 for a in looped
-            ]
+            last = looped[-2:] if tiled else []
+            tiles = [_even_tile(shape[a], side) if a in last else 1 for a in looped]
             if not along_sum:  # Several vectors at once, so that no sum waits for the one before.
                 side = max(1, min(4, room, outer[-1] // emitter.width))
                 tiles = [*[1] * (len(looped) - 1), 1 if emitter.cold else side]
@@ -265,9 +227,8 @@ class _Contraction:
 
             def one_tile(numbers: Sequence[Any]) -> None:
                 ranges = dict(zip(looped, map(places, outer, numbers, tiles), strict=True))
-                indices = list(
-                    itertools.product(*(ranges.get(a, range(n)) for a, n in enumerate(shape)))
-                )
+                sides = (ranges.get(axis, range(n)) for axis, n in enumerate(shape))
+                indices = list(itertools.product(*sides))
                 totals = emitter.sweep(inner, lambda at: self._terms(indices, kinds, at), along_sum)
                 for index, total in totals.items():
                     buffer.store(flat(index, shape), total)
@@ -296,11 +257,8 @@ class _Contraction:
 
         def cost(axis: int) -> int:
             pairs = zip(self.operands, self.links, strict=True)
-            return sum(
-                operand.cost_along(link.index(axis))
-                for operand, link in pairs
-                if inner[-1] in link and outer[-1] in link
-            )
+            both = [(x, link) for x, link in pairs if inner[-1] in link and outer[-1] in link]
+            return sum(operand.cost_along(link.index(axis)) for operand, link in both)
 
         along_sum, along_result = cost(inner[-1]), cost(outer[-1])
         if abs(along_sum - along_result) >= emitter.width:  # One of them is a load for each lane.

@@ -9,19 +9,8 @@ from jax import lax
 
 from ...graph import Op
 from ...unsupported import Unsupported
-from ..code.arrays import (
-    FEW,
-    FIXED,
-    LOOPED,
-    SHORT,
-    Array,
-    derived,
-    from_buffer,
-    from_entries,
-    most_unrolled,
-    unrolled_indices,
-    with_axes,
-)
+from ..code.arrays import Array, derived, from_buffer, from_entries, with_axes
+from ..code.axes import FEW, FIXED, LOOPED, SHORT, along, most_unrolled, unrolled_indices
 from ..code.memory import Buffer, Index, as_value, flat
 from ..code.values import INDEX, Value, maximum, minimum, where
 from .pointwise import add, multiply
@@ -47,15 +36,11 @@ class _Windows(NamedTuple):
     starts: list[Array]  # one for each of those, or one with them along its last axis
     link: list[int | None]  # from the axes of the starts to those of the windows
 
-    def locate(
-        self, shape: Sequence[int], starts: Sequence[Array], index: Any
-    ) -> tuple[list[Any], Value]:
+    def locate(self, shape: Any, starts: Sequence[Array], index: Any) -> tuple[list[Any], Value]:
         """The place in the array, and whether the window was inside without clamping."""
         place = [0 if axis is None else index[axis] for axis in self.follows]
-        inside, at = (
-            starts[0].emitter.constant(True, bool),
-            [index[a] for a in self.link if a is not None],
-        )
+        at = [index[axis] for axis in self.link if axis is not None]
+        inside = starts[0].emitter.constant(True, bool)
         for number, axis in enumerate(self.moved):
             start = starts[0][(*at, number)] if self.link else starts[number][()]
             clamped = Index.clamped(start, shape[axis] - self.sizes[axis])
@@ -68,11 +53,10 @@ def _one_window(sizes: Sequence[int], starts: Sequence[Array]) -> _Windows:
     return _Windows(sizes, list(range(len(sizes))), range(len(sizes)), list(starts), [])
 
 
-def _many_windows(
-    rank: int, starts: Array, shape: Sequence[int], numbers: Sequence[Sequence[int]]
-) -> _Windows:
+def _many_windows(op: Op, starts: Array, shape: Sequence[int]) -> _Windows:
     """From the dimension numbers of a gather or a scatter, which list the same five things."""
-    window_axes, collapsed, moved, batch_axes, batch_of_starts = numbers
+    window_axes, collapsed, moved, batch_axes, batch_of_starts = op.params["dimension_numbers"]
+    rank = len(op.inputs[0].shape)
     others = [axis for axis in range(len(shape)) if axis not in window_axes]
     spanned = [axis for axis in range(rank) if axis not in (*collapsed, *batch_axes)]
     follows = dict(zip(spanned, window_axes, strict=True))
@@ -85,17 +69,14 @@ def read(op: Op, inputs: Sequence[Array]) -> list[Array]:
     """A `gather` or a `dynamic_slice`."""
     source, (output,), filler = inputs[0], op.outputs, None
     if op.name == "gather":
-        windows = _many_windows(
-            len(source.shape), inputs[1], output.shape, op.params["dimension_numbers"]
-        )
+        windows = _many_windows(op, inputs[1], output.shape)
         if op.params["mode"] == lax.GatherScatterMode.FILL_OR_DROP:
             filler = op.params["fill_value"]
     else:
         windows = _one_window(output.shape, inputs[1:])
     moved = [axis for axis in windows.moved if windows.sizes[axis] < source.shape[axis]]
-    known = all(
-        s.entries and all(v.known is not None for v in s.entries.values()) for s in windows.starts
-    )
+    starts = [start.entries for start in windows.starts]
+    known = all(own and all(v.known is not None for v in own.values()) for own in starts)
     if not known:
         # Selecting from a few registers beats a load for each lane.
         few = math.prod(source.shape[axis] for axis in moved) <= FEW
@@ -113,12 +94,9 @@ def read(op: Op, inputs: Sequence[Array]) -> list[Array]:
 def _pick(source: Array, place: list[Any]) -> Any:
     for axis, (index, kind) in enumerate(zip(place, source.axes, strict=True)):
         if kind > LOOPED and isinstance(index, Index):
-            options = [
-                _pick(source, [*place[:axis], i, *place[axis + 1 :]])
-                for i in range(source.shape[axis])
-            ]
-            chosen = options[0]
-            for number, option in enumerate(options[1:], 1):
+            places = ([*place[:axis], i, *place[axis + 1 :]] for i in range(source.shape[axis]))
+            chosen, *others = (_pick(source, at) for at in places)
+            for number, option in enumerate(others, 1):
                 chosen = where(index.value().eq(number), option, chosen)
             return chosen
     return source[place]
@@ -139,10 +117,7 @@ class Update:
             self.windows = _one_window(self.values.shape, inputs[2:])
         else:
             self.values, self.drops = inputs[2], op.params["mode"] != lax.GatherScatterMode.CLIP
-            numbers = op.params["dimension_numbers"]
-            self.windows = _many_windows(
-                len(self.target.shape), inputs[1], self.values.shape, numbers
-            )
+            self.windows = _many_windows(op, inputs[1], self.values.shape)
         self.varying = any(array.varying for array in inputs)
 
     @property
@@ -160,10 +135,8 @@ class Update:
         entries = {index: target[index] for index in itertools.product(*map(range, target.shape))}
         for index in itertools.product(*map(range, self.values.shape)):
             place, inside = self.windows.locate(target.shape, starts, index)
-            options = [
-                range(n) if isinstance(i, Index) else [i]
-                for i, n in zip(place, target.shape, strict=True)
-            ]
+            pairs = zip(place, target.shape, strict=True)
+            options = [range(n) if isinstance(i, Index) else [i] for i, n in pairs]
             for option in itertools.product(*options):
                 wanted = inside | (not self.drops)
                 for i, number in zip(place, option, strict=True):
@@ -176,9 +149,7 @@ class Update:
         emitter, shape, windows = self.target.emitter, self.values.shape, self.windows
         values = self.values if self.values.count(SHORT, FIXED) <= FEW else self.values.looped()
         starts = [s.looped(range(len(s.shape) - 1)) for s in windows.starts]
-        axes = [
-            max(kind, LOOPED) if n > 1 else 0 for n, kind in zip(shape, values.axes, strict=True)
-        ]
+        axes = [max(kind, LOOPED) * (n > 1) for n, kind in zip(shape, values.axes, strict=True)]
         emitter.flush()
 
         def body(looped: tuple[Any, ...]) -> None:
@@ -190,7 +161,6 @@ class Update:
                 buffer.store(offset, new, None if wanted.known else wanted)
 
         # The windows of a scatter may overlap, so they go one at a time.
-        extents = tuple(n for n, kind in zip(shape, axes, strict=True) if kind == LOOPED)
-        emitter.sweep(extents, body, vectors=self.is_slice)
+        emitter.sweep(along(axes, shape, LOOPED), body, vectors=self.is_slice)
         kinds = [LOOPED if a in windows.moved else kind for a, kind in enumerate(self.target.axes)]
         return with_axes(from_buffer(emitter, buffer, self.target.shape), kinds)

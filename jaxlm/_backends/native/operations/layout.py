@@ -7,21 +7,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from ...._tracing.shapes import matching_axes
-from ..code.arrays import (
-    FEW,
-    FIXED,
-    LOOPED,
-    SAME,
-    SHORT,
-    Array,
-    derived,
-    fitted,
-    from_buffer,
-    linked_axes,
-    most_unrolled,
-    view,
-    with_axes,
-)
+from ..code.arrays import Array, derived, fitted, from_buffer, linked_axes, view, with_axes
+from ..code.axes import FEW, FIXED, LOOPED, SAME, SHORT, most_unrolled
 from ..code.memory import Index, as_value, flat, unflat
 from ..code.values import where
 
@@ -37,14 +24,10 @@ def transpose(source: Array, order: Sequence[int]) -> Array:
     return broadcast(source, [source.shape[axis] for axis in order], back)
 
 
-def strided(
-    source: Array, shape: Sequence[int], starts: Sequence[int], steps: Sequence[int]
-) -> Array:
+def strided(source: Array, shape: Sequence[int], starts: Any, steps: Sequence[int]) -> Array:
     """A slice. A negative step reverses."""
     moves = zip(source.axes, source.shape, shape, steps, strict=True)
-    if any(
-        kind == LOOPED and 1 < new and (new, step) != (old, 1) for kind, old, new, step in moves
-    ):
+    if any(k == LOOPED and new > 1 and (new, step) != (old, 1) for k, old, new, step in moves):
         source = source.settled()  # Slices that overlap would each compute it.
 
     def place(index: Sequence[Any]) -> list[Any]:
@@ -63,15 +46,11 @@ def reshape(source: Array, shape: Sequence[int]) -> Array:
     emitter, groups = source.emitter, matching_axes(source.shape, shape)
     if source.buffer and not source.count(SHORT, FIXED) > 1:
         return from_buffer(emitter, source.buffer, shape, source.stage).evaluated()
-    axes, looped, divides = [SAME] * len(shape), [], False
+    axes, looped, divides, most = [SAME] * len(shape), [], False, most_unrolled(emitter)
     for old, new in groups:
         kinds, size = {source.axes[axis] for axis in old}, math.prod(shape[axis] for axis in new)
         kind, regrouped = max(kinds), len(old) + len(new) > 2
-        if (
-            regrouped
-            and kind > LOOPED
-            and size > (FEW if LOOPED in kinds else most_unrolled(emitter))
-        ):
+        if regrouped and kind > LOOPED and size > (FEW if LOOPED in kinds else most):
             kind, looped = LOOPED, looped + old
         divides |= kind == LOOPED and len(old) > 1
         for axis in new:
@@ -129,9 +108,7 @@ def stack(pieces: Sequence[Array], axis: int) -> Array:
     return concatenate([reshape(p, (*shape[:axis], 1, *shape[axis:])) for p in pieces], axis)
 
 
-def pad(
-    source: Array, filler: Array, shape: Sequence[int], widths: Sequence[Sequence[int]]
-) -> Array:
+def pad(source: Array, filler: Array, shape: Sequence[int], widths: list[list[int]]) -> Array:
     emitter, padded = source.emitter, [axis for axis, width in enumerate(widths) if any(width)]
     # A short padded axis is unrolled, so that its zeros fold away.
     short = {a for a in padded if shape[a] <= (FEW if source.shape[a] > 1 else 4 * FEW)}

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from ...graph import Graph, Op
 from ..code.arrays import Array
 from ..matrices import elimination, lapack, products, reflection
+from ..matrices.storage import transpose
 from . import layout, triangles
 
 FACTORISATIONS = frozenset("cholesky eigh lu qr svd triangular_solve".split())
@@ -50,11 +51,11 @@ def factorise(op: Op, inputs: Sequence[Array], wanted: Sequence[bool]) -> list[A
         return lapack.eigh(matrix, params["lower"])
     right, lower, left_side = inputs[1], params["lower"], params["left_side"]
     if params["transpose_a"] == left_side:
-        matrix, lower = _transposed(matrix), not lower
+        matrix, lower = transpose(matrix), not lower
     substitute = (elimination if by_vectors else triangles).substitute
-    right = right if left_side else _transposed(right)
+    right = right if left_side else transpose(right)
     solution = substitute(matrix, right, lower, params["unit_diagonal"])
-    return [solution if left_side else _transposed(solution)]
+    return [solution if left_side else transpose(solution)]
 
 
 def is_blocked(op: Op, operands: Sequence[Array]) -> bool:
@@ -71,21 +72,14 @@ def blocked_product(op: Op, operands: Sequence[Array]) -> Array:
     def as_matrix(array: Array, summed: Sequence[int]) -> Array:
         order = [*(axis for axis in range(len(array.shape)) if axis not in summed), *summed]
         array = array if order == sorted(order) else layout.transpose(array, order)
-        return (
-            array
-            if len(order) == 2 == 1 + len(summed)
-            else layout.reshape(array, (array.size // terms, terms))
-        )
+        is_matrix = len(order) == 2 and len(summed) == 1
+        return array if is_matrix else layout.reshape(array, (array.size // terms, terms))
 
     is_symmetric = operands[0] is operands[1] and summed[0] == summed[1]
     left = as_matrix(operands[0], summed[0])
     right = left if is_symmetric else as_matrix(operands[1], summed[1])
-    result = products.product(left, right, is_symmetric)
-    return (
-        result
-        if op.outputs[0].shape == (rows, columns)
-        else layout.reshape(result, op.outputs[0].shape)
-    )
+    result, shape = products.product(left, right, is_symmetric), op.outputs[0].shape
+    return result if shape == (rows, columns) else layout.reshape(result, shape)
 
 
 def _sides(op: Op) -> tuple[int, int, int]:
@@ -95,7 +89,3 @@ def _sides(op: Op) -> tuple[int, int, int]:
     if batch or not terms:
         return 0, 0, 0
     return math.prod(op.inputs[0].shape) // terms, math.prod(op.inputs[1].shape) // terms, terms
-
-
-def _transposed(matrix: Array) -> Array:
-    return layout.transpose(matrix, (1, 0))

@@ -11,7 +11,8 @@ from jax import lax
 
 from ...graph import Node, Op
 from ...unsupported import Unsupported
-from ..code.arrays import FIXED, LOOPED, SHORT, Array, derived
+from ..code.arrays import Array, derived
+from ..code.axes import FIXED, LOOPED, SHORT
 from ..code.values import BOOL, Complex, Value, clamp, maximum, minimum, parts, where
 from ..functions import angles, complexes, exponentials, floats, special
 
@@ -169,10 +170,6 @@ _REAL = _ANY_NUMBER | {
     "cospi": (angles.cos_pi, _LONG),
     "tanpi": (lambda x: angles.sin_pi(x) / angles.cos_pi(x), _LONG),
     "log2p1": (lambda x: exponentials.log1p(x) / math.log(2), _LONG),
-    **{
-        f"{name}pi": _in_half_turns(getattr(angles, name))
-        for name in ("asin", "acos", "atan", "atan2")
-    },
 }
 _COMPLEX = _ANY_NUMBER | {
     "real": (lambda z: z.real, 0),
@@ -180,12 +177,10 @@ _COMPLEX = _ANY_NUMBER | {
     "conj": (lambda z: Complex(z.real, -z.imag), 1),
     "abs": (complexes.modulus, _LONG),
 }
+_REAL |= {f"{n}pi": _in_half_turns(getattr(angles, n)) for n in "asin acos atan atan2".split()}
 for _table, _module, _names in [
-    (
-        _REAL,
-        exponentials,
-        "exp exp2 expm1 log log1p cbrt logistic sinh cosh tanh asinh acosh atanh",
-    ),
+    (_REAL, exponentials, "exp exp2 expm1 log log1p cbrt logistic"),
+    (_REAL, exponentials, "sinh cosh tanh asinh acosh atanh"),
     (_REAL, angles, "sin cos tan asin acos atan atan2"),
     (_REAL, special, "erf erfc erf_inv lgamma digamma polygamma zeta bessel_i0e bessel_i1e"),
     (_COMPLEX, complexes, "sign exp expm1 log log1p sqrt sin cos tan sinh cosh tanh"),

@@ -36,10 +36,9 @@ def rewrite(eqn: Equation) -> Any:
         return expansion(eqn, _LARGEST_AS_ARRAYS)
     if function is None or not _fits(eqn):
         return None
+    types = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in types]
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        return jax.make_jaxpr(partial(function, **eqn.params))(
-            *(jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in types)
-        )
+        return jax.make_jaxpr(partial(function, **eqn.params))(*types)
 
 
 def has_own_code(name: str, matrix: Any) -> bool:
@@ -61,15 +60,11 @@ def _permutation(pivots: Array, *, permutation_size: int) -> Array:
 
     def swap(order: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
         first, second = places == pair[0], places == pair[1][..., None]
-        a, b = (
-            jnp.sum(jnp.where(at, order, 0), -1, order.dtype, keepdims=True)
-            for at in (first, second)
-        )
+        a, b = (jnp.sum(order, -1, order.dtype, keepdims=True, where=at) for at in (first, second))
         return jnp.where(first, b, jnp.where(second, a, order)), None
 
-    return lax.scan(
-        swap, places, (lax.iota(pivots.dtype, pivots.shape[-1]), jnp.moveaxis(pivots, -1, 0))
-    )[0]
+    pairs = lax.iota(pivots.dtype, pivots.shape[-1]), jnp.moveaxis(pivots, -1, 0)
+    return lax.scan(swap, places, pairs)[0]
 
 
 def _fits(eqn: Equation) -> bool:
@@ -147,9 +142,8 @@ def _sort(*arrays: Array, dimension: int, num_keys: int, is_stable: bool) -> lis
         before = jnp.where(less == more, before, less)
     ranks = jnp.sum(before, -1, np.uint32)
     order = jnp.sum(jnp.where(ranks[..., None, :] == places[:, None], places, 0), -1, np.uint32)
-    return [
-        jnp.moveaxis(jnp.take_along_axis(a, order, -1, mode="clip"), -1, dimension) for a in arrays
-    ]
+    arrays = tuple(jnp.take_along_axis(array, order, -1, mode="clip") for array in arrays)
+    return [jnp.moveaxis(array, -1, dimension) for array in arrays]
 
 
 def _top_k(x: Array, *, k: int, axis: int = -1, is_stable: bool = True) -> list[Array]:
@@ -166,10 +160,8 @@ def _convolve(signal: Array, kernel: Array, **params: Any) -> Array:
     """The windows of the padded signal, gathered, times the kernel."""
     signal_axes, kernel_axes, output_axes = params["dimension_numbers"]
     signal, kernel = signal.transpose(signal_axes), kernel.transpose(kernel_axes)
-    widths = [
-        (*ends, gap - 1)
-        for ends, gap in zip(params["padding"], params["lhs_dilation"], strict=True)
-    ]
+    pairs = zip(params["padding"], params["lhs_dilation"], strict=True)
+    widths = [(*ends, gap - 1) for ends, gap in pairs]
     signal = lax.pad(signal, np.zeros((), signal.dtype), [(0, 0, 0)] * 2 + widths)
     sizes, taps, gaps = signal.shape[2:], kernel.shape[2:], params["rhs_dilation"]
     places = np.arange(math.prod(sizes), dtype=np.uint32).reshape(sizes)
@@ -178,12 +170,9 @@ def _convolve(signal: Array, kernel: Array, **params: Any) -> Array:
     windows = windows[tuple(slice(None, None, step) for step in (*params["window_strides"], *gaps))]
     table = windows.reshape(*windows.shape[: len(sizes)], -1)
     gathered = jnp.take(signal.reshape(*signal.shape[:2], -1), table, 2, mode="clip")
-    output = lax.dot_general(
-        gathered,
-        kernel.reshape(*kernel.shape[:2], -1),
-        (((1, gathered.ndim - 1), (1, 2)), ((), ())),
-        preferred_element_type=params["preferred_element_type"],
-    )
+    kernel = kernel.reshape(*kernel.shape[:2], -1)
+    summed, dtype = ((1, gathered.ndim - 1), (1, 2)), params["preferred_element_type"]
+    output = lax.dot_general(gathered, kernel, (summed, ((), ())), preferred_element_type=dtype)
     return jnp.moveaxis(output, -1, 1).transpose(np.argsort(output_axes).tolist())
 
 
@@ -198,9 +187,8 @@ def _inner_program(*operands: Array, program: Program, batch: Batch) -> list[Arr
     loop = as_loop(program, "cpu", lambda _: None)
 
     def member(number: Any) -> list[Array]:
-        return run_alone(
-            loop, [operands[i][tuple(batch.position(number, i))] for i in loop.operands]
-        )
+        data = [operands[i][tuple(batch.position(number, i))] for i in loop.operands]
+        return run_alone(loop, data)
 
     if not batch.sizes:
         return member(0)

@@ -6,7 +6,8 @@ from typing import Any
 
 from ...._tracing.control import BASIS
 from ...graph import Op
-from ..code.arrays import FIXED, Array, filled, iota
+from ..code.arrays import Array, filled, iota
+from ..code.axes import FIXED
 from ..code.emitter import Emitter
 from . import contraction, indexing, layout, linalg, pointwise
 
@@ -15,10 +16,8 @@ Rule = Callable[..., Any]
 
 
 def _slice(_: Emitter, op: Op, source: Array) -> Array:
-    starts = op.params["start_indices"]
-    return layout.strided(
-        source, op.outputs[0].shape, starts, op.params["strides"] or [1] * len(starts)
-    )
+    starts, steps = op.params["start_indices"], op.params["strides"]
+    return layout.strided(source, op.outputs[0].shape, starts, steps or [1] * len(starts))
 
 
 def _reverse(_: Emitter, op: Op, source: Array) -> Array:

@@ -7,9 +7,11 @@ either unrolled in registers or looped over in memory.
 import itertools
 import math
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
-from ..code.arrays import FEW, Array, from_buffer, from_entries, most_unrolled
+from ..code.arrays import Array, from_buffer, from_entries
+from ..code.axes import FEW, most_unrolled
 from ..code.memory import Index, as_value, flat
 from ..code.values import where
 from ..functions.floats import sqrt
@@ -53,9 +55,8 @@ class _Memory:
         self._buffer.store(flat(index, self._shape), value)
 
     def span(self, start: Any, stop: Any) -> Iterable[Any]:
-        return map(
-            Index.of, self._emitter.each(*(as_value(self._emitter, i) for i in (start, stop)))
-        )
+        ends = (as_value(self._emitter, end) for end in (start, stop))
+        return map(Index.of, self._emitter.each(*ends))
 
     def less(self, total: Any, count: Any, term: Callable[[Any], Any]) -> Any:
         emitter = self._emitter
@@ -103,14 +104,12 @@ def substitute(matrix: Array, right: Array, lower: bool, unit_diagonal: bool) ->
     def ordered(count: Any) -> Any:
         return count if lower else count * -1 + (size - 1)
 
-    def solve_entry(count: Any, column: Any) -> None:
-        i = ordered(count)
-        rest = work.less(
-            work[i, column], count, lambda k: matrix[i, ordered(k)] * work[ordered(k), column]
-        )
-        work[i, column] = rest if unit_diagonal else rest * (1 / matrix[i, i])
+    def term(i: Any, column: Any, k: Any) -> Any:
+        return matrix[i, ordered(k)] * work[ordered(k), column]
 
     for count in work.span(0, size):
         for column in work.span(0, right.shape[1]):
-            solve_entry(count, column)
+            i = ordered(count)
+            rest = work.less(work[i, column], count, partial(term, i, column))
+            work[i, column] = rest if unit_diagonal else rest * (1 / matrix[i, i])
     return work.result()

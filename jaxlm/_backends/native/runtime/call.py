@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,11 +20,7 @@ from .probe import check_platform
 
 
 def run(
-    program: Program,
-    batch: Batch,
-    operands: Sequence[Array],
-    keep: Callable[[Any], None],
-    probes: bool,
+    program: Program, batch: Batch, operands: Sequence[Array], keep: Callable, probes: bool
 ) -> tuple[list[Array], Array | None]:
     """A row of each output for each member, and which members, if any may, are left for XLA.
 
@@ -41,10 +36,8 @@ def run(
     workers = min(work.most_workers(batch.count), core_count(), affordable)
     kernel = registry.load(code, host, workers, stride)
     keep(kernel)
-    shapes = [
-        jax.ShapeDtypeStruct((batch.count, *length, *aval.shape), aval.dtype)
-        for aval, length in zip(program.types, program.lengths, strict=True)
-    ]
+    pairs = zip(program.types, program.lengths, strict=True)
+    shapes = [jax.ShapeDtypeStruct((batch.count, *rows, *a.shape), a.dtype) for a, rows in pairs]
     shapes += [jax.ShapeDtypeStruct((batch.count, 2), np.int32)] if errors else []
     scratch = jax.ShapeDtypeStruct((workers * stride + ALIGNMENT,), np.uint8)
     call = jax.ffi.ffi_call(registry.TARGET, [*shapes, scratch])
@@ -74,9 +67,8 @@ def _after_errors(errors: list[Op | None], codes: Array, outputs: list[Array]) -
         return next(a for a in results if a.size).ravel()[0] != 0
 
     # The outputs depend on the call, or XLA would drop it.
-    never = lax.switch(
-        chosen[member], [lambda: False, *(partial(call, op) for op in callbacks.values())]
-    )
+    calls = [partial(call, op) for op in callbacks.values()]
+    never = lax.switch(chosen[member], [lambda: False, *calls])
     return [jnp.where(never, jnp.zeros_like(output), output) for output in outputs]
 
 

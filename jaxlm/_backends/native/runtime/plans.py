@@ -88,10 +88,10 @@ def _obstacle(op: Op) -> Unsupported | None:
         return Unsupported(f"it uses `{op.name}`")
     if op.obstacle:
         return op.obstacle
-    if op.name not in KNOWN or (
-        op.name in FACTORISATIONS and not has_own_code(op.name, op.inputs[0])
-    ):
-        return Unsupported(f"it uses `{op.name}` on {_types(op)}")
+    lacks_code = op.name in FACTORISATIONS and not has_own_code(op.name, op.inputs[0])
+    if op.name not in KNOWN or lacks_code:
+        types = ", ".join(f"{node.dtype}{list(node.shape)}" for node in op.inputs)
+        return Unsupported(f"it uses `{op.name}` on {types}")
     return _unknown_type([*op.inputs, *op.outputs])
 
 
@@ -116,7 +116,3 @@ def source_of(loop: Loop, batch: Batch, target: Target) -> Source:
     if source.scratch_bytes > MOST_SCRATCH_BYTES and source.work.is_dense:
         raise Unsupported("XLA needs less memory for matrices of this size")
     return source
-
-
-def _types(op: Op) -> str:
-    return ", ".join(f"{node.dtype}{list(node.shape)}" for node in op.inputs)

@@ -14,7 +14,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cache, lru_cache, wraps
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import jax
 
@@ -44,11 +44,6 @@ class _Loaded:
     library: Library
     record: Any
     kernel: "weakref.ref[Kernel]"
-
-
-class _Handler(NamedTuple):
-    link: Callable[[Any], None]
-    unlink: Callable[[Any], int]
 
 
 _loaded: dict[str, _Loaded] = {}
@@ -96,7 +91,7 @@ def load(code: bytes, target: Target, workers: int, stride: int) -> Kernel:
         library = Library(code, target)
         entry = library.address("kernel")
         record = Record(entry=entry, digest=digest.encode(), workers=workers, stride=stride)
-        _handler().link(ctypes.byref(record))
+        _handler()["link"](ctypes.byref(record))
         loaded = _loaded[digest] = _Loaded(library, record, weakref.ref(kernel))
     loaded.kernel = weakref.ref(kernel)
     _free_unused()
@@ -107,7 +102,7 @@ def _free_unused() -> int:
     """Free the kernels that no program or executable has any more. Returns how many are left."""
     for digest, loaded in list(_loaded.items()):
         idle = loaded.kernel() is None and not loaded.record.users
-        if idle and _handler().unlink(ctypes.byref(loaded.record)):
+        if idle and _handler()["unlink"](ctypes.byref(loaded.record)):
             _loaded.pop(digest).library.close()
     return len(_loaded)
 
@@ -132,7 +127,8 @@ def check_interface() -> None:
 
 
 @cache
-def _handler() -> _Handler:
+def _handler() -> dict[str, Callable[[Any], Any]]:
+    """The functions that add a record to its list, and remove one."""
     host = processor.host()
     key = digests.digest(("handler", host, COMPILER, digests.RELEASES))
     code = disk.kept(key, lambda: object_file(handler_source(host, interface_version()), host, 0))
@@ -150,7 +146,5 @@ def _handler() -> _Handler:
     jax.ffi.register_ffi_type(TARGET, state, platform="cpu")
     stages = {name: capsule(library.address(name)) for name in ("instantiate", "execute")}
     jax.ffi.register_ffi_target(TARGET, stages, platform="cpu")
-    return _Handler(
-        ctypes.CFUNCTYPE(None, ctypes.c_void_p)(library.address("link")),
-        ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p)(library.address("unlink")),
-    )
+    results = {"link": None, "unlink": ctypes.c_int64}
+    return {n: ctypes.CFUNCTYPE(r, ctypes.c_void_p)(library.address(n)) for n, r in results.items()}
