@@ -25,7 +25,7 @@ FIRST_DAMPING = 1e-2
 _LEAST_GAIN, _GOOD_GAIN = 1e-4, 0.75  # MINPACK's
 _FASTEST_FALL = 1e-2  # of the damping, when the model is exact. Nielsen's is a third.
 # Of `_with_floor`. Nearby values change the runs solved by less than 1%.
-_FLOOR, _SHRINKING_FLOOR, _SHRINKING_LIMIT, _EARLY_STEPS = 15, 250, 50, 3
+_FLOOR, _RAISED_FLOOR, _RAISED_LIMIT, _EARLY_STEPS = 20, 200, 50, 3
 _UNEQUAL = 0.1  # With a hundredth, a saddle takes twice as many steps to leave.
 # More unknowns than this are mostly coordinates, whose sizes say nothing of their scales.
 _MOST_FLOORED = 500
@@ -188,23 +188,24 @@ def _scaling(problem: Problem, memory: _Memory, point: Point, is_screening: bool
 
 
 def _with_floor(scaling: Array, point: Point, steps: Array) -> Array:
-    """(Dⱼ/cⱼ)² ≥ 15/qⱼ, where qⱼ = cⱼ·sⱼ/‖F‖, or else a small column could leap onto a plateau.
+    """(Dⱼ/cⱼ)² ≥ 20/qⱼ, where qⱼ = cⱼ·sⱼ/‖F‖, or else a small column could leap onto a plateau.
 
-    A pole often lies just beyond zero, as in x/(K + x). So in the first steps, the floor of an
-    unknown that the gradient moves toward zero is min(250/qⱼ, 50/qⱼ²). At the first damping, either
-    keeps its step below about sⱼ.
+    A model that is too small may grow by moving an unknown toward a pole, which often lies just
+    beyond zero, as in V·x/(K + x). So if the cost falls as all of x grows, but also as xⱼ shrinks,
+    the first steps have clip(50/qⱼ, 20, 200) in place of 20. That keeps the step below about sⱼ.
 
     Later the floors are made unequal. Equal ones would take a and b to zero together, where a·b has
     to change its sign, and end at that saddle.
     """
-    shares = jnp.maximum(point.scaled(point.sizes), jnp.finfo(scaling.dtype).tiny ** 0.5)
-    inverse = jnp.where(point.column_norms * point.sizes > 0, 1 / shares, 0)
-    raised = jnp.clip(_SHRINKING_LIMIT * inverse, _FLOOR, _SHRINKING_FLOOR)
-    early = jnp.where(point.scaled_gradient * point.x > 0, raised, _FLOOR)
+    q = jnp.maximum(point.scaled(point.sizes), jnp.finfo(scaling.dtype).tiny ** 0.5)
+    inverse_q = jnp.where(point.column_norms * point.sizes > 0, 1 / q, 0)
+    raised = jnp.clip(_RAISED_LIMIT * inverse_q, _FLOOR, _RAISED_FLOOR)
+    slopes = point.scaled_gradient * point.column_norms * point.x  # of ‖F‖, along log |xⱼ|
+    early = jnp.where((slopes > 0) & (jnp.sum(slopes) < 0), raised, _FLOOR)
     # The fractions of the multiples of the golden ratio are spread as evenly as any.
     late = _FLOOR * (1 + _UNEQUAL * (np.arange(len(scaling)) * 0.618034 % 1))
     floors = jnp.where(steps < _EARLY_STEPS, early, late.astype(scaling.dtype))
-    return jnp.maximum(scaling, floors * inverse)
+    return jnp.maximum(scaling, floors * inverse_q)
 
 
 # The fraction to the boundary

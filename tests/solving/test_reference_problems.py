@@ -25,7 +25,7 @@ def test_more_garbow_hillstrom_from_three_starts():
                 jacobian, residual = np.asarray(slopes(sol.x)), np.asarray(sol.residual)
                 scale = np.linalg.norm(jacobian) * np.linalg.norm(residual)
                 assert np.linalg.norm(residual @ jacobian) <= 1e-6 * max(scale, 1), name
-    assert reached >= 95
+    assert reached >= 100
 
 
 @pytest.mark.slow
