@@ -87,7 +87,7 @@ def invert_square(residual: Residual, x: Array, eps: float) -> Inverse:
     """For equations without bounds, by one LU factorisation."""
     norms, rows = residual.unit_columns(x)
     scale, units = units_of(norms[:-1], norms[-1], x, jnp.ones(x.shape, bool))
-    factor = LU.of(rows[:-1])
+    factor, _ = LU.of(rows[:-1])
     # One step of inverse iteration, from a vector with no pattern, estimates the condition number.
     probe = np.random.default_rng(0).normal(size=len(x)).astype(x.dtype)
     condition = jnp.max(jnp.abs(factor.solve(jnp.asarray(probe))))

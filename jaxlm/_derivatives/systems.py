@@ -19,7 +19,7 @@ from jax import Array
 
 from .._linear.arithmetic import nonzero_or_one, norm
 from .._linear.jacobian import Operator
-from .._linear.residual import Residual, VectorMap, WeightedResidual
+from .._linear.residual import Operators, Residual, WeightedResidual
 from .._solver.settings import Settings
 from .._sparse.inverse import SparseInverse
 from .._sparse.solver import SparseSolver
@@ -82,9 +82,7 @@ def solver(
     return System(*_scaled(residual.operators(x), scaling), hvp, units, precondition).solve
 
 
-def _scaled(
-    operators: tuple[VectorMap, VectorMap], scaling: Scaling
-) -> tuple[VectorMap, VectorMap]:
+def _scaled(operators: Operators, scaling: Scaling) -> Operators:
     (jvp, vjp), (weights, units, _) = operators, scaling
     return (
         lambda v: weights * jvp(units * v),

@@ -12,7 +12,7 @@ from jax import Array, lax
 from .._tracing.control import select
 from .arithmetic import nonzero_or_one, norm, rescaled, safe_divide
 from .jacobian import Operator, Reach
-from .model import LinearModel, LinearSolver, Solver
+from .model import LinearModel, LinearSolver, Solver, Step
 from .residual import Residual, T, VectorMap
 
 # The loosest solve: the relative error that is left far from a solution.
@@ -135,9 +135,8 @@ class CGSolver(CG, Solver):
 
     def linearize(self, residual: Residual, x: Array) -> LinearModel:
         def linearized(residual: Residual) -> LinearModel:
-            value, jacobian, reweighting = residual.reweighted(
-                *Operator.at(residual.without_loss, x)
-            )
+            value, jacobian = Operator.at(residual.without_loss, x)
+            value, jacobian, reweighting = residual.reweighted(value, jacobian)
             size, columns = norm(value), jacobian.column_norms()
             gradient = safe_divide(jacobian.vjp(safe_divide(value, size)), columns)
             return LinearModel(x, size, columns, gradient, reweighting)
@@ -158,30 +157,24 @@ class CGSolver(CG, Solver):
     def blank_factor(self, x: Array) -> _Shift:
         return _Shift(jnp.zeros_like(x), jnp.zeros(x.shape, bool))
 
-    def correct(
-        self, residual: Residual, model: LinearModel, factor: _Shift, vector: Array
-    ) -> Array:
-        return self.solve(residual, model, factor, vector)[0]
+    def solve(self, residual: Residual, model: LinearModel, factor: Any, vector: Array) -> Array:
+        return self.minimize(residual, model, factor, vector)[0]
 
-    def solve(
-        self, residual: Residual, model: LinearModel, factor: _Shift, vector: Array
-    ) -> tuple[Array, Array]:
-        damping, free = factor
+    def minimize(self, residual: Residual, model: LinearModel, factor: Any, descent: Array) -> Step:
+        (damping, free), columns = factor, model.column_norms
         least = jnp.min(jnp.where(free, damping, jnp.inf))
 
         def precondition(v: Array) -> Array:
             if self.preconditioner is None:
                 # Iterate in the metric of the damping: the method's own, scaled or not.
                 return jnp.where(free, v * (least / damping), 0)
-            return jnp.where(
-                free, model.column_norms * self.preconditioner(model.column_norms * v), 0
-            )
+            return jnp.where(free, columns * self.preconditioner(columns * v), 0)
 
         # Forcing: an error of second order in the distance to the solution keeps even a cubic rate.
-        distance = model.norm * norm(vector) / nonzero_or_one(norm(model.column_norms * model.x))
-        eps = jnp.finfo(vector.dtype).eps
+        distance = model.norm * norm(descent) / nonzero_or_one(norm(columns * model.x))
+        eps = jnp.finfo(descent.dtype).eps
         tolerance = jnp.clip(jnp.square(distance), 10 * eps, _LOOSEST)
-        limit = min(self.max_iters or iteration_limit(len(vector)), 2**31 - 1)
+        limit = min(self.max_iters or iteration_limit(len(descent)), 2**31 - 1)
 
         def solve(residual: Residual) -> tuple[Array, ...]:
             normal = self._operator(residual, model)
@@ -190,8 +183,8 @@ class CGSolver(CG, Solver):
                 return jnp.where(free, normal(v) + damping * v, 0)
 
             # The iteration stops quietly at a NaN, so one product goes along to show it.
-            solution = conjugate_gradients(multiply, vector, precondition, tolerance, limit)
-            return *solution, multiply(vector)
+            solution = conjugate_gradients(multiply, descent, precondition, tolerance, limit)
+            return *solution, multiply(descent)
 
         solution, unfinished, _ = residual.with_fallback(solve)
         return solution, unfinished & (self.max_iters is None)  # The user may want short steps.

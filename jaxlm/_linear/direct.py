@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -38,9 +39,8 @@ class Triangular(NamedTuple):
 
     def divide(self, matrix: Array, transposed: bool = False) -> Array:
         """U⁻¹·matrix, or U⁻ᵀ·matrix."""
-        return lax.linalg.triangular_solve(
-            self.upper.T, matrix, left_side=True, lower=True, transpose_a=not transposed
-        )
+        solve = partial(lax.linalg.triangular_solve, left_side=True, lower=True)
+        return solve(self.upper.T, matrix, transpose_a=not transposed)
 
 
 def _upper(matrix: Array) -> Array:
@@ -54,29 +54,22 @@ def _damped_qr(matrix: Array, damping: Array, free: Array) -> Triangular:
     return Triangular(_upper(jnp.concatenate([jnp.where(free[None], matrix, 0), roots])))
 
 
-def damped_factor(
-    gram: Array, matrix: Callable[[], Array], damping: Array, free: Array, finite: Array
-) -> Triangular:
+def damped_factor(gram: Array, matrix: Callable, damping: Array, free: Array, finite: Array) -> Any:
     """The same factor by Cholesky from matrixᵀ·matrix, unless its pivots sink to rounding level."""
     block = jnp.where(free[:, None] & free[None], gram, 0)
     factor = Triangular.by_cholesky(block + diagonal_matrix(jnp.where(free, damping, 1)))
-    return rarely(
-        finite & ~are_safe(factor.pivots), lambda: _damped_qr(matrix(), damping, free), factor
-    )
+    needs_qr = finite & ~exceed_rounding(factor.pivots)
+    return rarely(needs_qr, lambda: _damped_qr(matrix(), damping, free), factor)
 
 
-def are_safe(pivots: Array) -> Array:
-    return jnp.all(pivots > _SAFE_PIVOT * jnp.finfo(pivots.dtype).eps)
+def exceed_rounding(curvatures: Array) -> Array:
+    """Whether pivots, or a damping, stand out from the rounding error of ĴᵀĴ."""
+    return jnp.all(curvatures > _SAFE_PIVOT * jnp.finfo(curvatures.dtype).eps)
 
 
 class _Direct(Solver):
     def blank_factor(self, x: Array) -> Triangular:
         return Triangular(jnp.zeros((len(x), len(x)), x.dtype))
-
-    def correct(
-        self, residual: Residual, model: LinearModel, factor: Triangular, vector: Array
-    ) -> Array:
-        return factor.solve(vector)
 
 
 @dataclass(frozen=True)
@@ -100,9 +93,7 @@ class CholeskySolver(_Direct):
     def multiply(self, residual: Residual, model: LinearModel, vector: Array) -> Array:
         return model.solver_data @ vector
 
-    def factor(
-        self, residual: Residual, model: LinearModel, damping: Array, free: Array
-    ) -> Triangular:
+    def factor(self, residual: Residual, model: LinearModel, damping: Array, free: Array) -> Any:
         def unit_jacobian() -> Array:
             return safe_divide(residual.strong_columns(model.x).T, model.column_norms[None])
 
@@ -130,7 +121,5 @@ class QRSolver(_Direct):
     def multiply(self, residual: Residual, model: LinearModel, vector: Array) -> Array:
         return model.solver_data @ vector @ model.solver_data
 
-    def factor(
-        self, residual: Residual, model: LinearModel, damping: Array, free: Array
-    ) -> Triangular:
+    def factor(self, residual: Residual, model: LinearModel, damping: Array, free: Array) -> Any:
         return _damped_qr(model.solver_data, damping, free)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .arithmetic import nonzero_or_one, safe_divide
-from .residual import Residual, VectorMap, WeightedResidual
+from .residual import Operators, Residual, VectorMap, WeightedResidual
 
 # Eight probes put a column's norm within a factor of two, nearly always.
 _PROBES = 8
@@ -127,7 +127,7 @@ class Operator(Jacobian):
     residual: Residual
     x: Array
     value: Array
-    products: tuple[VectorMap, VectorMap]
+    products: Operators
 
     @classmethod
     def at(cls, residual: Residual, x: Array) -> tuple[Array, "Operator"]:
@@ -178,9 +178,7 @@ def is_sizeable(sizes: Array, column_maxima: Array) -> Array:
     return sizes > _NEGLIGIBLE * column_maxima
 
 
-def row_scaled(
-    products: tuple[VectorMap, VectorMap], weights: Array
-) -> tuple[VectorMap, VectorMap]:
+def row_scaled(products: Operators, weights: Array) -> Operators:
     jvp, vjp = products
     return (lambda v: weights * jvp(v)), (lambda u: vjp(weights * u))
 

@@ -20,6 +20,8 @@ from .jacobian import Dense, Jacobian, Reach
 from .residual import Residual, T
 from .shapes import Scalar, Vector
 
+Step = tuple[Array, Array]  # e, and whether an iteration for it was left unfinished
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
@@ -39,11 +41,6 @@ class LinearModel:
     def is_flat(self) -> Array:
         """Whether J = 0."""
         return jnp.all(self.column_norms == 0)
-
-    @property
-    def gradient(self) -> Array:
-        """JᵀF."""
-        return self.scaled_gradient * self.column_norms * self.norm
 
     def gradient_at(self, other: "LinearModel") -> Array:
         """The gradient of ‖F‖ at another point, in the scaled unknowns of this one."""
@@ -91,31 +88,20 @@ class Solver(ABC):
     def factor(self, residual: Residual, model: LinearModel, damping: Array, free: Array) -> Any:
         """A pytree for `solve`. Its `pivots` estimate the curvature along each unknown."""
 
-    def minimize(
-        self, residual: Residual, model: LinearModel, factor: Any, free: Array, fixed: Array | None
-    ) -> tuple[Array, Array]:
-        """The step of the free unknowns, if the others take the step `fixed`, or else stay."""
-        gradient = model.scaled_gradient
-        if fixed is not None:
-            gradient = gradient + self.multiply(residual, model, fixed)
-        return self.solve(residual, model, factor, jnp.where(free, -gradient, 0))
+    def minimize(self, residual: Residual, model: LinearModel, factor: Any, descent: Array) -> Step:
+        """The step. `descent` is -ĝ, for F̂ after the moves of any unknowns that aren't free."""
+        return self.solve(residual, model, factor, descent), jnp.bool_(False)
 
-    def solve(
-        self, residual: Residual, model: LinearModel, factor: Any, vector: Array
-    ) -> tuple[Array, Array]:
-        """(ĴᵀĴ + diag(damping))⁻¹·vector, and whether an iteration for it was left unfinished.
+    def solve(self, residual: Residual, model: LinearModel, factor: Any, vector: Array) -> Array:
+        """(ĴᵀĴ + diag(damping))⁻¹·vector, for a change to a step. It may be a little more damped.
 
         Both vectors are zero where an unknown isn't free.
         """
-        return self.correct(residual, model, factor, vector), jnp.bool_(False)
+        return factor.solve(vector)
 
     def solve_each(self, solve: Callable[[Array], T], vectors: Array) -> T:
-        """A function that calls `solve` or `correct`, on each row of `vectors`."""
+        """A function that calls `solve`, on each row of `vectors`."""
         return jax.vmap(solve)(vectors)
-
-    @abstractmethod
-    def correct(self, residual: Residual, model: LinearModel, factor: Any, vector: Array) -> Array:
-        """`solve`, for a change to a step, which may be a little more damped."""
 
     @abstractmethod
     def multiply(self, residual: Residual, model: LinearModel, vector: Array) -> Array:

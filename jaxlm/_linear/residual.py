@@ -15,6 +15,7 @@ from .arithmetic import diagonal, nonzero_or_one, norm, rescaled, safe_divide
 
 T = TypeVar("T")
 VectorMap = Callable[[Array], Array]
+Operators = tuple[VectorMap, VectorMap]  # v -> J·v, and u -> Jᵀ·u
 
 
 class Modes(NamedTuple):
@@ -139,7 +140,7 @@ class Residual:
         """The F and J of the linear model, and a number that says how they were weighted."""
         return value, jacobian, jnp.zeros((), value.dtype)
 
-    def model_operators(self, x: Array, reweighting: Array) -> tuple[VectorMap, VectorMap]:
+    def model_operators(self, x: Array, reweighting: Array) -> Operators:
         """The `operators` of that J."""
         return self.operators(x)
 
@@ -155,8 +156,8 @@ class Residual:
         finite = jnp.array([jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(plain)])
         return rarely(~jnp.all(finite), lambda: compute(self), plain)
 
-    def operators(self, x: Array) -> tuple[VectorMap, VectorMap]:
-        """v -> Jv and u -> Jᵀu, without J."""
+    def operators(self, x: Array) -> Operators:
+        """They don't form J."""
         fn = self._differentiated
         if self.modes.jacobian == "fwd":
             _, jvp = jax.linearize(fn, x)

@@ -14,7 +14,7 @@ from jax import Array
 
 from .arithmetic import nonzero_or_one, norm
 from .jacobian import Dense, row_scaled
-from .residual import Residual, VectorMap
+from .residual import Operators, Residual
 
 # An outlier keeps at least this part of its weight, so that the column of an unknown that only
 # outliers touch doesn't seem to have collapsed.
@@ -55,7 +55,7 @@ class RobustResidual(Residual):
         roots = _roots(slopes, curvatures, floor)
         return slopes * value / nonzero_or_one(roots), jacobian.row_scaled(roots), floor
 
-    def model_operators(self, x: Array, reweighting: Array) -> tuple[VectorMap, VectorMap]:
+    def model_operators(self, x: Array, reweighting: Array) -> Operators:
         roots = _roots(*self.weights(self.plain.fn(x)), reweighting)
         return row_scaled(self.without_loss.operators(x), roots)
 

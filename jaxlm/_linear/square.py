@@ -2,15 +2,15 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from .._tracing.control import rarely
-from .arithmetic import diagonal
-from .direct import are_safe, damped_factor
-from .model import LinearModel, Solver
+from .arithmetic import diagonal, taken
+from .direct import damped_factor, exceed_rounding
+from .model import LinearModel, Solver, Step
 from .residual import Residual
 
 
@@ -20,51 +20,76 @@ class LU(NamedTuple):
     transposed: Array  # Uᵀ, and above it Lᵀ without its diagonal of ones
 
     @classmethod
-    def of(cls, transposed: Array) -> "LU":
-        """The factors of AᵀA, from Aᵀ."""
-        return cls(lax.linalg.lu(transposed.T)[0].T)
+    def of(cls, transposed: Array) -> tuple["LU", Array]:
+        """From Aᵀ. With the order of the rows that is returned too, A[order] = LU."""
+        factors, _, order = lax.linalg.lu(transposed.T)
+        return cls(factors.T), order
 
     @property
     def pivots(self) -> Array:
         return jnp.square(diagonal(self.transposed))
 
     def solve(self, vector: Array) -> Array:
-        divide = partial(lax.linalg.triangular_solve, self.transposed, left_side=True)
-        column = divide(divide(vector[:, None], lower=True), unit_diagonal=True)
-        column = divide(column, unit_diagonal=True, transpose_a=True)
-        return divide(column, lower=True, transpose_a=True)[:, 0]
+        return self.divide(self.divide(vector, transposed=True))
+
+    def divide(self, vector: Array, transposed: bool = False) -> Array:
+        """(LU)⁻¹·vector, or (LU)⁻ᵀ·vector."""
+        solve = partial(lax.linalg.triangular_solve, left_side=True, transpose_a=not transposed)
+        for is_u in (transposed, not transposed):
+            vector = solve(self.transposed, vector, lower=is_u, unit_diagonal=not is_u)
+        return vector
+
+
+class _Factor(NamedTuple):
+    lu: LU
+    order: Array
+    is_damped: Array  # If so, `lu` is a Cholesky factor.
+
+    @property
+    def pivots(self) -> Array:
+        return self.lu.pivots
+
+    def solve(self, vector: Array) -> Array:
+        return self.lu.solve(vector)
 
 
 @dataclass(frozen=True)
 class SquareSolver(Solver):
-    """A model's `solver_data` is Ĵᵀ."""
+    """A model's `solver_data` is Ĵᵀ and F̂."""
 
     favours_newton = True
 
     def linearize(self, residual: Residual, x: Array) -> LinearModel:
-        norms, columns = residual.unit_columns(x)
-        return LinearModel(x, norms[-1], norms[:-1], columns[:-1] @ columns[-1], columns[:-1])
+        norms, unit = residual.unit_columns(x)
+        return LinearModel(x, norms[-1], norms[:-1], unit[:-1] @ unit[-1], (unit[:-1], unit[-1]))
 
     def vjp(self, residual: Residual, model: LinearModel, vector: Array) -> Array:
-        return model.solver_data @ vector
+        return model.solver_data[0] @ vector
 
     def multiply(self, residual: Residual, model: LinearModel, vector: Array) -> Array:
-        return model.solver_data @ (vector @ model.solver_data)
+        return model.solver_data[0] @ (vector @ model.solver_data[0])
 
-    def factor(self, residual: Residual, model: LinearModel, damping: Array, free: Array) -> LU:
-        columns, is_undamped = model.solver_data, jnp.all(free) & ~are_safe(jnp.max(damping))
+    def factor(self, residual: Residual, model: LinearModel, damping: Array, free: Array) -> Any:
+        rows, is_undamped = model.solver_data[0], jnp.all(free) & ~exceed_rounding(jnp.max(damping))
 
         def damped() -> LU:
-            factor = damped_factor(
-                jnp.inner(columns, columns), lambda: columns.T, damping, free, model.finite
-            )
-            return LU(factor.upper.T)
+            gram = jnp.inner(rows, rows)
+            return LU(damped_factor(gram, lambda: rows.T, damping, free, model.finite).upper.T)
 
-        factor = lax.cond(is_undamped, lambda: LU.of(columns), lambda: self.blank_factor(model.x))
-        return rarely(~are_safe(factor.pivots), damped, factor)
+        blank = self.blank_factor
+        lu, order = lax.cond(is_undamped, lambda: LU.of(rows), lambda: blank(model.x)[:2])
+        is_damped = ~exceed_rounding(lu.pivots)
+        return _Factor(rarely(is_damped, damped, lu), order, is_damped)
 
-    def blank_factor(self, x: Array) -> LU:
-        return LU(jnp.zeros((len(x), len(x)), x.dtype))
+    def minimize(self, residual: Residual, model: LinearModel, factor: Any, descent: Array) -> Step:
+        """Newton's step is -Ĵ⁻¹·F̂. By way of ĝ, its error would be that of the normal equations."""
+        halfway = partial(factor.lu.divide, descent, transposed=True)
+        side = rarely(factor.is_damped, halfway, -taken(model.solver_data[1], factor.order))
+        return factor.lu.divide(side), jnp.bool_(False)
 
-    def correct(self, residual: Residual, model: LinearModel, factor: LU, vector: Array) -> Array:
-        return factor.solve(vector)
+    def blank_data(self, x: Any) -> Any:
+        return super().blank_data(x), x
+
+    def blank_factor(self, x: Array) -> _Factor:
+        zeros = jnp.zeros((len(x), len(x)), x.dtype)
+        return _Factor(LU(zeros), jnp.zeros(len(x), jnp.int32), jnp.bool_(False))

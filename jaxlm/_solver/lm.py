@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from .._linear.arithmetic import nonzero_or_one, safe_divide
-from .._linear.direct import are_safe
+from .._linear.direct import exceed_rounding
 from .._tracing.control import rarely, select
 from .corrections import corrected, is_long
 from .kinks import DAMPING_AT_KINK, Bundle
@@ -33,7 +33,7 @@ _COLLAPSE = 0.03  # From 0.003 to 0.1, likewise.
 # The part of the way to a bound that a step must leave. Each success squares it, and below the
 # second value it is 0, so the eighth step may reach a bound.
 _FIRST_BOUNDARY_GAP, _LEAST_BOUNDARY_GAP = 0.9, 1e-3
-_FLAT_MOVE = 1e-2  # the part of each unknown by which it moves where J = 0
+_FLAT_MOVE = 1e-2  # the fraction of each unknown by which it moves where J = 0
 
 
 @dataclass(frozen=True)
@@ -96,7 +96,7 @@ class DefaultSteps(Algorithm):
         return self.init(start)._replace(
             damping=_Damping.of(damping),
             boundary_gap=_FIRST_BOUNDARY_GAP * jnp.minimum(damping / FIRST_DAMPING, 1),
-            never_failed=~are_safe(damping),
+            never_failed=~exceed_rounding(damping),
         )
 
     def propose(
@@ -108,18 +108,22 @@ class DefaultSteps(Algorithm):
         box = _inner_box(problem, point, memory.boundary_gap)
         step = damped_step(problem, point, damping * scaling, box)
 
-        x, predicted = step.x, step.predicted
+        x, predicted, is_last = step.x, step.predicted, memory.tried_undamped
         undamped = step.undamped & ~_is_cut_short(problem, box, x)
         if self._follows_kinks(problem):
             x, predicted = memory.bundle.redirected(problem, point, step)
-            x, undamped = _off_flat_point(problem, point, x), undamped & ~point.is_flat
+            x, undamped = (
+                _off_flat_point(problem, point, x, memory.steps),
+                undamped & ~point.is_flat,
+            )
+            is_last &= ~point.is_flat | (memory.steps > 3)
         proposal = Proposal(
             x=x,
             move=problem.difference(x, point.x),
             predicted=predicted,
             damping=damping,
             undamped=undamped,
-            no_progress=memory.tried_undamped,
+            no_progress=is_last,
             regular=step.regular,
             unfinished=step.unfinished,
         )
@@ -147,10 +151,11 @@ class DefaultSteps(Algorithm):
             has_new_model |= has_new_plane
         # A step may be negligible only because it is damped, so the next one isn't.
         undamps = proposal.negligible
+        fresh = _Damping.of(jnp.where(point.is_flat, FIRST_DAMPING, jnp.zeros_like(gain)))
         recent_norms = jnp.maximum(self.column_memory * memory.column_norms, trial.column_norms)
         return accepted, _Memory(
             steps=memory.steps,
-            damping=select(undamps, _Damping.of(jnp.zeros_like(gain)), damping),
+            damping=select(undamps | point.is_flat, fresh, damping),
             column_norms=jnp.where(accepted, recent_norms, memory.column_norms),
             boundary_gap=_next_gap(memory.boundary_gap, accepted, undamps, lands & ~trial.finite),
             tried_undamped=undamps | (memory.tried_undamped & ~has_new_model),
@@ -266,9 +271,16 @@ def _has_collapsed(point: Point, trial: Point) -> Array:
     return jnp.any(trial.column_norms < _COLLAPSE * shrinkage * point.column_norms)
 
 
-def _off_flat_point(problem: Problem, point: Point, x: Array) -> Array:
-    """Where J = 0, only a move tells a minimum from a maximum or a plateau."""
-    moved = problem.retract(point.x, _FLAT_MOVE * nonzero_or_one(problem.scale(point.x)))
+def _off_flat_point(problem: Problem, point: Point, x: Array, steps: Array) -> Array:
+    """Where J = 0, only a move tells a minimum from a maximum, a saddle or a plateau.
+
+    It raises every unknown. From a flat start, the second lowers all, and the third every other.
+    """
+    lowers = (steps == 1) | ((steps == 2) & (np.arange(len(x)) % 2 == 1))
+    if problem.bounds is not None:
+        lowers = jnp.where(lowers, point.x > problem.bounds[0], point.x == problem.bounds[1])
+    size = _FLAT_MOVE * nonzero_or_one(problem.scale(point.x))
+    moved = problem.retract(point.x, jnp.where(lowers, -size, size))
     return jnp.where(point.is_flat, problem.project(moved), x)
 
 

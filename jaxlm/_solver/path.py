@@ -66,7 +66,7 @@ class Path(NamedTuple):
             level_norm=jnp.where(is_level, self.level_norm, new.norm),
             level_steps=jnp.where(is_level, self.level_steps + 1, 0),
             regular=jnp.where(proposal.undamped, proposal.regular, self.regular),
-            noise=_noise(problem, old, trial, self.noise, has_failed),
+            noise=_noise(problem, old, trial, jnp.where(restarts, 0, self.noise), has_failed),
         )
 
     def has_grown(self, point: Point, factor: float) -> Array:

@@ -47,7 +47,8 @@ def damped_step(problem: Problem, point: Point, damping: Array, box: Box | None 
     if box is None:
         free, settled = point.column_norms > 0, True
         factor = solver.factor(problem.residual, point, damping, free)
-        scaled, unfinished = solver.minimize(problem.residual, point, factor, free, None)
+        descent = jnp.where(free, -point.scaled_gradient, 0)
+        scaled, unfinished = solver.minimize(problem.residual, point, factor, descent)
         x = problem.retract(point.x, point.unscaled(scaled))
         predicted = _predicted(scaled, point.scaled_gradient, damping)
     else:
@@ -62,7 +63,7 @@ def damped_step(problem: Problem, point: Point, damping: Array, box: Box | None 
 def solve_again(problem: Problem, point: Point, step: Step, gradient: Array) -> tuple[Array, Array]:
     """The step for another scaled gradient, from the same factor, and the fraction it predicts."""
     vector = jnp.where(step.free, -gradient, 0)
-    scaled = problem.solver.correct(problem.residual, point, step.factor, vector)
+    scaled = problem.solver.solve(problem.residual, point, step.factor, vector)
     return scaled, _predicted(scaled, gradient, step.damping)
 
 
@@ -98,7 +99,8 @@ def _in_box(
         active = last.active
         free, fixed = (active == 0) & (point.column_norms > 0), on_bounds(active, low, high, 0)
         factor = solver.factor(residual, point, damping, free)
-        scaled, unfinished = solver.minimize(residual, point, factor, free, fixed)
+        gradient = point.scaled_gradient + solver.multiply(residual, point, fixed)
+        scaled, unfinished = solver.minimize(residual, point, factor, jnp.where(free, -gradient, 0))
         scaled = jnp.where(free, scaled, fixed)
         stays = (active * model_gradient(scaled) <= 0) | (lower == upper)
         outside = jnp.where(scaled < low, -1, jnp.where(scaled > high, 1, 0)).astype(active.dtype)

@@ -12,8 +12,8 @@ from jax import Array
 from .._linear.arithmetic import nonzero_or_one, norm, safe_divide
 from .._linear.cg import conjugate_gradients
 from .._linear.jacobian import Reach
-from .._linear.model import LinearModel, LinearSolver, Solver
-from .._linear.residual import Residual, VectorMap
+from .._linear.model import LinearModel, LinearSolver, Solver, Step
+from .._linear.residual import Operators, Residual, VectorMap
 from .._tracing.control import rarely
 from .matrices import Matrix, Pattern
 
@@ -110,9 +110,7 @@ class SparseSolver(Sparse, Solver):
         (jvp, vjp), norms = self._reversible(residual, operators, model.x), model.column_norms
         return lambda v: safe_divide(vjp(jvp(safe_divide(v, norms))), norms)
 
-    def _reversible(
-        self, residual: Residual, operators: tuple[VectorMap, VectorMap], x: Array
-    ) -> tuple[VectorMap, VectorMap]:
+    def _reversible(self, residual: Residual, operators: Operators, x: Array) -> Operators:
         """Without reverse mode, products with Jᵀ need the matrix."""
         if residual.modes.reverse:
             return operators
@@ -122,9 +120,7 @@ class SparseSolver(Sparse, Solver):
     def multiply(self, residual: Residual, model: LinearModel, vector: Array) -> Array:
         return self.traced.normal(model.solver_data.arrays).multiply(vector)
 
-    def factor(
-        self, residual: Residual, model: LinearModel, damping: Array, free: Array
-    ) -> _Factor:
+    def factor(self, residual: Residual, model: LinearModel, damping: Array, free: Array) -> Any:
         parts, least = self.traced.normal(model.solver_data.arrays).factor(damping, free)
         return _Factor(damping, free, parts, jnp.full_like(damping, least))
 
@@ -135,20 +131,14 @@ class SparseSolver(Sparse, Solver):
         shapes = _Factor(x, x > 0, jax.eval_shape(parts, self.traced.blank_normal(x.dtype)), x)
         return jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
 
-    def correct(
-        self, residual: Residual, model: LinearModel, factor: _Factor, vector: Array
-    ) -> Array:
+    def solve(self, residual: Residual, model: LinearModel, factor: Any, vector: Array) -> Array:
         return self.traced.normal(model.solver_data.arrays).solve(factor.parts, vector)
 
-    def solve(
-        self, residual: Residual, model: LinearModel, factor: _Factor, vector: Array
-    ) -> tuple[Array, Array]:
-        normal, (damping, free, parts, pivots) = (
-            self.traced.normal(model.solver_data.arrays),
-            factor,
-        )
+    def minimize(self, residual: Residual, model: LinearModel, factor: Any, descent: Array) -> Step:
+        normal = self.traced.normal(model.solver_data.arrays)
+        damping, free, parts, pivots = factor
         solve = partial(normal.solve, parts)
-        first, eps = solve(vector), float(jnp.finfo(vector.dtype).eps)
+        first, eps = solve(descent), float(jnp.finfo(descent.dtype).eps)
 
         def refined() -> Array:
             product = normal.multiply if self.blocks is None else self._by_jacobian(residual, model)
@@ -157,9 +147,9 @@ class SparseSolver(Sparse, Solver):
                 return jnp.where(free, product(v) + damping * v, 0)
 
             # It must stop short of the rounding of the gradient, which a null space would magnify.
-            noise = 10 * eps / jnp.sqrt(normal.shift * nonzero_or_one(jnp.sum(vector * first)))
+            noise = 10 * eps / jnp.sqrt(normal.shift * nonzero_or_one(jnp.sum(descent * first)))
             tolerance = jnp.clip(noise, 1e-4, 0.9)
-            return conjugate_gradients(multiply, vector, solve, tolerance, _MOST_REFINEMENTS)[0]
+            return conjugate_gradients(multiply, descent, solve, tolerance, _MOST_REFINEMENTS)[0]
 
         return rarely(_HARMLESS_SHIFT * pivots[0] < normal.shift, refined, first), jnp.bool_(False)
 

@@ -106,3 +106,13 @@ def test_a_network_fits_down_to_the_noise(dtype, backend):
         fn, x0, y = models.network(width=8, points=200)
         sol = jaxlm.least_squares(fn, x0.astype(dtype), (y.astype(dtype),), max_steps=200)
     assert sol.cost < 200 * 0.02**2 / 2
+
+
+def test_newtons_step_has_the_error_of_j_and_not_of_its_square(backend):
+    """With a condition number of 1,000, float32 leaves the normal equations one digit."""
+    rng = np.random.default_rng(0)
+    left, right = (np.linalg.qr(rng.normal(size=(40, 40)))[0] for _ in range(2))
+    matrix, truth = left * np.geomspace(1, 1e-3, 40) @ right, rng.normal(size=40)
+    data = np.float32(matrix), np.float32(matrix @ truth)
+    sol = jaxlm.root(lambda x, a, b: a @ x - b, np.zeros(40, np.float32), data, max_steps=1)
+    np.testing.assert_allclose(sol.x, truth, atol=5e-4)

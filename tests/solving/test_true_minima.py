@@ -119,6 +119,26 @@ def test_a_constant_is_no_minimum_and_a_maximum_is_left():
     solved(jaxlm.least_squares(lambda x: x**2 - 4, 0.0), 2)
 
 
+@pytest.mark.parametrize(
+    "fn, size, bounds",
+    [
+        (lambda x: x[0] * x[1] + 1, 2, None),
+        (lambda x: x**3 + 1, 1, None),
+        (lambda x: x**2 - 1, 1, (-2, 0)),
+    ],
+    ids=["saddle", "inflection", "upper bound"],
+)
+def test_a_start_where_the_jacobian_is_zero_is_left_in_any_direction(fn, size, bounds):
+    sol = jaxlm.least_squares(fn, jnp.zeros(size), bounds=bounds, history=True, max_steps=30)
+    assert sol.success and sol.cost < 1e-25
+    assert np.isfinite(sol.history.damping[: sol.steps + 1]).all()
+
+
+def test_a_start_on_a_minimum_where_the_jacobian_is_zero_is_kept():
+    sol = jaxlm.least_squares(lambda x: jnp.sum(x) ** 2 + 1, jnp.zeros(2))
+    assert sol.success and not sol.x.any()
+
+
 def test_an_unknown_that_runs_off_is_no_success():
     x = np.float32([15, 25, 35, 45, 55, 65, 75, 85, 95, 125, 175, 225, 275]) / 1000
     y = np.float32([563, 462, 374, 307, 258, 208, 172, 147, 125, 80, 43, 26, 19]) / 100

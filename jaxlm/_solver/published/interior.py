@@ -91,7 +91,8 @@ class InteriorSteps(InteriorLM, Algorithm):
         # S² is the distance to the bound that the gradient pushes toward, or 1 if there is none.
         distance = jnp.where(point.scaled_gradient >= 0, point.x - lower, upper - point.x)
         squared_scale = jnp.where(jnp.isfinite(distance), distance, 1)
-        return squared_scale, norm(jnp.sqrt(squared_scale) * point.gradient) ** (2 * self.q)
+        gradient = point.scaled_gradient * point.column_norms * point.norm
+        return squared_scale, norm(jnp.sqrt(squared_scale) * gradient) ** (2 * self.q)
 
     def _direction(self, problem: Problem, point: Point, mu: Array) -> _Direction:
         squared_scale, power = self._scales(problem, point)
