@@ -32,9 +32,9 @@ def _never(*_):
     return jnp.bool_(False)
 
 
-def _plain_gain(problem, point, proposal, trial, is_measurable):
-    gain = method.gain_ratio(method.reduction(point, trial), proposal.predicted)
-    return gain, gain > lm._LEAST_GAIN
+def _plain_gain(problem, point, proposal, trial, gain=lm._gain):
+    ratio = method.gain_ratio(method.reduction(point, trial), proposal.predicted)
+    return ratio, ratio > lm._LEAST_GAIN_RATIO, gain(problem, point, proposal, trial)[2]
 
 
 def _present_columns(problem, memory, point, *rest, scaling=lm._scaling):
@@ -54,13 +54,14 @@ SWITCHES = {
     "the fast fall of the damping": [(lm, "_FASTEST_FALL", 1 / 3)],
     "tangent planes": [
         (kinks.Bundle, "redirected", lambda *args: (args[-1].x, args[-1].predicted)),
-        (lm, "_at_kinks", lambda _, memory, damping, *rest: (memory.bundle, damping, _never())),
+        (kinks.Bundle, "after", lambda bundle, *_: (bundle, jnp.inf)),
+        (lm, "_at_kinks", lambda memory, damping, *_: damping),
     ],
     "the gain from slopes": [(lm, "_gain", _plain_gain)],
     "measuring noise": [(path, "_noise", lambda _, old, *rest: jnp.zeros_like(old.norm))],
     "equilibration": [(Settings, "equilibrates", False)],
     "corrections": [(lm, "corrected", lambda *args: args[4])],
-    "the tests for plateaus": [(fits, "is_plateau_or_valley", _never)],
+    "the tests for plateaus": [(fits, "_is_plateau_or_valley", _never)],
 }
 
 

@@ -14,8 +14,8 @@ from jax import Array, lax
 
 from .._solution import Status
 from .._solver.formulation import FlatSolution, Formulation
-from .._solver.limits import largest
 from .._solver.lm import DefaultSteps
+from .._solver.settings import largest
 from .starts import Sizes, draw
 
 _ROUNDS, _TRIAL_STEPS = 8, 20

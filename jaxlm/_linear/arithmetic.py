@@ -16,7 +16,7 @@ _SMALL = 16  # columns of a matrix
 
 @formula
 def nonzero_or_one(value: Array) -> Array:
-    """`value`, with 1 in place of 0, for dividing by."""
+    """A size to divide by: 1 in place of anything that isn't positive."""
     return jnp.where(value > 0, value, 1)
 
 

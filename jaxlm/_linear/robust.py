@@ -1,6 +1,6 @@
 """The linear model of a robust cost, with the curvature of the loss in it.
 
-Gauss-Newton on the softened residual gives each outlier a curvature that it doesn't have, and so
+Gauss-Newton on the roots of the losses gives each outlier a curvature that it doesn't have, and so
 converges only linearly. Newton's weights converge fast, but overshoot from far off, where those of
 reweighted least squares are safe. The model passes from the second to the first.
 """
@@ -26,7 +26,7 @@ _LONG_MOVE = 0.3
 
 @dataclass(frozen=True)
 class RobustResidual(Residual):
-    """`fn` is the softened residual. Its `columns` have its gradient, but not its norm."""
+    """‖fn‖² is twice the robust cost. `columns` gives the same gradient, but another norm."""
 
     plain: Residual
     scale: Array

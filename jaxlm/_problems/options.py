@@ -20,11 +20,10 @@ from .._linear.residual import Modes
 from .._linear.square import SquareSolver
 from .._solver.escaping import EscapingSteps
 from .._solver.formulation import Formulation
-from .._solver.limits import Limits
 from .._solver.lm import DefaultSteps
 from .._solver.method import Method
 from .._solver.published.choice import algorithm_of
-from .._solver.settings import Settings
+from .._solver.settings import Limits, Settings
 from .._sparse.solver import Sparse, SparseSolver
 from .._tracing.functions import Function, is_traced
 from .._tracing.primitives import SATURATING

@@ -1,4 +1,4 @@
-"""A second attempt, for a solve that would fail. Only such a member pays for it.
+"""A second attempt, for a solve that would fail. The rest of a batch doesn't pay for it.
 
     FIRST    from x0. If it fails, diverges or is slow, its end is kept, and then comes
     SECOND   from x0 again, with another scaling. If that ends no better, then comes
@@ -15,15 +15,15 @@ from jax import Array
 from .._linear.shapes import Count, Flag, Scalar, Vector
 from .._solution import Status
 from .._tracing.control import select
-from .limits import largest
-from .path import REAL_GAIN
-from .plateaus import are_significant
+from .fits import are_significant
+from .path import SIGNIFICANT_FALL
 from .progress import RUNNING, Progress, Verdict
+from .settings import largest
 
 FIRST, SECOND, RESUMED = range(3)
 # A first attempt is slow once it has had half of `max_steps`, and at least this many, if its step
-# promises less than this part of the cost.
-_LEAST_STEPS, _LITTLE_GAIN = 500, 1e-3
+# promises less than this fraction of the cost.
+_LEAST_STEPS, _SMALL_REDUCTION = 500, 1e-3
 _DIVERGING = 3  # the growth of an unknown, while the cost stands still
 
 
@@ -70,8 +70,8 @@ class Attempts(NamedTuple):
         A success wins a tie, unless J is singular: it may then be in the first one's valley.
         """
         problem, succeeds = progress.problem, status == Status.SUCCESS.value
-        is_suspect = self.failed & ~progress.path.regular
-        tie = jnp.where(is_suspect, 1 - REAL_GAIN, 1 + problem.eps**0.5) * self.norm
+        is_suspect = self.failed & ~progress.path.full_rank
+        tie = jnp.where(is_suspect, 1 - SIGNIFICANT_FALL, 1 + problem.eps**0.5) * self.norm
         limit = jnp.where(succeeds, jnp.inf if problem.settings.needs_root else tie, self.norm)
         return self.is_second & ~(progress.norm <= limit)
 
@@ -86,4 +86,4 @@ def _has_failed(progress: Progress, status: Array) -> Array:
 
 def _is_slow(progress: Progress) -> Array:
     is_late = progress.steps >= largest(_LEAST_STEPS, progress.limits.max_steps // 2)
-    return is_late & (progress.proposal.predicted < _LITTLE_GAIN)
+    return is_late & (progress.proposal.predicted < _SMALL_REDUCTION)

@@ -12,10 +12,10 @@ from .method import Proposal
 from .problem import Box, Point, Problem
 from .subproblem import Step, gradient_with_value_at, solve_again
 
-# Long steps are corrected from this step on. Most solves end sooner, and a block of lanes pays for
-# a correction if any one of them needs it.
+# Long steps are corrected from this step on. Most solves end sooner, and all the members that run
+# side by side pay for a correction if one of them needs it.
 _FIRST_CORRECTED, _LONG_STEP = 25, 1e-3
-_MOST_CORRECTIONS, _NEGLIGIBLE = 3, 1e-8  # the second is a part of the step's squared length
+_MOST_CORRECTIONS, _NEGLIGIBLE = 3, 1e-8  # the second is a fraction of the step's squared length
 
 
 def is_long(scaled: Array) -> Array:
@@ -39,13 +39,11 @@ def corrected(
         moved = moved if box is None else jnp.clip(moved, *box)
         return count + 1, jnp.where(size <= last, moved, x), jnp.where(size <= last, size, 0)
 
+    def going(carry: tuple[Array, ...]) -> Array:
+        return (carry[0] < _MOST_CORRECTIONS) & (carry[2] > _NEGLIGIBLE * length(step.scaled))
+
     def correct_all() -> tuple[Array, ...]:
-        whole = length(step.scaled)
-        return lax.while_loop(
-            lambda carry: (carry[0] < _MOST_CORRECTIONS) & (carry[2] > _NEGLIGIBLE * whole),
-            correct,
-            (jnp.int32(0), step.x, whole),
-        )[:2]
+        return lax.while_loop(going, correct, (jnp.int32(0), step.x, length(step.scaled)))[:2]
 
     is_plain = jnp.all(jnp.isfinite(proposal.x) & (proposal.x == step.x))
     is_due = (steps >= _FIRST_CORRECTED) & is_long(step.scaled) & is_plain

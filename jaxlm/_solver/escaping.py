@@ -16,9 +16,7 @@ from .lm import DefaultSteps
 from .method import Algorithm, Proposal
 from .problem import Point, Problem
 
-# Each jump is this much longer than the last, so together they cover six orders of magnitude.
-_JUMPS = 6
-_JUMP_GROWTH = 10.0
+_JUMPS, _JUMP_GROWTH = 6, 10.0  # Together the jumps cover six orders of magnitude.
 # A column changes abruptly where a pair changes sides, and may soon change back.
 _INNER = DefaultSteps(column_memory=0.95)
 
@@ -46,24 +44,17 @@ class EscapingSteps(Algorithm):
         proposal, inner = _INNER.propose(problem, memory.inner, point, moved)
         root_eps = problem.eps**0.5
         far = root_eps * point.residual_scale < 1
-        jumping = (
-            (jnp.abs(proposal.predicted) < root_eps)
-            & far
-            & (point.norm > 0)
-            & (memory.jumps < _JUMPS)
-        )
+        is_stuck = (jnp.abs(proposal.predicted) < root_eps) & far & (point.norm > 0)
+        jumping = is_stuck & (memory.jumps < _JUMPS)
 
         def jump() -> Array:
             reach = _JUMP_GROWTH ** (memory.jumps + 1) / nonzero_or_one(jnp.max(inner.column_norms))
-            return problem.project(
-                problem.retract(point.x, -reach * problem.unweighted.fn(point.x))
-            )
+            move = -reach * problem.unweighted.fn(point.x)
+            return problem.project(problem.retract(point.x, move))
 
         x = rarely(jumping, jump, proposal.x)
-        no = jnp.bool_(False)
-        jumped = proposal._replace(
-            x=x, undamped=no, no_progress=no, evaluations=proposal.evaluations + 1
-        )
+        no, count = jnp.bool_(False), proposal.evaluations + 1
+        jumped = proposal._replace(x=x, undamped=no, is_last=no, evaluations=count)
         return select(jumping, jumped, proposal), memory._replace(inner=inner, jumping=jumping)
 
     def judge(

@@ -17,10 +17,9 @@ from .._sparse.solver import SparseSolver
 from .._tracing.functions import Function
 from .._tracing.vectors import ravel
 from . import iteration
-from .limits import Limits
 from .problem import Problem
 from .reports import Result
-from .settings import Settings
+from .settings import Limits, Settings
 from .user_jacobian import with_jacobian
 
 

@@ -1,34 +1,61 @@
-"""One iteration for one problem. Every back end runs this and nothing else."""
+"""One iteration for one problem. Every back end runs this and nothing else.
+
+The symbols c, Ĵ, F̂, ĝ and e are those of `_linear/model.py`. A member is one problem of a batch.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .._backends.primitive import iterate
 from .._backends.program import Outcome, StepIndex
+from .._linear.shapes import blank
+from .._solution import History
 from .._tracing.control import select
+from .attempts import Attempts
+from .fits import Minimum
+from .method import Proposal
 from .path import Path
-from .problem import Problem
+from .problem import Point, Problem
 from .progress import RUNNING, Progress, Verdict
 from .reports import Result, next_result, next_row
+from .roots import Misfits, Root, RowWeights
 from .settings import Settings
-from .state import LoopState, State, blank_state
+
+
+class State(NamedTuple):
+    point: Point  # the last that was accepted
+    proposal: Proposal  # the step from there that is to be tried
+    memory: Any  # the method's own
+    path: Path
+    criterion: Minimum | Root  # the tests for the end, and what they remember
+
+    def trying(self, x: Array) -> "State":
+        return self._replace(proposal=self.proposal._replace(x=x))
+
+
+class LoopState(NamedTuple):
+    state: State
+    attempts: Attempts | None
+    result: Result  # what to return if the solve ends here
+    row: History
 
 
 def step(problem: Problem, state: State, number: Array, begins: Array) -> tuple[State, Verdict]:
     """Evaluate the trial point, judge it, propose the next one, and test for the end.
 
-    A rejected trial is an ordinary step. So is the start, which is the trial of the step that
-    `begins`, when the rest of the state means nothing. F then appears in the program only once.
+    A rejected trial is an ordinary step. So is the start: if an attempt `begins`, its start is the
+    trial, and the rest of the state means nothing. The start then needs no code of its own.
     """
-    method, old = problem.settings.method, state.point
+    method, old, criterion = problem.settings.method, state.point, state.criterion
 
-    # Evaluate. Equations may get new weights here, and the method then `restarts` from the trial.
-    problem, trial, goal, restarts = state.goal.evaluate(problem, old, state.proposal.x, begins)
+    # Evaluate. The method `restarts` from the trial if it begins, or if equations get new weights.
+    problem, trial, criterion, restarts = criterion.evaluate(problem, old, state.proposal.x, begins)
 
     # Judge.
     accepted, memory = method.judge(problem, state.memory, old, state.proposal, trial)
@@ -44,31 +71,24 @@ def step(problem: Problem, state: State, number: Array, begins: Array) -> tuple[
     path = state.path.extended(problem, old, trial, point, proposal, restarts)
     path = select(begins, Path.at(point, proposal), path)
     progress = Progress(problem, old, trial, point, proposal, path, number, restarts)
-    status, goal, stays = goal.test(progress)
+    status, criterion, repeats_point = criterion.test(progress)
 
-    stays |= ~jnp.all(jnp.isfinite(proposal.x))  # `fn` never sees a failed factorisation's NaN.
-    x = select(stays, point.x, proposal.x)
+    repeats_point |= ~jnp.all(jnp.isfinite(proposal.x))  # `fn` never sees a failed factor's NaN.
+    x = select(repeats_point, point.x, proposal.x)
     proposal = proposal._replace(x=x, negligible=progress.step_is_negligible)
-    return State(point, proposal, memory, path, goal), Verdict(progress, status, accepted)
+    return State(point, proposal, memory, path, criterion), Verdict(progress, status, accepted)
 
 
-def run(
-    pose: Callable[[Any], Problem], data: Any, settings: Settings, adapts: bool
-) -> tuple[Result, Any]:
-    """Solve `pose(data)`. Returns the result, and the history if it is wanted."""
-    return iterate(
-        "solve",
-        lambda data, loop, index: _reported_step(pose(data), loop, index),
-        data,
-        partial(blank_state, settings),
-        settings.limits.max_steps + 1 if settings.history else 1,
-        adapts,
-    )
+def run(pose: Callable[[Any], Problem], data: Any, settings: Settings, adapts: bool) -> Any:
+    """Solve `pose(data)`. Returns the `Result`, and the history if it is wanted."""
+    rows = settings.limits.max_steps + 1 if settings.history else 1
+    advance, shapes = partial(_reported_step, pose), partial(_blank_state, settings)
+    return iterate("solve", advance, data, shapes, rows, adapts)
 
 
-def _reported_step(problem: Problem, loop: LoopState, index: StepIndex) -> Outcome:
+def _reported_step(pose: Any, data: Any, loop: LoopState, index: StepIndex) -> Outcome:
     """A step of whichever attempt is under way, and what the user is told of it."""
-    attempts, number, first = loop.attempts, index.number, index.number == 0
+    problem, attempts, number, first = pose(data), loop.attempts, index.number, index.number == 0
     start = problem.settings.method.start(problem)
     state = loop.state.trying(select(first, start, loop.state.proposal.x))
     if attempts is None:
@@ -80,7 +100,21 @@ def _reported_step(problem: Problem, loop: LoopState, index: StepIndex) -> Outco
         attempts, verdict = attempts.after(verdict)
         state = state.trying(attempts.next_trial(start, state.proposal.x))
     result, row = next_result(loop.result, verdict), next_row(loop.row, verdict, index)
-    history = row if problem.settings.history else None
-    return Outcome(
-        verdict.status != RUNNING, LoopState(state, attempts, result, row), result, history
-    )
+    finished, loop = verdict.status != RUNNING, LoopState(state, attempts, result, row)
+    return Outcome(finished, loop, result, row if problem.settings.history else None)
+
+
+def _blank_state(settings: Settings) -> LoopState:
+    """The shapes of a state."""
+    like = partial(jax.ShapeDtypeStruct, dtype=settings.unknowns.real_dtypes[-1])
+    x, rows, scalar = like((settings.unknowns.size,)), like((settings.size,)), like(())
+    criterion, misfits = Minimum(), None
+    if settings.needs_root:
+        weights = blank(RowWeights, x, values=rows) if settings.scales_rows else None
+        criterion, misfits = blank(Root, x, weights=weights), blank(Misfits, x)
+    point = blank(Point, x, solver_data=settings.solver.blank_data(x), misfits=misfits)
+    memory = jax.eval_shape(settings.method.init, point)
+    state = State(point, blank(Proposal, x), memory, blank(Path, x), criterion)
+    attempts = blank(Attempts, x) if settings.second_attempt else None
+    row = History._make([x, scalar, scalar, scalar, jax.ShapeDtypeStruct((), bool)])
+    return LoopState(state, attempts, blank(Result, x), row)

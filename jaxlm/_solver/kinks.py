@@ -6,7 +6,7 @@ gradient of plane k, αₖ how far it passes from the point, and H = ĴᵀĴ + d
 
     e = argmin  maxₖ(ĝₖ·e - αₖ) + ½·e·H·e  =  -H⁻¹·Σ wₖ·ĝₖ,
 
-where the convex weights w minimise ½·Σ wₖ·wₗ·ĝₖ·H⁻¹·ĝₗ + Σ wₖ·αₖ. If that step predicts no gain, no
+where the convex weights w minimise ½·Σ wₖ·wₗ·ĝₖ·H⁻¹·ĝₗ + Σ wₖ·αₖ. If that step predicts no fall, no
 direction goes down. The minimum of x² + 1, where the column vanishes and changes sign, is found in
 the same way.
 """
@@ -22,16 +22,16 @@ from jax import Array, lax
 from .._linear.arithmetic import nonzero_or_one, safe_divide
 from .._tracing.control import rarely, select
 from .problem import Point, Problem
-from .subproblem import Step, solve_again
+from .subproblem import Step, predicted_reduction, solve_again
 
 # The planes of trials within this scaled distance are kept, and once there is one, of those
 # this many times further.
 _RADIUS, _WIDENING = 1e-4, 100
-DAMPING_AT_KINK = 2 / _RADIUS  # After a step along a kink, a short trial finds its other side.
+DAMPING_AFTER_KINK = 2 / _RADIUS  # After a step along a kink, a short trial finds its other side.
 # A smooth ĝ changes by less than this many times the scaled length of a step.
 _STEEPEST_SMOOTH = 10
-# Where a column is tiny, a short scaled step is a long one of x. A near trial is within this part.
-_NEAR = 0.01
+# Where a column is tiny, a short scaled step is a long one of x.
+_NEAR = 0.01  # the fraction of each unknown by which a near trial may differ
 # With the point's own, these many planes can balance at three kinks at once.
 _KEPT = 3
 _MOST_SAMPLES = _MOST_SWEEPS = 50
@@ -56,57 +56,49 @@ class Bundle(NamedTuple):
 
         With more, the trials could skip the lengths that reveal a kink.
         """
-        radius = _RADIUS + 256 * problem.eps * point.residual_scale
-        radii = jnp.sum(jnp.abs(point.scaled(problem.difference(trial.x, point.x)))) / radius
-        is_near = trial.finite & (radii <= jnp.where(self.samples > 0, _WIDENING, 1))
-        bundle = rarely(
-            is_near & (~accepted | (self.samples > 0)),
-            lambda: self._with_sample(problem, point, trial, accepted),
-            self._replace(samples=jnp.where(accepted & ~is_near, 0, self.samples)),
-        )
-        return bundle, jnp.where(radii > 1, 2 * radii, jnp.inf)
+        radius = _RADIUS + 256 * problem.eps * point.residual_scale  # well beyond the rounding of x
+        distance = jnp.sum(jnp.abs(point.scaled(problem.difference(trial.x, point.x)))) / radius
+        is_near = trial.finite & (distance <= jnp.where(self.samples > 0, _WIDENING, 1))
+        sampled = partial(self._sampled, problem, point, trial, accepted)
+        usual = self._replace(samples=jnp.where(accepted & ~is_near, 0, self.samples))
+        bundle = rarely(is_near & (~accepted | (self.samples > 0)), sampled, usual)
+        return bundle, jnp.where(distance > 1, 2 * distance, jnp.inf)
 
     def redirected(self, problem: Problem, point: Point, step: Step) -> tuple[Array, Array]:
         """Where a step leads if it heeds every plane, and what it predicts."""
         heeded = partial(self._step, problem, point, step)
         return rarely(self.samples > 0, heeded, (step.x, step.predicted))
 
-    def _with_sample(
-        self, problem: Problem, point: Point, trial: Point, accepted: Array
-    ) -> "Bundle":
+    def _sampled(self, problem: Problem, point: Point, trial: Point, accepted: Array) -> "Bundle":
         """If the gradient jumps between the two, the plane of the point that is left joins it."""
         move = problem.difference(trial.x, point.x)
         step, beyond = point.scaled(move), point.gradient_at(trial)
         smooth = _STEEPEST_SMOOTH * jnp.sum(jnp.abs(step)) + 16 * problem.eps * point.residual_scale
         is_new = jnp.max(jnp.abs(beyond - point.scaled_gradient)) > smooth
-        is_new &= jnp.all(
-            jnp.abs(move) <= _NEAR * jnp.maximum(point.sizes, problem.scale(problem.x0))
-        )
+        sizes = jnp.maximum(point.sizes, problem.scale(problem.x0))
+        is_new &= jnp.all(jnp.abs(move) <= _NEAR * sizes)
         is_new &= (accepted | (jnp.sum(beyond * step) > 0)) & (self.samples < _MOST_SAMPLES)
 
         left, here = select(accepted, point, trial), jnp.where(accepted, trial.x, point.x)
         gradient = left.scaled_gradient * left.column_norms
         height = left.norm + gradient @ problem.difference(here, left.x)
         heights = self.heights + self.gradients @ problem.difference(here, point.x)
-        longer = Bundle(
-            jnp.concatenate([gradient[None], self.gradients[:-1]]),
-            jnp.concatenate([height[None], heights[:-1]]),
-            self.samples + 1,
-        )
+        gradients = jnp.concatenate([gradient[None], self.gradients[:-1]])
+        longer = Bundle(gradients, jnp.concatenate([height[None], heights[:-1]]), self.samples + 1)
         return select(is_new, longer, self._replace(heights=heights))
 
     def _step(self, problem: Problem, point: Point, step: Step) -> tuple[Array, Array]:
         is_kept, own = np.arange(_KEPT, dtype=point.x.dtype) < self.samples, point.scaled_gradient
         others = safe_divide(self.gradients, point.column_norms[None])
         gradients = jnp.concatenate([own[None], jnp.where(is_kept[:, None], others, own[None])])
-        rounding = 4 * problem.eps * (1 + point.residual_scale)
+        rounding = problem.cost_rounding(point) / 2  # of ‖F‖
         gaps = jnp.abs(1 - safe_divide(self.heights, point.norm)) - rounding  # α
         gaps = jnp.pad(jnp.where(is_kept & (gaps > 0), gaps, 0), (1, 0))
 
         steps, _ = problem.solver.solve_each(partial(solve_again, problem, point, step), gradients)
         weights = _convex_weights(-jnp.inner(gradients, steps), gaps)
         scaled = weights @ steps
-        predicted = jnp.sum(scaled * (step.damping * scaled - weights @ gradients))
+        predicted = predicted_reduction(scaled, weights @ gradients, step.damping)
         predicted += 2 * weights @ gaps
         is_minimum = step.undamped & (predicted <= 4 * rounding + problem.eps**0.75)
         x = problem.retract(point.x, point.unscaled(jnp.where(is_minimum, 0, scaled)))

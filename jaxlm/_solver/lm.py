@@ -1,5 +1,6 @@
 """The default method: Levenberg-Marquardt with Moré's (1978) scaling and Nielsen's (1999) damping.
 
+The symbols are those of `_linear/model.py`, and sⱼ is the largest size that unknown j has had.
 A step d minimises ‖F + J·d‖² + λ·‖D·d‖² inside the bounds. It is accepted if its gain ratio is
 large enough, and λ then falls; otherwise λ rises. Each safeguard is one function here, and
 docs/methods.md has what it solves and costs. The constants were chosen on `benchmarks/families`.
@@ -16,23 +17,22 @@ from .._linear.arithmetic import nonzero_or_one, safe_divide
 from .._linear.direct import exceed_rounding
 from .._tracing.control import rarely, select
 from .corrections import corrected, is_long
-from .kinks import DAMPING_AT_KINK, Bundle
+from .kinks import DAMPING_AFTER_KINK, Bundle
 from .method import Algorithm, Method, Proposal, gain_ratio, reduction, slopes_along
 from .problem import Box, Point, Problem
 from .subproblem import damped_step
 
 FIRST_DAMPING = 1e-2
-_LEAST_GAIN, _GOOD_GAIN = 1e-4, 0.75  # MINPACK's
+_LEAST_GAIN_RATIO, _GOOD_GAIN_RATIO = 1e-4, 0.75  # MINPACK's
 _FASTEST_FALL = 1e-2  # of the damping, when the model is exact. Nielsen's is a third.
 # Of `_with_floor`. Nearby values change the runs solved by less than 1%.
 _FLOOR, _RAISED_FLOOR, _RAISED_LIMIT, _EARLY_STEPS = 20, 200, 50, 3
 _UNEQUAL = 0.1  # With a hundredth, a saddle takes twice as many steps to leave.
 # More unknowns than this are mostly coordinates, whose sizes say nothing of their scales.
 _MOST_FLOORED = 500
-_COLLAPSE = 0.03  # From 0.003 to 0.1, likewise.
-# The part of the way to a bound that a step must leave. Each success squares it, and below the
-# second value it is 0, so the eighth step may reach a bound.
-_FIRST_BOUNDARY_GAP, _LEAST_BOUNDARY_GAP = 0.9, 1e-3
+_COLLAPSE = 0.03  # From 0.003 to 0.1, the runs solved change by less than 1%.
+_FIRST_BOUNDARY_GAP = 0.9  # the fraction of the way to a bound that a step must leave
+_LEAST_BOUNDARY_GAP = 1e-3  # Each success squares the gap, so the eighth step may reach a bound.
 _FLAT_MOVE = 1e-2  # the fraction of each unknown by which it moves where J = 0
 
 
@@ -71,13 +71,13 @@ class _Memory(NamedTuple):
 @dataclass(frozen=True)
 class DefaultSteps(Algorithm):
     column_memory: float = 0.8  # Moré's 1 damps an unknown long after a far start is left.
-    # A few steps from many poor starts leave no time for kinks, valleys or a second attempt.
+    # Screening ranks many starts by a few steps each, with no time for kinks or a second attempt.
     is_screening: bool = False
 
     honours_bounds = True
 
     @property
-    def is_default(self) -> bool:
+    def is_complete(self) -> bool:  # pyright: ignore
         return not self.is_screening
 
     def init(self, start: Point) -> _Memory:
@@ -96,7 +96,7 @@ class DefaultSteps(Algorithm):
         return self.init(start)._replace(
             damping=_Damping.of(damping),
             boundary_gap=_FIRST_BOUNDARY_GAP * jnp.minimum(damping / FIRST_DAMPING, 1),
-            never_failed=~exceed_rounding(damping),
+            never_failed=~exceed_rounding(damping),  # Newton's steps go on if they were in use.
         )
 
     def propose(
@@ -104,6 +104,7 @@ class DefaultSteps(Algorithm):
     ) -> tuple[Proposal, _Memory]:
         scaling = _scaling(problem, memory, point, self.is_screening)
         damping = jnp.where(_takes_newton_steps(problem, memory), 0, memory.damping.value)
+        # A λ so small that it damps no unknown would take many rejections to rise.
         damping = jnp.maximum(damping, point.least_damping / jnp.max(scaling))
         box = _inner_box(problem, point, memory.boundary_gap)
         step = damped_step(problem, point, damping * scaling, box)
@@ -123,8 +124,8 @@ class DefaultSteps(Algorithm):
             predicted=predicted,
             damping=damping,
             undamped=undamped,
-            no_progress=is_last,
-            regular=step.regular,
+            is_last=is_last,
+            full_rank=step.full_rank,
             unfinished=step.unfinished,
         )
         if not self.is_screening:
@@ -135,23 +136,20 @@ class DefaultSteps(Algorithm):
     def judge(
         self, problem: Problem, memory: _Memory, point: Point, proposal: Proposal, trial: Point
     ) -> tuple[Array, _Memory]:
-        actual, rounding = reduction(point, trial), problem.cost_rounding(point)
-        is_measurable = (proposal.predicted > rounding) | (jnp.abs(actual) > rounding)
-        gain, accepted = _gain(problem, point, proposal, trial, is_measurable)
+        ratio, accepted, is_measurable = _gain(problem, point, proposal, trial)
         lands = problem.lands_on_bound(point.x, trial.x)  # That may rightly switch unknowns off.
         accepted &= lands | ~_has_collapsed(point, trial)
-        accepted |= point.is_flat & (actual > 0)
+        accepted |= point.is_flat & (reduction(point, trial) > 0)
 
-        damping = select(accepted, _lowered(memory, proposal, gain), _raised(problem, memory))
+        damping = select(accepted, _lowered(memory, proposal, ratio), _raised(problem, memory))
         bundle, has_new_model = memory.bundle, accepted & is_measurable
         if self._follows_kinks(problem):
-            bundle, damping, has_new_plane = _at_kinks(
-                problem, memory, damping, point, trial, accepted
-            )
-            has_new_model |= has_new_plane
+            bundle, most_rise = bundle.after(problem, point, trial, accepted)
+            damping = _at_kinks(memory, damping, bundle, accepted, most_rise)
+            has_new_model |= bundle.samples > memory.bundle.samples
         # A step may be negligible only because it is damped, so the next one isn't.
         undamps = proposal.negligible
-        fresh = _Damping.of(jnp.where(point.is_flat, FIRST_DAMPING, jnp.zeros_like(gain)))
+        fresh = _Damping.of(jnp.where(point.is_flat, FIRST_DAMPING, jnp.zeros_like(ratio)))
         recent_norms = jnp.maximum(self.column_memory * memory.column_norms, trial.column_norms)
         return accepted, _Memory(
             steps=memory.steps,
@@ -220,11 +218,9 @@ def _inner_box(problem: Problem, point: Point, gap: Array) -> Box | None:
     """An early step that put a height on its bound at zero would switch a whole peak off."""
     if problem.bounds is None:
         return None
-    gap = jnp.where(problem.settings.needs_root & (gap > _LEAST_BOUNDARY_GAP), 0, gap)
-    lower, upper = (
-        jnp.where(jnp.isfinite(bound), bound + gap * (point.x - bound), bound)
-        for bound in problem.bounds
-    )
+    if problem.settings.needs_root:  # Equations use only the gap that follows a singular bound.
+        gap = jnp.where(gap > _LEAST_BOUNDARY_GAP, 0, gap)
+    lower, upper = (jnp.where(jnp.isinf(b), b, b + gap * (point.x - b)) for b in problem.bounds)
     return lower, upper
 
 
@@ -244,25 +240,25 @@ def _next_gap(gap: Array, accepted: Array, undamps: Array, is_singular: Array) -
 # Acceptance
 
 
-def _gain(
-    problem: Problem, point: Point, proposal: Proposal, trial: Point, is_measurable: Array
-) -> tuple[Array, Array]:
-    """The gain ratio, and whether it is enough.
+def _gain(problem: Problem, point: Point, proposal: Proposal, trial: Point) -> tuple[Array, ...]:
+    """The gain ratio, whether it is enough, and whether rounding lets the cost show the reduction.
 
     Near a minimum the reduction is below the rounding of the cost. The slopes at the two ends of
     the step still give it, by the trapezium rule, whose error is of the order of ‖ĝ‖⁴.
     """
+    actual, rounding = reduction(point, trial), problem.cost_rounding(point)
+    is_measurable = (proposal.predicted > rounding) | (jnp.abs(actual) > rounding)
     before = jnp.sum(jnp.square(point.scaled_gradient))
-    by_slopes = ~is_measurable & (jnp.square(before) <= problem.cost_rounding(point))
-    actual = jnp.where(
-        by_slopes, -sum(slopes_along(problem, point, trial)), reduction(point, trial)
-    )
-    gain = gain_ratio(actual, proposal.predicted)
+    by_slopes = ~is_measurable & (jnp.square(before) <= rounding)
+    actual = jnp.where(by_slopes, -sum(slopes_along(problem, point, trial)), actual)
+    ratio = gain_ratio(actual, proposal.predicted)
     # Where F is rounded more coarsely than its terms show, the slopes could accept short steps for
-    # ever. So such a step must gain well, or shrink the gradient.
-    may_cycle = (gain <= _GOOD_GAIN) & (jnp.sum(jnp.square(point.gradient_at(trial))) >= before)
+    # ever. So such a step must have a good ratio, or shrink the gradient.
+    may_cycle = (ratio <= _GOOD_GAIN_RATIO) & (
+        jnp.sum(jnp.square(point.gradient_at(trial))) >= before
+    )
     may_cycle &= by_slopes & ~is_long(point.scaled(proposal.move))
-    return gain, (gain > _LEAST_GAIN) & ~may_cycle
+    return ratio, (ratio > _LEAST_GAIN_RATIO) & ~may_cycle, is_measurable
 
 
 def _has_collapsed(point: Point, trial: Point) -> Array:
@@ -287,12 +283,12 @@ def _off_flat_point(problem: Problem, point: Point, x: Array, steps: Array) -> A
 # The damping
 
 
-def _lowered(memory: _Memory, proposal: Proposal, gain: Array) -> _Damping:
+def _lowered(memory: _Memory, proposal: Proposal, ratio: Array) -> _Damping:
     """Nielsen's λ·max(1 - (2ρ - 1)³, 1/3), with a faster fall as the gain ratio ρ nears 1."""
-    fastest = jnp.clip(3 * jnp.abs(1 - gain), _FASTEST_FALL, 1 / 3)
-    # The gain of a corrected step doesn't show that the linear model is exact.
+    fastest = jnp.clip(3 * jnp.abs(1 - ratio), _FASTEST_FALL, 1 / 3)
+    # The ratio of a corrected step doesn't show that the linear model is exact.
     fastest = jnp.where(proposal.evaluations > 0, 1 / 3, fastest)
-    return _Damping.of(memory.damping.value * jnp.maximum(1 - (2 * gain - 1) ** 3, fastest))
+    return _Damping.of(memory.damping.value * jnp.maximum(1 - (2 * ratio - 1) ** 3, fastest))
 
 
 def _raised(problem: Problem, memory: _Memory) -> _Damping:
@@ -310,19 +306,12 @@ def _takes_newton_steps(problem: Problem, memory: _Memory) -> Array:
 
 
 def _at_kinks(
-    problem: Problem,
-    memory: _Memory,
-    damping: _Damping,
-    point: Point,
-    trial: Point,
-    accepted: Array,
-) -> tuple[Bundle, _Damping, Array]:
-    """The bundle and the damping after a trial, and whether that met a new tangent plane."""
-    bundle, most_rise = memory.bundle.after(problem, point, trial, accepted)
+    memory: _Memory, damping: _Damping, bundle: Bundle, accepted: Array, most_rise: Array
+) -> _Damping:
+    """A new tangent plane is a better model, so the damping starts again."""
     limited = jnp.minimum(damping.value, most_rise * memory.damping.value)
     value = jnp.where(accepted, damping.value, limited)
-    # A new tangent plane is a better model, so the damping starts again.
     has_grown = bundle.samples > memory.bundle.samples
     value = jnp.where(has_grown, jnp.minimum(value, FIRST_DAMPING), value)
-    value = jnp.where(bundle.samples < memory.bundle.samples, DAMPING_AT_KINK, value)
-    return bundle, _Damping(value, jnp.where(has_grown, 2, damping.rise)), has_grown
+    value = jnp.where(bundle.samples < memory.bundle.samples, DAMPING_AFTER_KINK, value)
+    return _Damping(value, jnp.where(has_grown, 2, damping.rise))

@@ -24,9 +24,9 @@ class Proposal(NamedTuple):
     predicted: Scalar  # the fraction of ‖F‖² that this step should remove
     damping: Scalar
     undamped: Flag  # whether the damping was too small to matter
-    no_progress: Flag  # whether a negligible step means that the method can do no more
+    is_last: Flag  # whether the method can do no more, should this step be negligible
     evaluations: Count = _NONE  # of the residual alone, spent on this proposal
-    regular: Flag = _NO  # whether J is known to have full rank
+    full_rank: Flag = _NO  # whether J is known to have full rank
     unfinished: Flag = _NO  # whether the linear solver ran out of iterations
     negligible: Flag = _NO  # whether the stopping tests found it so
 
@@ -36,11 +36,7 @@ class Algorithm(ABC):
 
     honours_bounds = False
     monotone = True
-
-    @property
-    def is_default(self) -> bool:
-        """Whether it equilibrates the rows of equations, and makes a second attempt."""
-        return False
+    is_complete = False  # whether it equilibrates the rows of equations, and makes a second attempt
 
     def start(self, problem: Problem) -> Array:
         return problem.project(problem.x0)
@@ -77,19 +73,16 @@ class Method:
                 and (low < float(entry) or (ends[0] == "[" and entry == low))
                 and (float(entry) < high or (ends[1] == "]" and entry == high))
             ):
-                interval = f"{ends[0]}{low:g}, {high:g}{ends[1]}"
-                raise ValueError(
-                    f"{type(self).__name__}: `{name}` must be a number in {interval}, got "
-                    f"{value!r}."
-                )
+                self._refuse(name, f"a number in {ends[0]}{low:g}, {high:g}{ends[1]}")
 
     def _require_count(self, name: str, most: int) -> None:
         value = getattr(self, name)
         if not isinstance(value, int) or not 0 <= value <= most:
-            raise ValueError(
-                f"{type(self).__name__}: `{name}` must be an integer from 0 to {most:,}, got "
-                f"{value!r}."
-            )
+            self._refuse(name, f"an integer from 0 to {most:,}")
+
+    def _refuse(self, name: str, wanted: str) -> None:
+        value = getattr(self, name)
+        raise ValueError(f"{type(self).__name__}: `{name}` must be {wanted}, got {value!r}.")
 
 
 @formula

@@ -1,6 +1,6 @@
 """What the stopping tests remember of the way to the present point."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,22 +11,21 @@ from .._tracing.control import occasionally
 from .method import Proposal, reduction, slopes_along
 from .problem import Point, Problem
 
-# A real gain is a fall of ‖F‖ by this part of itself, or of its whole fall if that is less.
-REAL_GAIN = 5e-3
-# Where the cost contradicts the slopes, a column of J may be off by the first part. If it does so
-# this many times over, F has jumped, but no more than the last part of its terms counts as noise.
-# Those errors are what an adaptive integrator makes at its loosest usual tolerance.
-_SLOPE_ERROR, _JUMP, _LARGEST_NOISE = 1e-2, 10, 1e-3
+SIGNIFICANT_FALL = 5e-3  # of ‖F‖, as a fraction of itself, or of its whole fall if that is less
+# These errors are what an adaptive integrator makes at its loosest usual tolerance.
+_SLOPE_ERROR = 1e-2  # of a column of J, once the cost has contradicted the slopes
+_JUMP = 10  # F has jumped if the cost rises by this many times the fall that the slopes predict.
+_LARGEST_NOISE = 1e-3  # as a fraction of the terms of F
 
 
 class Path(NamedTuple):
     column_norms: Vector  # the largest of each, at rejected trials too
-    earlier_sizes: Vector  # a point's `sizes`, when the cost last fell by a real gain
+    earlier_sizes: Vector  # They follow a point's `sizes`, but only as far as ‖F‖ falls.
     first_norm: Scalar
-    least_norm: Scalar  # Rounding may raise ‖F‖, and to undo that is no gain.
+    least_norm: Scalar  # Rounding may raise ‖F‖, and to undo that is no fall.
     level_norm: Scalar  # ‖F‖ when it last fell by more than its rounding error, in all
     level_steps: Scalar  # since then
-    regular: Flag  # whether J had full rank at the last undamped step
+    full_rank: Flag  # whether J had full rank at the last undamped step
     noise: Scalar  # the largest entry of ĝ that errors seen since the cost last fell can explain
 
     @classmethod
@@ -38,20 +37,14 @@ class Path(NamedTuple):
             least_norm=start.norm,
             level_norm=start.norm,
             level_steps=jnp.zeros_like(start.norm),
-            regular=jnp.asarray(proposal.regular),
+            full_rank=jnp.asarray(proposal.full_rank),
             noise=jnp.zeros_like(start.norm),
         )
 
     def extended(
-        self,
-        problem: Problem,
-        old: Point,
-        trial: Point,
-        new: Point,
-        proposal: Proposal,
-        restarts: Array,
+        self, problem: Problem, old: Point, trial: Point, new: Point, step: Proposal, restarts: Any
     ) -> "Path":
-        """After a step from `old` to `trial` that left the solve at `new`.
+        """After a trial from `old`, which left the solve at `new` with the next `step`.
 
         If it `restarts`, with new weights, the two can't be compared.
         """
@@ -65,7 +58,7 @@ class Path(NamedTuple):
             least_norm=jnp.minimum(self.least_norm, new.norm),
             level_norm=jnp.where(is_level, self.level_norm, new.norm),
             level_steps=jnp.where(is_level, self.level_steps + 1, 0),
-            regular=jnp.where(proposal.undamped, proposal.regular, self.regular),
+            full_rank=jnp.where(step.undamped, step.full_rank, self.full_rank),
             noise=_noise(problem, old, trial, jnp.where(restarts, 0, self.noise), has_failed),
         )
 
@@ -73,10 +66,10 @@ class Path(NamedTuple):
         """Which unknowns have grown that much while the cost stood still."""
         return point.sizes > factor * self.earlier_sizes
 
-    def _caught_up(self, new: Point, gain: Array) -> Array:
-        """`earlier_sizes`, moved toward the present ones by the share of a real gain just made."""
-        real_gain = REAL_GAIN * jnp.minimum(new.norm, self.first_norm - new.norm)
-        share = jnp.where(self.earlier_sizes > 0, jnp.clip(safe_divide(gain, real_gain), 0, 1), 1)
+    def _caught_up(self, new: Point, fall: Array) -> Array:
+        """`earlier_sizes`, moved toward the present ones by the share of a significant fall."""
+        significant = SIGNIFICANT_FALL * jnp.minimum(new.norm, self.first_norm - new.norm)
+        share = jnp.where(self.earlier_sizes > 0, jnp.clip(safe_divide(fall, significant), 0, 1), 1)
         return self.earlier_sizes + share * (new.sizes - self.earlier_sizes)
 
 
@@ -92,7 +85,7 @@ def _noise(problem: Problem, old: Point, trial: Point, noise: Array, has_failed:
         # slope doubled, as it would across a hump. So a smooth cost must have fallen.
         is_downhill = (2 * near < far) & (far < -near / 8)
         contradicts = is_downhill & (expected - 2 * actual > rounding)
-        # A step that gains ĝ² can't be seen beside a jump of that fraction of the cost.
+        # A step that removes ĝ² can't be seen beside a jump of that fraction of the cost.
         jump = jnp.where(-actual > _JUMP * expected, -actual, 0)
         in_values = jnp.minimum(2 * jnp.sqrt(jump), _LARGEST_NOISE * jnp.sum(old.scaled(old.sizes)))
         in_slopes = _SLOPE_ERROR + problem.eps**0.5 * old.residual_scale

@@ -11,8 +11,7 @@ from .._linear.arithmetic import nonzero_or_one, norm, safe_divide
 from .._linear.model import LinearModel, Solver
 from .._linear.residual import Residual, WeightedResidual
 from .._linear.shapes import Scalar, Vector
-from .limits import Limits
-from .settings import Settings
+from .settings import Limits, Settings
 
 # The rounding errors of this many terms may all add up. Those of more add in squares.
 _MOST_ALIGNED = 16
@@ -27,7 +26,7 @@ class Point(LinearModel):
     """An evaluated point."""
 
     sizes: Vector  # the largest size that each unknown has had on the way here
-    residual_scale: Scalar  # Σ cⱼ·|xⱼ|/‖F‖. F is rounded by about eps times this part of itself.
+    residual_scale: Scalar  # Σ cⱼ·|xⱼ|/‖F‖. The relative rounding error of F is eps times this.
     misfits: Any = None  # for equations, how far they are from holding
 
     @property
@@ -35,7 +34,7 @@ class Point(LinearModel):
         """The damping below which rounding would decide the step.
 
         The gradient's rounding error is eps·‖F‖. With 16 times the matching damping, that error
-        moves x along a direction without curvature by a small part of x at most.
+        moves x along a direction without curvature by a small fraction of x at most.
         """
         rounding = 16 * float(jnp.finfo(self.x.dtype).eps)
         return rounding * jnp.clip(1 / self.residual_scale, rounding, 1)
@@ -63,7 +62,7 @@ class Problem:
         residual = WeightedResidual.of(self.unweighted, weights)
         return replace(self, residual=residual, row_weights=weights)
 
-    # The space of the unknowns
+    # The space of the unknowns. Apart from bounds, the method moves and measures x through these.
 
     def retract(self, x: Array, move: Array) -> Array:
         """Where a move from x ends."""
@@ -89,7 +88,7 @@ class Problem:
         return Point(**vars(model), sizes=sizes, residual_scale=self.residual_scale(model))
 
     def term_sizes(self, model: LinearModel) -> Array:
-        """cⱼ·|xⱼ|/‖F‖: the part of F that each unknown makes."""
+        """cⱼ·|xⱼ|/‖F‖: the fraction of F that each unknown makes."""
         return model.scaled(jnp.where(model.column_norms > 0, self.scale(model.x), 0))
 
     def residual_scale(self, model: LinearModel) -> Array:
@@ -99,7 +98,7 @@ class Problem:
         return jnp.fmin(jnp.sum(terms), _MOST_ALIGNED**0.5 * norm(terms))
 
     def cost_rounding(self, point: Point) -> Array:
-        """The rounding error of ‖F‖², as a part of it."""
+        """The rounding error of ‖F‖², as a fraction of it."""
         return 8 * self.eps * (1 + point.residual_scale)
 
     def gradient_norm(self, point: Point) -> Array:
@@ -123,14 +122,14 @@ class Problem:
         if self.bounds is None:
             return jnp.zeros_like(point.x)
         # Interior methods never reach a bound. So one is active at a scaled distance e that is
-        # within the rounding of x; or that a step would cover, e ≤ |ĝ|, for a gain |ĝ|·e that is
+        # within the rounding of x; or that a step would cover, e ≤ |ĝ|, for a reduction |ĝ|·e
         # within the rounding of the cost.
         gradient, rounding = point.scaled_gradient, _BOUND_ROUNDING * self.eps
         slope, scale = jnp.abs(gradient), point.residual_scale
-        worthless = jnp.minimum(slope, rounding * (1 + scale) / nonzero_or_one(slope))
-        reach = jnp.maximum(rounding * scale, worthless)
-        at_lower = (gradient >= 0) & (point.scaled(point.x - self.bounds[0]) <= reach)
-        at_upper = (gradient <= 0) & (point.scaled(self.bounds[1] - point.x) <= reach)
+        negligible = jnp.minimum(slope, rounding * (1 + scale) / nonzero_or_one(slope))
+        distance = jnp.maximum(rounding * scale, negligible)
+        at_lower = (gradient >= 0) & (point.scaled(point.x - self.bounds[0]) <= distance)
+        at_upper = (gradient <= 0) & (point.scaled(self.bounds[1] - point.x) <= distance)
         return jnp.where(at_lower, -1, jnp.where(at_upper, 1, 0)).astype(point.x.dtype)
 
     def free(self, point: Point) -> Array:

@@ -1,7 +1,9 @@
 """Where a solve stands after a step, and the step test that fits and equations share.
 
 The step test is met when the proposed step is negligible, and is either undamped or the last that
-the method has. `fits.py` or `roots.py` then decides from the point whether that is a success.
+the method has. After a negligible damped step, the default method tries an undamped one, and any
+negligible step is then its last until the cost falls. `fits.py` or `roots.py` decides from the
+point whether that is a success.
 """
 
 from dataclasses import dataclass
@@ -13,19 +15,19 @@ from jax import Array
 
 from .._linear.arithmetic import safe_divide
 from .._solution import Status
-from .limits import Limits, largest, when
 from .method import Proposal
 from .path import Path
 from .problem import Point, Problem
+from .settings import Limits, largest, when
 
 RUNNING = -1
 # Where F is large, the cost may curve far more than JᵀJ says, and stop falling at this cosine.
 _LEAST_COSINE = 1e-4
 # Toward a root of multiplicity k at zero, Newton's step is x/k, and leaves (1 - 1/k)ᵏ ≥ 1/4 of F.
-# A step that is longer than the first part of x, or leaves less than the second of F, isn't one.
-_LONGEST_LINEAR_STEP, _LEAST_LINEAR_REMAINDER = 0.9, 0.1
-# While each step leaves less than this part of ‖F‖, F is more than rounding error.
-_STAGNANT_REMAINDER = 0.7
+_LONGEST_LINEAR_STEP = 0.9  # as a fraction of x
+_LEAST_LINEAR_RATIO = 0.1
+# While each step leaves less than this fraction of ‖F‖, F is more than rounding error.
+_STAGNANT_RATIO = 0.7
 
 
 @dataclass(frozen=True)
@@ -55,8 +57,8 @@ class Progress:
         return misfits.grad_norm if misfits else self.problem.gradient_norm(self.point)
 
     @property
-    def remainder(self) -> Array:
-        """The part of ‖F‖ that this step left."""
+    def norm_ratio(self) -> Array:
+        """‖F‖ after this step, over ‖F‖ before it."""
         return jnp.where(self.restarted, 0, safe_divide(self.point.norm, self.old.norm))
 
     def status(self, solved: Array, no_root: Any = False, goes_on: Any = False) -> Array:
@@ -78,7 +80,7 @@ class Progress:
     def step_test_met(self) -> Array:
         # A last step onto a bound is still taken, so that x ends exactly there.
         lands = self.problem.lands_on_bound(self.point.x, self.proposal.x)
-        is_last = (self.proposal.undamped & ~lands) | self.proposal.no_progress
+        is_last = (self.proposal.undamped & ~lands) | self.proposal.is_last
         return (self.step_is_negligible & is_last) | self.is_below_rounding
 
     @cached_property
@@ -87,7 +89,7 @@ class Progress:
         problem, point = self.problem, self.point
         move = problem.difference(self.proposal.x, point.x)
         has_no_effect = jnp.all((move == 0) | (jnp.abs(point.scaled(move)) <= problem.eps**2))
-        # Where the slopes are inexact, only a gain that the cost can confirm is worth a step.
+        # Where the slopes are inexact, only a reduction that the cost can confirm is worth a step.
         unconfirmed = self.proposal.predicted <= problem.cost_rounding(point)
         return self._meets_tolerance | has_no_effect | (unconfirmed & (self.path.noise > 0))
 
@@ -122,13 +124,12 @@ class Progress:
         end, move = problem.retract(x, self.proposal.move), jnp.abs(self.proposal.move)
         size = problem.scale(x)
         is_linear = (move < _LONGEST_LINEAR_STEP * size) & (problem.scale(end) < size)
-        is_linear &= self.remainder > _LEAST_LINEAR_REMAINDER
+        is_linear &= self.norm_ratio > _LEAST_LINEAR_RATIO
         is_linear |= problem.bound_distances(end) <= move
         otherwise = least_fraction(problem.eps) if problem.settings.needs_root else 0
         floor = jnp.where(is_linear, problem.eps**2, otherwise)
-        return jnp.all(
-            move <= tolerance * size + floor * problem.scale(problem.project(problem.x0))
-        )
+        start = problem.scale(problem.project(problem.x0))
+        return jnp.all(move <= tolerance * size + floor * start)
 
     @cached_property
     def _meets_tolerance(self) -> Array:
@@ -139,13 +140,13 @@ class Progress:
         return met | when(limits.has_relative_tests, self._predicts_only_rounding)
 
     def _predicts_only_rounding(self) -> Array:
-        """An error δF in F predicts a gain of ‖δF‖²/‖F‖², and one of eps in ĝ gives 2·eps·‖e‖₁."""
+        """An error δF in F predicts a fall of ‖δF‖²/‖F‖², and one of eps in ĝ gives 2·eps·‖e‖₁."""
         eps, point = self.problem.eps, self.point
         from_values = jnp.square(eps * point.residual_scale)
         from_slopes = 2 * eps * jnp.sum(jnp.abs(point.scaled(self.proposal.move)))
         is_rounding = jnp.abs(self.proposal.predicted) <= from_values + from_slopes
         # A move that has overflowed would pass any prediction as rounding.
-        is_rounding &= (self.remainder >= _STAGNANT_REMAINDER) & jnp.isfinite(from_slopes)
+        is_rounding &= (self.norm_ratio >= _STAGNANT_RATIO) & jnp.isfinite(from_slopes)
         return is_rounding | point.misfits.at_rounding if point.misfits else is_rounding
 
 

@@ -1,4 +1,4 @@
-"""The goal of equations: each must hold beside its own terms, tᵢ = Σⱼ |Jᵢⱼ·xⱼ|."""
+"""When equations are solved: each must hold relative to its own terms, tᵢ = Σⱼ |Jᵢⱼ·xⱼ|."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -8,18 +8,68 @@ from jax import Array
 
 from .._linear.arithmetic import norm, safe_divide
 from .._linear.jacobian import Jacobian
-from .._linear.shapes import Flag, Scalar
-from .equilibration import RowWeights
-from .limits import largest
+from .._linear.shapes import Count, Flag, Scalar
+from .._tracing.control import rarely
 from .problem import Point, Problem
 from .progress import Progress, least_fraction
+from .settings import largest
 
+# Each new set of weights resolves terms about eps times smaller than the last could.
+_MOST_RETRIES = 4
+# A solve that is still going at this step, or at twice or four times it and so on, may be slow
+# because the weights of its start no longer fit.
+_FIRST_REVIEW = 16
 # An equation that weighs this many times less than the heaviest is worth a new weight.
 _OUTWEIGHED = 100
 # A residual within this many eps of the largest terms that it has had is rounding error.
 _RESIDUAL_ROUNDING = 256
-# The part of ‖F‖² that Newton's step removes near any root, and at most that near a minimum.
-_GAIN_NEAR_ROOT, _GAIN_NEAR_MINIMUM = 0.5, 0.01
+# The fraction of ‖F‖² that Newton's step removes near any root, and at most that near a minimum.
+_REDUCTION_NEAR_ROOT, _REDUCTION_NEAR_MINIMUM = 0.5, 0.01
+
+
+class RowWeights(NamedTuple):
+    """The default method equilibrates the rows at its start.
+
+    If the rounding of some equations still hides another when the step test is met, any scaled
+    method goes on from there with wᵢ = 1/(tᵢ + |Fᵢ|).
+    """
+
+    values: Array
+    retries: Count  # how often they were renewed because the step test was met
+    renew: Flag  # whether the next step renews them; or, after `for_step`, whether this one has
+    is_retry: Flag  # whether that is because the step test was met
+
+    def for_step(
+        self, problem: Problem, x: Array, value: Array, jacobian: Jacobian, begins: Array
+    ) -> "RowWeights":
+        ones, is_retry = jnp.ones_like(self.values), ~begins & self.is_retry
+        old = jnp.where(begins, ones, self.values)
+
+        def renewed() -> Array:
+            sizes, misfits = problem.scale(x), jnp.abs(value)
+            terms = jacobian.term_sizes(sizes) + misfits
+            relative = jnp.where(terms > 0, safe_divide(ones, terms), old)
+            if not problem.settings.equilibrates:
+                return relative
+            return jnp.where(is_retry, relative, jacobian.equilibration(sizes, misfits))
+
+        values = rarely(jnp.where(begins, _equilibrates(problem), self.renew), renewed, old)
+        retries = jnp.where(begins, 0, self.retries + is_retry.astype(self.retries.dtype))
+        return RowWeights(values, retries, begins | self.renew, is_retry)
+
+    def may_help(self, outweighed: Array) -> Array:
+        return outweighed & (self.retries < _MOST_RETRIES)
+
+    def for_next_step(self, progress: Progress, outweighed: Array) -> "RowWeights":
+        steps, is_retry = progress.steps, progress.step_test_met & self.may_help(outweighed)
+        is_review = (steps >= _FIRST_REVIEW) & (steps & (steps - 1) == 0)  # a power of two
+        is_review &= outweighed & (self.retries == 0) & _equilibrates(progress.problem)
+        return self._replace(renew=is_retry | is_review, is_retry=is_retry)
+
+
+def _equilibrates(problem: Problem) -> Array:
+    """A second attempt keeps the user's own weights."""
+    return problem.settings.equilibrates & jnp.logical_not(problem.is_second_attempt)
 
 
 class Misfits(NamedTuple):
@@ -37,8 +87,8 @@ class Misfits(NamedTuple):
         eps, xtol, misfits, size = problem.eps, problem.limits.xtol, jnp.abs(value), norm(value)
         terms = jacobian.term_sizes(problem.scale(point.x))
         # F may have terms that J·x doesn't show, as exp(x) - 1 has near 0, and at a multiple root
-        # they cancel in J. So T is t for the largest size that each unknown has had, or at which
-        # it would make the whole of the terms of F.
+        # they cancel in J. So Tᵢ = Σⱼ |Jᵢⱼ|·max(sⱼ, Σₖ cₖ·|xₖ|/cⱼ), over the unknowns that are
+        # off their bounds, where sⱼ is the largest size that one has had.
         dominant = jnp.where(point.column_norms > 0, point.unscaled(point.residual_scale), 0)
         sizes, distances = jnp.maximum(point.sizes, dominant), problem.bound_distances(point.x)
         largest_terms = jacobian.term_sizes(jnp.where(distances > 0, sizes, 0))
@@ -66,18 +116,16 @@ class Misfits(NamedTuple):
 class Root(NamedTuple):
     """It remembers whether the solve has behaved as it would near a root.
 
-    Small misfits alone prove nothing: (x - 10⁹)² + 1 is tiny beside its terms. The methods are
+    Small misfits alone prove nothing: (x - 10⁹)² + 1 is tiny relative to its terms. The methods are
     those of `Minimum` in `fits.py`.
     """
 
     weights: RowWeights | None
     largest_terms: Scalar  # of ‖F‖ + Σ cⱼ·|xⱼ|, under these weights
     converging: Flag  # whether the last undamped step was short, and would have removed F
-    arrived: Flag  # whether it has stopped like that or at rounding level, under any weights
+    stopped_near_root: Flag  # whether the step test was ever met then, or with F all rounding
 
-    def evaluate(
-        self, problem: Problem, old: Point, x: Array, begins: Array
-    ) -> tuple[Problem, Point, "Root", Array]:
+    def evaluate(self, problem: Problem, old: Point, x: Array, begins: Array) -> Any:
         value, jacobian = problem.solver.jacobian(problem.unweighted, x)
         weights, restarts = self.weights, begins
         if weights is not None:
@@ -85,27 +133,20 @@ class Root(NamedTuple):
             problem, restarts = problem.weighted(weights.values), weights.renew
         trial = problem.evaluate(x, old, begins)
         has_underflowed = _has_underflowed(problem, old, trial) & ~restarts
-        trial = replace(
-            trial,
-            norm=jnp.where(has_underflowed, jnp.inf, trial.norm),
-            misfits=Misfits.at(problem, trial, value, jacobian),
-        )
-        return (
-            problem,
-            trial,
-            self._replace(weights=weights, arrived=self.arrived & ~begins),
-            restarts,
-        )
+        merit = jnp.where(has_underflowed, jnp.inf, trial.norm)
+        trial = replace(trial, norm=merit, misfits=Misfits.at(problem, trial, value, jacobian))
+        new = self._replace(weights=weights, stopped_near_root=self.stopped_near_root & ~begins)
+        return problem, trial, new, restarts
 
     def test(self, progress: Progress) -> tuple[Array, "Root", Any]:
         limits, misfits, new = progress.limits, progress.point.misfits, self._after(progress)
         weights, stopped = self.weights, progress.step_test_met
         may_reweight = jnp.bool_(False) if weights is None else weights.may_help(misfits.outweighed)
         hold = misfits.hold | (misfits.roughly_hold & ~may_reweight)
-        solved = stopped & new.arrived & hold & limits.has_relative_tests
+        solved = stopped & new.stopped_near_root & hold & limits.has_relative_tests
         no_root = stopped & ~may_reweight & (progress.has_converged | _is_stationary(progress))
         no_root &= ~progress.proposal.unfinished
-        is_minimum = (progress.steps > 0) & (progress.proposal.predicted < _GAIN_NEAR_MINIMUM)
+        is_minimum = (progress.steps > 0) & (progress.proposal.predicted < _REDUCTION_NEAR_MINIMUM)
         solved |= progress.gradient_test_met & (progress.norm <= limits.gtol)
         no_root |= progress.gradient_test_met & is_minimum
         status = progress.status(solved, no_root, goes_on=may_reweight)
@@ -117,21 +158,16 @@ class Root(NamedTuple):
     def _after(self, progress: Progress) -> "Root":
         point, proposal, eps = progress.point, progress.proposal, progress.problem.eps
         terms = point.norm * (1 + point.residual_scale)
-        terms = jnp.where(
-            progress.restarted | (terms > self.largest_terms), terms, self.largest_terms
-        )
+        terms = jnp.fmax(terms, jnp.where(progress.restarted, 0, self.largest_terms))
         is_short = progress.step_is_within(largest(progress.limits.xtol, eps**0.5))
-        converging = jnp.where(
-            proposal.undamped,
-            is_short & (proposal.predicted > _GAIN_NEAR_ROOT),
-            self.converging & ~progress.restarted,
-        )
+        converging = is_short & (proposal.predicted > _REDUCTION_NEAR_ROOT)
+        converging = jnp.where(proposal.undamped, converging, self.converging & ~progress.restarted)
         # If an unfinished step leaves most of F, that may be the smooth part, which CG finds last.
         is_rounding = point.norm <= _RESIDUAL_ROUNDING * eps * terms
-        is_rounding &= ~proposal.unfinished | (proposal.predicted > _GAIN_NEAR_ROOT)
+        is_rounding &= ~proposal.unfinished | (proposal.predicted > _REDUCTION_NEAR_ROOT)
         is_rounding |= point.misfits.at_rounding
         arrives = progress.step_test_met & (converging | is_rounding)
-        return Root(self.weights, terms, converging, self.arrived | arrives)
+        return Root(self.weights, terms, converging, self.stopped_near_root | arrives)
 
 
 def _is_stationary(progress: Progress) -> Array:

@@ -1,15 +1,47 @@
-"""Everything static about a solve."""
+"""Everything static about a solve, and its tolerances, which may be traced."""
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
 
 from .._linear.model import Solver
 from .._linear.residual import Modes
 from .._tracing.vectors import Layout
-from .limits import Limits
 
 if TYPE_CHECKING:
     from .method import Algorithm
+
+
+class Limits(NamedTuple):
+    """Python numbers or traced scalars. A test with a Python zero is left out of the program."""
+
+    xtol: Any
+    ftol: Any
+    gtol: Any
+    atol: Any
+    max_steps: Any
+
+    @property
+    def has_relative_tests(self) -> Any:
+        return (self.xtol > 0) | (self.ftol > 0)
+
+
+def when(is_on: Any, test: Callable[[], Array]) -> Array:
+    """`is_on & test()`, without tracing a test that is known to be off."""
+    if isinstance(is_on, bool):
+        return test() if is_on else jnp.bool_(False)
+    return is_on & test()
+
+
+def largest(*values: Any) -> Any:
+    """The maximum, which stays a Python number if they all are."""
+    if all(isinstance(value, int | float) for value in values):
+        return max(values)
+    return functools.reduce(jnp.maximum, values)
 
 
 @dataclass(frozen=True)
@@ -35,12 +67,12 @@ class Settings:
     @property
     def equilibrates(self) -> bool:
         """Whether the equations are weighted from the start."""
-        return self.scales_rows and self.method.is_default
+        return self.scales_rows and self.method.is_complete
 
     @property
     def second_attempt(self) -> bool:
         """Whether the method is the default, and has another scaling to try."""
-        return self.method.is_default and (self.unknowns.size > 1 or self.equilibrates)
+        return self.method.is_complete and (self.unknowns.size > 1 or self.equilibrates)
 
     @property
     def monotone(self) -> bool:

@@ -23,7 +23,7 @@ class Step(NamedTuple):
     damping: Array
     predicted: Array  # the fraction of ‖F‖² that the undamped model expects it to remove
     undamped: Array  # whether the damping was too small to matter
-    regular: Array  # whether, besides, the factor shows curvature in every direction
+    full_rank: Array  # whether, besides, the factor shows curvature in every direction
     unfinished: Any  # whether the linear solver ran out of iterations
     free: Array
     factor: Any
@@ -50,7 +50,7 @@ def damped_step(problem: Problem, point: Point, damping: Array, box: Box | None 
         descent = jnp.where(free, -point.scaled_gradient, 0)
         scaled, unfinished = solver.minimize(problem.residual, point, factor, descent)
         x = problem.retract(point.x, point.unscaled(scaled))
-        predicted = _predicted(scaled, point.scaled_gradient, damping)
+        predicted = predicted_reduction(scaled, point.scaled_gradient, damping)
     else:
         x, predicted, last = _in_box(problem, point, damping, box)
         _, settled, _, scaled, unfinished, free, factor = last
@@ -64,7 +64,7 @@ def solve_again(problem: Problem, point: Point, step: Step, gradient: Array) -> 
     """The step for another scaled gradient, from the same factor, and the fraction it predicts."""
     vector = jnp.where(step.free, -gradient, 0)
     scaled = problem.solver.solve(problem.residual, point, step.factor, vector)
-    return scaled, _predicted(scaled, gradient, step.damping)
+    return scaled, predicted_reduction(scaled, gradient, step.damping)
 
 
 def gradient_with_value_at(problem: Problem, point: Point, x: Array) -> Array:
@@ -73,14 +73,12 @@ def gradient_with_value_at(problem: Problem, point: Point, x: Array) -> Array:
     return problem.solver.vjp(problem.residual, point, value)
 
 
-def _predicted(scaled: Array, gradient: Array, damping: Array) -> Array:
+def predicted_reduction(scaled: Array, gradient: Array, damping: Array) -> Array:
     """-2·ĝ·e - e·ĴᵀĴe. As (ĴᵀĴ + damping)·e = -ĝ, it needs no ĴᵀĴ, nor has its rounding error."""
     return jnp.sum(scaled * (damping * scaled - gradient))
 
 
-def _in_box(
-    problem: Problem, point: Point, damping: Array, box: Box
-) -> tuple[Array, Array, _Round]:
+def _in_box(problem: Problem, point: Point, damping: Array, box: Box) -> tuple[Any, Any, _Round]:
     """The primal-dual active set method. Returns x, the prediction, and the last round.
 
     A round fixes the active unknowns on their bounds, and solves for the others. One that has left
@@ -108,20 +106,13 @@ def _in_box(
         settled = jnp.all(guess == active)
         return _Round(last.number + 1, settled, guess, scaled, unfinished, free, factor)
 
-    first = _Round(
-        number=jnp.int32(0),
-        settled=jnp.bool_(False),
-        active=problem.active_set(point),
-        scaled=jnp.zeros_like(point.x),
-        unfinished=jnp.bool_(False),
-        free=point.column_norms > 0,
-        factor=solver.blank_factor(point.x),
-    )
+    no, zeros, factor = jnp.bool_(False), jnp.zeros_like(point.x), solver.blank_factor(point.x)
+    first = _Round(jnp.int32(0), no, problem.active_set(point), zeros, no, zeros > 0, factor)
     last = short_loop(lambda r: ~r.settled & (r.number < _ACTIVE_SET_ROUNDS), next_round, first)
     x = jnp.clip(problem.retract(point.x, point.unscaled(last.scaled)), lower, upper)
     x = on_bounds(last.active, lower, upper, x)  # Rounding must not leave it just inside.
     scaled = on_bounds(last.active, low, high, jnp.clip(last.scaled, low, high))
-    # `_predicted` takes the model's gradient to be zero, which it is only for the free unknowns.
+    # The prediction takes the model's gradient to be zero, which it is only for the free unknowns.
     unbalanced = jnp.sum(jnp.where(last.free & last.settled, 0, model_gradient(scaled) * scaled))
-    predicted = _predicted(scaled, point.scaled_gradient, damping) - unbalanced
+    predicted = predicted_reduction(scaled, point.scaled_gradient, damping) - unbalanced
     return x, predicted, last._replace(scaled=scaled)

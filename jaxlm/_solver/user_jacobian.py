@@ -21,11 +21,7 @@ def check_jacobian(jac: Function, values: Layout) -> None:
     is_complex = any(dtype.kind == "c" for _, dtype in (*unknowns.leaves, *values.leaves))
     by_entry = [()] * math.prod(flat)
     if found != [flat] and (is_complex or found not in (blocks, by_entry)):
-        note = (
-            ", counting a complex array as its real part, then its imaginary part"
-            if is_complex
-            else ""
-        )
+        note = ", counting a complex array as its real part, then its imaginary part" * is_complex
         raise ValueError(
             f"`jac` returned shape {', '.join(map(str, found)) or None}, but it must return "
             f"{flat}: a row for each residual and a column for each unknown{note}. "
@@ -38,20 +34,16 @@ def _as_matrix(output: Any, unknowns: Layout, values: Layout) -> Array:
     if len(blocks) in (1, values.size * unknowns.size):
         return jnp.stack([b.reshape(-1) for b in blocks]).reshape(values.size, unknowns.size)
     supply = iter(blocks)
-    rows, columns = (
-        [math.prod(shape) for shape, _ in layout.leaves] for layout in (values, unknowns)
-    )
+    rows, columns = ([math.prod(s) for s, _ in layout.leaves] for layout in (values, unknowns))
     return jnp.block([[next(supply).reshape(m, n) for n in columns] for m in rows])
 
 
-def with_jacobian(
-    flat_value: Callable[..., Array], fn: Function, jac: Function, x: Array, values: Layout
-) -> Array:
-    """`flat_value(fn, x)`, whose derivative with respect to x comes from `jac`."""
+def with_jacobian(flat: Callable, fn: Function, jac: Function, x: Array, values: Layout) -> Array:
+    """`flat(fn, x)`, whose derivative with respect to x comes from `jac`."""
 
     @jax.custom_jvp
     def value(functions: tuple[Function, Function], x: Array) -> Array:
-        return flat_value(functions[0], x)
+        return flat(functions[0], x)
 
     @value.defjvp
     def _(primals: Any, tangents: Any) -> tuple[Array, Array]:

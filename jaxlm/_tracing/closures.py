@@ -5,7 +5,7 @@ derivatives with respect to x are traced at once, from the Python function, and 
 """
 
 from collections.abc import Callable, Hashable
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import jax
@@ -61,13 +61,13 @@ def _ruled(jaxprs: tuple[Any, ...], order: int) -> Callable[..., list[Any]]:
         def flat(*inputs: Any) -> Array:
             return ravel(_floats(plain(*structure.unflatten(inputs))), dtype)
 
-        terms: list[Any] = []
+        terms = []
         if order + 1 < len(jaxprs) and of_x is not None:
             terms.append(_ruled(jaxprs, order + 1)(*primals)[0] @ of_x)
             of_x = None
         if any(map(moves, [*directions, of_x])):
             terms.append(_change_without_closures(flat, inputs, [*directions, of_x]))
-        changes = iter(Layout.of(_floats(outputs)).unravel(sum(terms[1:], terms[0])))
+        changes = iter(Layout.of(_floats(outputs)).unravel(reduce(jnp.add, terms)))
         return outputs, [next(changes) if is_float(a) else zero_tangent(a) for a in outputs]
 
     function = jax.custom_jvp(plain)

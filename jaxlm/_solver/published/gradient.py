@@ -64,14 +64,8 @@ class GradientSteps(GradientLM, Algorithm):
         step = damped_step(problem, point, diagonal)
         # The paper's model includes the damping term.
         expected = step.predicted - jnp.sum(diagonal * jnp.square(step.scaled))
-        proposal = Proposal(
-            step.x,
-            problem.difference(step.x, point.x),
-            step.predicted,
-            damping,
-            step.undamped,
-            ~moved,
-        )
+        move = problem.difference(step.x, point.x)
+        proposal = Proposal(step.x, move, step.predicted, damping, step.undamped, ~moved)
         return proposal, memory._replace(expected=expected)
 
     def judge(

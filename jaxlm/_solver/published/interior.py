@@ -1,6 +1,7 @@
 """Algorithm 1.1 of Wang and Zhu: affine scaling with nonmonotone interior backtracking."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -21,8 +22,8 @@ class _Direction(NamedTuple):
     move: Array
     slope: Array  # gᵀd, as a fraction of Ψ
     predicted: Array
-    undamped: Array
     damping: Array
+    undamped: Array
 
 
 class _Memory(NamedTuple):
@@ -36,7 +37,7 @@ class _Memory(NamedTuple):
 class InteriorLM(Method):
     """Affine-scaling interior LM (Wang and Zhu), for KKT systems and boxes.
 
-    Its order is 1 + q at a regular solution, but it often jams against a bound far from one, so
+    Its order is 1 + q at a full_rank solution, but it often jams against a bound far from one, so
     it isn't the default. Unscaled, as in the paper. Each backtrack is a step.
 
     Args:
@@ -79,7 +80,7 @@ class InteriorSteps(InteriorLM, Algorithm):
 
     def init(self, start: Point) -> _Memory:
         one = jnp.ones_like(start.norm)
-        direction = _Direction(jnp.zeros_like(start.x), one, one, jnp.bool_(False), one)
+        direction = _Direction(jnp.zeros_like(start.x), one, one, one, jnp.bool_(False))
         return _Memory(direction, one, jnp.full(self.memory + 1, start.norm), self.mu * one)
 
     def resume(self, problem: Problem, start: Point, damping: Array) -> _Memory:
@@ -100,20 +101,17 @@ class InteriorSteps(InteriorLM, Algorithm):
         # Equation (1.8) in d = S·d̂. An unknown within rounding of its bound drops out.
         room = replace(point, column_norms=jnp.where(problem.free(point), point.column_norms, 0))
         room = replace(room, residual_scale=problem.residual_scale(room))
-        step = damped_step(
-            problem, room, unscaled_damping(point, damping) / nonzero_or_one(squared_scale)
-        )
+        diagonal = unscaled_damping(point, damping) / nonzero_or_one(squared_scale)
+        step = damped_step(problem, room, diagonal)
         slope = 2 * jnp.sum(point.scaled_gradient * step.scaled)
-        return _Direction(
-            point.unscaled(step.scaled), slope, step.predicted, step.undamped, damping
-        )
+        move = point.unscaled(step.scaled)
+        return _Direction(move, slope, step.predicted, damping, step.undamped)
 
     def propose(
         self, problem: Problem, memory: _Memory, point: Point, moved: Array
     ) -> tuple[Proposal, _Memory]:
-        direction = rarely(
-            moved, lambda: self._direction(problem, point, memory.mu), memory.direction
-        )
+        new = partial(self._direction, problem, point, memory.mu)
+        direction = rarely(moved, new, memory.direction)
         move, (lower, upper) = direction.move, _box(problem)
         # (1.10) needs no evaluation, so go straight to the first power of `shrink` that meets it.
         gap = jnp.where(move < 0, point.x - lower, upper - point.x)
@@ -125,19 +123,16 @@ class InteriorSteps(InteriorLM, Algorithm):
         theta = jnp.clip(1 - jnp.square(norm(move)), (1 + self.theta) / 2, 1 - 4 * problem.eps)
         x = jnp.where(lands, point.x + theta * alpha * move, x)
         x = jnp.where((x <= lower) | (x >= upper), point.x, x)  # Rounding may not reach a bound.
-        no_progress = ~moved | jnp.all(x == point.x)
-        proposal = Proposal(
-            x, move, direction.predicted, direction.damping, direction.undamped, no_progress
-        )
+        is_last = ~moved | jnp.all(x == point.x)
+        proposal = Proposal(x, move, *direction[2:], is_last)
         return proposal, memory._replace(direction=direction, alpha=alpha)
 
     def judge(
         self, problem: Problem, memory: _Memory, point: Point, proposal: Proposal, trial: Point
     ) -> tuple[Array, _Memory]:
         direction, alpha, recent, mu = memory
-        now, worst = (
-            jnp.square(size / nonzero_or_one(point.norm)) for size in (trial.norm, recent.max())
-        )
+        size = nonzero_or_one(point.norm)
+        now, worst = jnp.square(trial.norm / size), jnp.square(recent.max() / size)
         accepted = trial.finite & (now <= worst + alpha * self.beta * direction.slope)  # (1.9)
         recent = jnp.where(accepted, jnp.append(recent[1:], trial.norm), recent)
         return accepted, _Memory(direction, jnp.where(accepted, 1, self.shrink * alpha), recent, mu)

@@ -81,25 +81,17 @@ class LineSearchSteps(LineSearchLM, Algorithm):
 
         def new_path() -> _Path:
             step = damped_step(problem, point, unscaled_damping(point, damping))
-            second = point.unscaled(
-                solve_again(problem, point, step, gradient_with_value_at(problem, point, step.x))[0]
-            )
+            gradient = gradient_with_value_at(problem, point, step.x)
+            second = point.unscaled(solve_again(problem, point, step, gradient)[0])
             # If F isn't finite at x + d, no α would help: search along d alone.
             second = jnp.where(jnp.all(jnp.isfinite(second)), second, 0)
             return _Path(point.unscaled(step.scaled), second, step.predicted, step.undamped)
 
         path, alpha = rarely(moved, new_path, memory.path), memory.alpha
         x = point.x + alpha * path.first + alpha**2 * path.second
-        no_progress = ~moved | (alpha < 1) | jnp.all(x == point.x)
-        proposal = Proposal(
-            x,
-            path.first,
-            path.predicted,
-            damping,
-            path.undamped,
-            no_progress,
-            moved.astype(jnp.int32),
-        )
+        is_last = ~moved | (alpha < 1) | jnp.all(x == point.x)
+        count = moved.astype(jnp.int32)
+        proposal = Proposal(x, path.first, path.predicted, damping, path.undamped, is_last, count)
         return proposal, memory._replace(path=path)
 
     def judge(

@@ -76,22 +76,18 @@ class TwoStepSteps(TwoStepLM, Algorithm):
         step = damped_step(problem, point, unscaled_damping(point, damping))
         x, expected = step.x, step.predicted
         for _ in range(self.corrections):
-            correction, predicted = solve_again(
-                problem, point, step, gradient_with_value_at(problem, point, x)
-            )
+            gradient = gradient_with_value_at(problem, point, x)
+            correction, predicted = solve_again(problem, point, step, gradient)
             x, expected = problem.retract(x, point.unscaled(correction)), expected + predicted
-        move = problem.difference(step.x, point.x)
-        proposal = Proposal(
-            x, move, step.predicted, damping, step.undamped, ~moved, jnp.int32(self.corrections)
-        )
+        move, count = problem.difference(step.x, point.x), jnp.int32(self.corrections)
+        proposal = Proposal(x, move, step.predicted, damping, step.undamped, ~moved, count)
         return proposal, memory._replace(expected=expected)
 
     def judge(
         self, problem: Problem, memory: _Memory, point: Point, proposal: Proposal, trial: Point
     ) -> tuple[Array, _Memory]:
         gain = gain_ratio(reduction(point, trial), memory.expected)
-        relaxed = jnp.where(
-            gain > self.p2, jnp.maximum(self.shrink * memory.mu, self.mu_min), memory.mu
-        )
+        relaxed = jnp.maximum(self.shrink * memory.mu, self.mu_min)
+        relaxed = jnp.where(gain > self.p2, relaxed, memory.mu)
         mu = jnp.where(gain < self.p1, self.grow * memory.mu, relaxed)
         return gain >= self.p0, memory._replace(mu=mu)
