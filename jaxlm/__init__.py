@@ -10,11 +10,8 @@ from ._fitting.propagation import propagate
 from ._fitting.quantities import covariance
 from ._linear.cg import CG
 from ._linear.direct import QR, Cholesky
-from ._problems.complementarity import complementarity
 from ._problems.implicit import implicit
-from ._problems.kkt import kkt
-from ._problems.least_squares import least_squares
-from ._problems.root import root
+from ._problems.solvers import complementarity, kkt, least_squares, root
 from ._solution import History, Solution, Status
 from ._solver.lm import LM
 from ._solver.published.gradient import GradientLM

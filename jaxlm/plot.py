@@ -60,15 +60,13 @@ def fit(
     top.plot(grid, curve, color="C1", label="fit" if result.success else "failed fit")
     if _np.isfinite(stderr).any():
         half = _statistics.NormalDist().inv_cdf((1 + level) / 2) * stderr
-        top.fill_between(
-            grid, curve - half, curve + half, color="C1", alpha=0.3, label=f"{100 * level:g}% band"
-        )
+        label = f"{100 * level:g}% band"
+        top.fill_between(grid, curve - half, curve + half, color="C1", alpha=0.3, label=label)
     top.set_ylabel("y")
     top.legend()
     bottom.axhline(0, color="C1")
-    bottom.errorbar(
-        x, y - _np.asarray(model(result.params, x)), errors, fmt="o", markersize=3, color="C0"
-    )
+    misfits = y - _np.asarray(model(result.params, x))
+    bottom.errorbar(x, misfits, errors, fmt="o", markersize=3, color="C0")
     bottom.set(xlabel="x", ylabel="data − fit")
     return figure
 
@@ -84,9 +82,7 @@ def history(result: _solution.Solution | _fit.Fit) -> _typing.Any:
     if solution.history is None:
         raise ValueError("This solution has no history. Solve with `history=True`.")
     steps = _np.arange(int(solution.steps) + 1)
-    cost, gradient, damping, accepted = (
-        _np.asarray(column)[steps] for column in solution.history[1:]
-    )
+    cost, gradient, damping, accepted = (_np.asarray(a)[steps] for a in solution.history[1:])
     figure, (top, bottom) = _axes(height_ratios=(2, 1))
     top.plot(steps, cost, ".-", label="cost")
     top.plot(steps, gradient, ".-", label="gradient norm")

@@ -53,10 +53,8 @@ class _Known:
 def in_factors(function: Callable[..., Any], inputs: Sequence[Any], wanted: Sequence[bool]) -> Any:
     """The outputs of `function`. A `wanted` one is a list of products, where it can be."""
     outputs = replay(jax.make_jaxpr(function)(*inputs), inputs, _follow)
-    return [
-        output.products if flag and getattr(output, "products", None) else _plain(output)
-        for output, flag in zip(outputs, wanted, strict=True)
-    ]
+    pairs = zip(outputs, wanted, strict=True)
+    return [(flag and getattr(a, "products", None)) or _plain(a) for a, flag in pairs]
 
 
 def summed_over_batch(cotangent: Array | list[DeferredProduct], mapped: Sequence[bool]) -> Array:

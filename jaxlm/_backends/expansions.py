@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from .._tracing.jaxprs import Equation, input_types, output_types, replay
+from .._tracing.jaxprs import Equation, input_types, output_types, replay, while_inputs
 from . import factorisations
 
 _LARGEST_BY_ENTRIES = 8
@@ -17,20 +17,19 @@ def with_one_test(eqn: Equation) -> Any:
     params = eqn.params
     if eqn.primitive.name != "while" or not output_types(params["cond_jaxpr"])[0].ndim:
         return None
-    split, start = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
 
     def loop(*inputs: Any) -> list[Any]:
+        of_test, of_body, start = while_inputs(eqn, inputs)
+
         def going(carry: list[Any]) -> Any:
-            return replay(params["cond_jaxpr"], [*inputs[:split], *carry])[0]
+            return replay(params["cond_jaxpr"], [*of_test, *carry])[0]
 
         def advance(carry: list[Any]) -> list[Any]:
-            mask, new = going(carry), replay(params["body_jaxpr"], [*inputs[split:start], *carry])
-            return [
-                jax.lax.select(jax.lax.broadcast_in_dim(mask, b.shape, range(mask.ndim)), a, b)
-                for a, b in zip(new, carry, strict=True)
-            ]
+            mask, new = going(carry), replay(params["body_jaxpr"], [*of_body, *carry])
+            masks = [jax.lax.broadcast_in_dim(mask, old.shape, range(mask.ndim)) for old in carry]
+            return list(map(jax.lax.select, masks, new, carry))
 
-        return jax.lax.while_loop(lambda c: jnp.any(going(c)), advance, list(inputs[start:]))
+        return jax.lax.while_loop(lambda carry: jnp.any(going(carry)), advance, list(start))
 
     return jax.make_jaxpr(loop)(*input_types(eqn))
 

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._tracing.control import invertible
+
 T = TypeVar("T")
 # Jacobi's method converges quadratically, so even 32 columns settle in about ten sweeps.
 _MOST_SWEEPS = 30
@@ -72,22 +74,13 @@ def _less(total: Array, left: list[Array], right: list[Array]) -> Array:
     return total
 
 
-def triangular_solve(
-    matrix: Array,
-    right: Array,
-    by_entries: bool = False,
-    *,
-    left_side: bool,
-    lower: bool,
-    transpose_a: bool,
-    conjugate_a: bool,
-    unit_diagonal: bool,
-) -> Array:
+def triangular_solve(matrix: Array, right: Array, by_entries: bool, **params: bool) -> Array:
     """Like `cholesky`, it reads the transpose. An unknown's column lies along `axis` of that."""
-    stored, axis = (jnp.conj(matrix) if conjugate_a else matrix).T, int(transpose_a == left_side)
-    substitute, is_forward = _substitute_by_entries if by_entries else _substitute, lower != axis
-    solution = substitute(stored, axis, right if left_side else right.T, is_forward, unit_diagonal)
-    return solution if left_side else solution.T
+    stored, on_left = (jnp.conj(matrix) if params["conjugate_a"] else matrix).T, params["left_side"]
+    axis, right = int(params["transpose_a"] == on_left), right if on_left else right.T
+    substitute = _written_out if by_entries else _substitute
+    solution = substitute(stored, axis, right, params["lower"] != axis, params["unit_diagonal"])
+    return solution if on_left else solution.T
 
 
 def _substitute(stored: Array, axis: int, right: Array, forward: bool, is_unit: bool) -> Array:
@@ -103,9 +96,7 @@ def _substitute(stored: Array, axis: int, right: Array, forward: bool, is_unit: 
     return _steps(len(stored), substitute, right, reverse=not forward)
 
 
-def _substitute_by_entries(
-    stored: Array, axis: int, right: Array, forward: bool, is_unit: bool
-) -> Array:
+def _written_out(stored: Array, axis: int, right: Array, forward: bool, is_unit: bool) -> Array:
     matrix = stored if axis else stored.T
     rows, order = list(right), range(len(matrix))[:: 1 if forward else -1]
     for count, i in enumerate(order):
@@ -147,16 +138,12 @@ def qr(matrix: Array, *, full_matrices: bool) -> tuple[Array, Array]:
     (height, width), count = matrix.shape, min(matrix.shape)
     rows, columns, kept = _places(height), _places(width), height if full_matrices else count
 
-    def mirror(work: Array, j: Array) -> Array:
-        """The reflection's vector, which is stored under the diagonal."""
-        return jnp.where(rows == j, 1, _keep(rows > j, _take(work, j, 1)))
-
     def reflect(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         work, weights = carry
         column = _take(work, j, 1)
         head, tail = _take(column, j), _keep(rows > j, column)
         rest = jnp.max(jnp.abs(tail))
-        scale = _scale(jnp.maximum(rest, jnp.abs(head)))
+        scale = invertible(jnp.maximum(rest, jnp.abs(head)))
         length = scale * jnp.sqrt(jnp.square(head / scale) + jnp.sum(jnp.square(tail / scale)))
         new = jnp.where(rest == 0, head, jnp.where(head < 0, length, -length))
         weight = jnp.where(rest == 0, 0, (new - head) / new)
@@ -168,7 +155,7 @@ def qr(matrix: Array, *, full_matrices: bool) -> tuple[Array, Array]:
     work, weights = _steps(count, reflect, (matrix, jnp.zeros(count, matrix.dtype)))
 
     def unfold(j: Array, unitary: Array) -> Array:
-        vector = mirror(work, j)
+        vector = jnp.where(rows == j, 1, _keep(rows > j, _take(work, j, 1)))  # under the diagonal
         return unitary - vector[:, None] * (_take(weights, j) * (vector @ unitary))[None]
 
     unitary = _steps(count, unfold, jnp.eye(height, kept, dtype=matrix.dtype), reverse=True)
@@ -181,7 +168,7 @@ def svd(matrix: Array, *, compute_uv: bool) -> tuple[Array, ...]:
         values, *vectors = svd(matrix.T, compute_uv=compute_uv)
         return values, *(part.T for part in vectors[::-1])
     unitary, upper = qr(matrix, full_matrices=False)
-    scale = _scale(jnp.max(jnp.abs(upper)))
+    scale = invertible(jnp.max(jnp.abs(upper)))
 
     def moments(first: Array, second: Array) -> tuple[Array, ...]:
         a, b = jnp.sum(first * first, 1), jnp.sum(second * second, 1)
@@ -202,7 +189,7 @@ def svd(matrix: Array, *, compute_uv: bool) -> tuple[Array, ...]:
 def eigh(matrix: Array, *, lower: bool) -> tuple[Array, Array]:
     """Jacobi's method for a symmetric matrix."""
     half = jnp.tril(matrix if lower else matrix.T)
-    scale = _scale(jnp.max(jnp.abs(half)))
+    scale = invertible(jnp.max(jnp.abs(half)))
 
     def moments(first: Array, second: Array) -> tuple[Array, ...]:
         pairs = len(first)
@@ -220,9 +207,7 @@ def _diagonal(matrix: Array) -> Array:
     return jnp.sum(_keep(places[:, None] == places[None], matrix), 1)
 
 
-def _jacobi(
-    matrix: Array, moments: Callable[..., tuple[Array, ...]], both_sides: bool
-) -> tuple[Array, Array]:
+def _jacobi(matrix: Array, moments: Callable[..., Any], both_sides: bool) -> tuple[Array, Array]:
     """R·matrix, or R·matrix·Rᵀ, in which no two rows are coupled; and the rotation R.
 
     A round rotates each row of the first half with its partner in the second, all at once. The rows
@@ -257,15 +242,6 @@ def _jacobi(
 
     # An odd size gets a row of zeros, which is never coupled. A sweep ends with every row in place.
     start = jnp.pad(matrix, (0, size % 2)), jnp.eye(2 * pairs, size, dtype=matrix.dtype)
-    work, rotation, *_ = lax.while_loop(
-        lambda carry: carry[2] & (carry[3] < _MOST_SWEEPS),
-        sweep,
-        (*start, jnp.bool_(size > 1), jnp.int32(0)),
-    )
+    start += jnp.bool_(size > 1), jnp.int32(0)
+    work, rotation, *_ = lax.while_loop(lambda c: c[2] & (c[3] < _MOST_SWEEPS), sweep, start)
     return work[:size, :size], rotation[:size]
-
-
-def _scale(size: Array) -> Array:
-    """Something to divide by, near `size`, whose reciprocal is a normal number."""
-    tiny = jnp.finfo(size.dtype).tiny
-    return jnp.clip(size, tiny, 1 / tiny)

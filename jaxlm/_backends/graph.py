@@ -133,16 +133,14 @@ def varying_inputs(op: Op, marked: Sequence[bool]) -> list[bool]:
         marked[carry] = spread
 
 
-def flatten(
-    jaxpr: Any, platform: str | None, substitute: Substitute, within: tuple[str, ...] = ()
-) -> Graph:
+def flatten(jaxpr: Any, platform: str | None, substitute: Substitute, within: Any = ()) -> Graph:
     """`within` names the calls that the jaxpr is inside."""
     ops: list[Op] = []
     seen: dict[Any, Any] = {}
     makers: dict[Node, Op] = {}
 
     def constant(value: Any, aval: Any) -> Node:
-        value = jaxprs.constant_array(value, aval)
+        value = value if jaxprs.is_key(aval) else np.asarray(value, aval.dtype)
         node = Node(aval.shape, aval.dtype, value)
         if not isinstance(value, np.ndarray) or value.size > 2**12:
             return node
@@ -155,7 +153,7 @@ def flatten(
         name, params = eqn.primitive.name, eqn.params
         if name == "check" and any(map(is_check, eqn.effects)):
             return []  # `debugging.py` has made an output of every check that counts.
-        if (replacement := for_one_member(eqn)) is not None:
+        if (replacement := for_one_member(eqn) or with_one_test(eqn)) is not None:
             return inline(replacement, inputs, within)
         outputs = list(map(Node.of, jaxprs.output_types(eqn)))
         if obstacle := obstacle_in(eqn):
@@ -164,8 +162,6 @@ def flatten(
             return inline(*call, (*within, params.get("name", "")))
         if (replacement := substitute(eqn)) is not None:
             return inline(replacement, inputs)
-        if (replacement := with_one_test(eqn)) is not None:
-            return inline(replacement, inputs, within)
         if platforms := params.get("branches_platforms"):
             chosen = next(i for i, p in enumerate(platforms) if p is None or platform in p)
             return inline(params["branches"][chosen], inputs[1:], within)
@@ -175,9 +171,8 @@ def flatten(
             inputs = inline(variants.limiter(inputs[0].shape, inputs[0].dtype), inputs)
         if name == "name" and params["name"] in (BASIS, OMITTED):
             name = params["name"]
-        if name in _IDENTITIES:
-            return inputs
-        if name == "convert_element_type" and inputs[0].dtype == outputs[0].dtype:
+        is_same_type = name == "convert_element_type" and inputs[0].dtype == outputs[0].dtype
+        if name in _IDENTITIES or is_same_type:
             return inputs
         if name == "select_n" and all(node is inputs[1] for node in inputs[2:]):
             return inputs[1:2]
@@ -264,9 +259,6 @@ def _pruned_branches(op: Op, wanted: list[int]) -> Op:
     bodies = [_pruned(body, [body.outputs[i] for i in wanted]) for body in op.bodies]
     reads = [(body, body.read()) for body in bodies]
     used = [i for i in range(len(op.inputs) - 1) if any(b.inputs[i] in read for b, read in reads)]
-    return replace(
-        op,
-        inputs=[op.inputs[0], *(op.inputs[1 + i] for i in used)],
-        outputs=[op.outputs[i] for i in wanted],
-        bodies=[body._replace(inputs=[body.inputs[i] for i in used]) for body in bodies],
-    )
+    inputs = [op.inputs[0], *(op.inputs[1 + i] for i in used)]
+    bodies = [body._replace(inputs=[body.inputs[i] for i in used]) for body in bodies]
+    return replace(op, inputs=inputs, outputs=[op.outputs[i] for i in wanted], bodies=bodies)

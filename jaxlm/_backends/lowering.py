@@ -133,12 +133,9 @@ def lower(ctx: Any, *operands: Any, program: Program, batch: Batch, platform: st
         return on_devices(partial(_shaped, run), batch, operands, ctx.avals_out)
 
     plain = ctx.replace(avals_in=list(map(plain_type, ctx.avals_in)))
-    with (
-        jax.default_matmul_precision("highest"),
-        jax.enable_x64(program.step.x64),
-        _explaining_callbacks(program, module),
-    ):
-        outputs = mlir.lower_fun(whole)(plain, *operands)
+    with jax.default_matmul_precision("highest"), jax.enable_x64(program.step.x64):
+        with _explaining_callbacks(program, module):
+            outputs = mlir.lower_fun(whole)(plain, *operands)
     if plain.tokens_out is not None:  # These keep ordered callbacks in order.
         ctx.set_tokens_out(plain.tokens_out)
     return outputs

@@ -31,7 +31,7 @@ def _understands(names: str = "", **tests: Test) -> dict[str, Test]:
     return dict.fromkeys(names.split(), lambda _: True) | tests
 
 
-_NONE, _MODES = _one_of(None), lax.GatherScatterMode
+_NONE, _MODES, _TIES = _one_of(None), lax.GatherScatterMode, lax.RoundingMethod
 _MODE = _one_of(_MODES.CLIP, _MODES.FILL_OR_DROP, _MODES.PROMISE_IN_BOUNDS)
 _INDEXING = "dimension_numbers indices_are_sorted unique_indices out_sharding"
 _PRODUCT = "dimension_numbers preferred_element_type out_sharding"
@@ -68,11 +68,7 @@ _RULES = {
     "integer_pow": _understands("y"),
     "polynomial": _understands("unroll"),
     "conj": _understands("input_dtype"),
-    "round": _understands(
-        rounding_method=_one_of(
-            lax.RoundingMethod.AWAY_FROM_ZERO, lax.RoundingMethod.TO_NEAREST_EVEN
-        )
-    ),
+    "round": _understands(rounding_method=_one_of(_TIES.AWAY_FROM_ZERO, _TIES.TO_NEAREST_EVEN)),
     "convert_element_type": _understands("new_dtype weak_type sharding"),
     "bitcast_convert_type": _understands("new_dtype"),
     # Layout

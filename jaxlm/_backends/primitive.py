@@ -6,6 +6,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import compress
 from typing import Any
 
 import jax
@@ -61,7 +62,7 @@ def apply(
 
     if is_fast_path():
         return function(*args)
-    return _bind(name, step, args, adapts=adapts, retries=retries)[0]
+    return _bind(name, step, args, None, 1, adapts, retries=retries)[0]
 
 
 def apply_fast_path(name: str, function: Callable[..., Any], *args: Any) -> tuple[Any, Array]:
@@ -77,25 +78,14 @@ def apply_fast_path(name: str, function: Callable[..., Any], *args: Any) -> tupl
     return _bind(name, step, args, is_fast_path=True)[0]
 
 
-def _bind(
-    name: str,
-    step: Any,
-    data: Any,
-    blank_state: Any = None,
-    most_steps: int = 1,
-    adapts: bool = False,
-    **flags: bool,
-) -> Any:
+def _bind(name: str, step: Any, data: Any, *how: Any, **flags: bool) -> Any:
+    """`how` has the last arguments of `Program.trace`, and `flags` are fields of its result."""
     leaves, structure = jax.tree.flatten(data)
     leaves = varied(list(map(jnp.asarray, leaves)), axes_of(leaves))
     with under_mesh_of(leaves):
+        types = [member_type(jax.typeof(leaf), 0) for leaf in leaves]
         program, returned = Program.trace(
-            name,
-            lambda leaves, *rest: step(structure.unflatten(leaves), *rest),
-            [member_type(jax.typeof(leaf), 0) for leaf in leaves],
-            blank_state,
-            most_steps,
-            adapts,
+            name, lambda leaves, *rest: step(structure.unflatten(leaves), *rest), types, *how
         )
 
     def run(program: Program, returned: Any, leaves: list[Array]) -> Any:
@@ -131,24 +121,14 @@ def _repeat(step: Callable[..., Outcome], data: Any, state: Any) -> Any:
         )[1].result
 
 
-def _apply_to_batch(
-    name: str,
-    source: Program,
-    function: Callable[..., Any],
-    operands: Sequence[Any],
-    batch: Batch,
-) -> Any:
-    types = [
-        member_type(jax.typeof(operand), sum(levels))
-        for operand, levels in zip(operands, batch.mapped, strict=True)
-    ]
+def _apply_to_batch(kind: str, source: Program, function: Any, operands: Any, batch: Batch) -> Any:
+    def step(data: Any, *_: Any) -> Outcome:
+        return Outcome(True, None, function(*data))
+
+    types = list(map(member_type, map(jax.typeof, operands), map(sum, batch.mapped)))
+    name, adapts = f"{kind} {source.name}", source.step.hardware is not None
     with jax.enable_x64(source.step.callers_x64):
-        program, returned = Program.trace(
-            f"{name} {source.name}",
-            lambda data, *_: Outcome(True, None, function(*data)),
-            types,
-            adapts=source.step.hardware is not None,
-        )
+        program, returned = Program.trace(name, step, types, adapts=adapts)
     program = replace(program, retries=True)
     outputs = _run.bind(*varied(list(operands), axes_of(operands)), program=program, batch=batch)
     return returned.unflatten(outputs)[0]
@@ -190,9 +170,8 @@ def _drop_unused(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
         return [False] * len(eqn.invars), None
     if not all(used):
         program = replace(program, kept=_where(used, program.kept))
-        eqn = eqn.replace(
-            outvars=list(_where(used, eqn.outvars)), params={**eqn.params, "program": program}
-        )
+        params = {**eqn.params, "program": program}
+        eqn = eqn.replace(outvars=list(_where(used, eqn.outvars)), params=params)
     return [True] * len(eqn.invars), eqn
 
 
@@ -203,8 +182,7 @@ def _differentiate(primals: Any, tangents: Any, *, program: Program, batch: Batc
     floating = [is_float(output) for output in outputs]
 
     def jvp(*inputs: Array) -> Any:
-        primals, given = inputs[: len(moving)], inputs[len(moving) :]
-        tangents = _merge(moving, given, [None] * len(moving))
+        primals, tangents = inputs[: len(moving)], _merge(moving, inputs[len(moving) :])
         return jvp_along(lambda *xs: _where(floating, program(*xs)), primals, tangents)[1]
 
     operands = [*primals, *_where(moving, tangents)]
@@ -221,13 +199,11 @@ def _transpose(cotangents: Any, *operands: Any, program: Program, batch: Batch) 
     if not any(given):
         return [None] * len(operands)
     levels = _where(linear, batch.mapped)
-    types = [
-        member_type(operand.aval, sum(has))
-        for operand, has in zip(_where(linear, operands), levels, strict=True)
-    ]
+    pairs = zip(_where(linear, operands), levels, strict=True)
+    types = [member_type(operand.aval, sum(has)) for operand, has in pairs]
 
     def vjp(*inputs: Array) -> Any:
-        known = _merge(fixed, inputs, [None] * len(fixed))
+        known = _merge(fixed, inputs)
 
         def outputs(*unknown: Array) -> Any:
             return _where(given, program(*_merge(linear, unknown, known)))
@@ -236,26 +212,21 @@ def _transpose(cotangents: Any, *operands: Any, program: Program, batch: Batch) 
 
     # An operand that members share collects a cotangent from each.
     shared = [not all(has) and aval.ndim > 1 for has, aval in zip(levels, types, strict=True)]
-    everywhere = ((True,) * len(batch.sizes),) * sum(given)
-    pulled = _apply_to_batch(
-        "transposed",
-        program,
-        (lambda *inputs: in_factors(vjp, inputs, shared)) if any(shared) else vjp,
-        [*_where(fixed, operands), *_where(given, cotangents)],
-        Batch(batch.sizes, _where(fixed, batch.mapped) + everywhere),
-    )
-    totals = list(map(summed_over_batch, pulled, levels))
-    return _merge(linear, totals, [None] * len(operands))
+    function = (lambda *inputs: in_factors(vjp, inputs, shared)) if any(shared) else vjp
+    inputs = [*_where(fixed, operands), *_where(given, cotangents)]
+    mapped = _where(fixed, batch.mapped) + ((True,) * len(batch.sizes),) * sum(given)
+    pulled = _apply_to_batch("transposed", program, function, inputs, Batch(batch.sizes, mapped))
+    return _merge(linear, list(map(summed_over_batch, pulled, levels)))
 
 
 def _where(flags: Sequence[bool], values: Sequence[Any]) -> tuple[Any, ...]:
-    return tuple(value for flag, value in zip(flags, values, strict=True) if flag)
+    return tuple(compress(values, flags))
 
 
-def _merge(flags: Sequence[bool], chosen: Sequence[Any], values: Sequence[Any]) -> list[Any]:
-    """`values`, with `chosen` in the flagged places."""
+def _merge(flags: Sequence[bool], chosen: Sequence[Any], values: Any = None) -> list[Any]:
+    """`chosen` in the flagged places, and elsewhere `values` or None."""
     supply = iter(chosen)
-    return [next(supply) if flag else value for flag, value in zip(flags, values, strict=True)]
+    return [next(supply) if flag else values and values[i] for i, flag in enumerate(flags)]
 
 
 batching.fancy_primitive_batchers[_run] = _add_level

@@ -8,13 +8,14 @@ import math
 import os
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
+from itertools import compress
 from typing import Any
 
 import jax
 import jax.core
 import jax.numpy as jnp
 from jax import Array
-from jax.sharding import PartitionSpec
 
 from .._tracing.jaxprs import plain_type, varying_axes, with_varying
 from .program import Batch
@@ -26,20 +27,16 @@ def core_count() -> int:
 
 def member_type(aval: Any, levels: int) -> Any:
     """The type of one member's part of an operand."""
-    sharding = aval.sharding.update(spec=PartitionSpec(*aval.sharding.spec[levels:]))
+    sharding = aval.sharding.update(spec=jax.P(*aval.sharding.spec[levels:]))
     return plain_type(aval.update(shape=aval.shape[levels:], sharding=sharding))
 
 
 def batch_type(member: Any, length: tuple[int, ...], operands: Sequence[Any], batch: Batch) -> Any:
     """The type of an output for the whole batch, from its type for one member."""
     meshes = [aval.sharding for aval in (*operands, member) if not aval.sharding.mesh.empty]
-    spec = PartitionSpec(
-        *_split_along(operands, batch), *[None] * len(length), *member.sharding.spec
-    )
-    aval = member.update(
-        shape=(*batch.sizes, *length, *member.shape),
-        sharding=(meshes[0] if meshes else member.sharding).update(spec=spec),
-    )
+    spec = jax.P(*_split_along(operands, batch), *[None] * len(length), *member.sharding.spec)
+    sharding = (meshes[0] if meshes else member.sharding).update(spec=spec)
+    aval = member.update(shape=(*batch.sizes, *length, *member.shape), sharding=sharding)
     return with_varying(aval, frozenset().union(*map(varying_axes, operands)))
 
 
@@ -69,9 +66,7 @@ def under_mesh_of(leaves: Sequence[Any]) -> AbstractContextManager[Any]:
     return jax.sharding.use_abstract_mesh(mesh)
 
 
-def on_devices(
-    run: Callable[..., Any], batch: Batch, operands: Sequence[Array], outputs: Sequence[Any]
-) -> Any:
+def on_devices(run: Callable, batch: Batch, operands: Sequence[Array], outputs: Any) -> Any:
     """`run(batch, *operands)`, whose results have the types `outputs`.
 
     If one member's arrays are explicitly sharded, XLA chooses how to shard the solver's own.
@@ -79,11 +74,9 @@ def on_devices(
     pairs = zip(map(jax.typeof, operands), batch.mapped, strict=True)
     if not any(any(aval.sharding.spec[sum(has) :]) for aval, has in pairs):
         return _on_each_shard(run, batch, operands)
-    return jax.sharding.auto_axes(
-        lambda *operands: _on_each_shard(run, batch, operands),
-        axes=mesh_of(operands).explicit_axes,
-        out_sharding=[aval.sharding.spec for aval in outputs],
-    )(*operands)
+    axes, specs = mesh_of(operands).explicit_axes, [aval.sharding.spec for aval in outputs]
+    automatic = jax.sharding.auto_axes(axes=axes, out_sharding=specs)
+    return automatic(lambda *operands: _on_each_shard(run, batch, operands))(*operands)
 
 
 def _on_each_shard(run: Callable[..., Any], batch: Batch, operands: Sequence[Array]) -> Any:
@@ -95,9 +88,7 @@ def _on_each_shard(run: Callable[..., Any], batch: Batch, operands: Sequence[Arr
     # Explicit sharding shows in the types. Otherwise the outermost axis is the one to split.
     names = _split_along(list(map(jax.typeof, operands)), batch)
     names[0] = names[0] or mesh.auto_axes or None
-    groups = [
-        () if name is None else name if isinstance(name, tuple) else (name,) for name in names
-    ]
+    groups = [jax.tree.leaves(name) for name in names]
     shards = [math.prod(mesh.shape[axis] for axis in group) for group in groups]
     padding = -sizes[0] % shards[0]
     local = tuple(-(-size // count) for size, count in zip(sizes, shards, strict=True))
@@ -107,15 +98,8 @@ def _on_each_shard(run: Callable[..., Any], batch: Batch, operands: Sequence[Arr
             return operand
         return jnp.concatenate([operand, jnp.repeat(operand[-1:], padding, axis=0)])
 
-    specs = [
-        PartitionSpec(*(name for name, flag in zip(names, has, strict=True) if flag))
-        for has in batch.mapped
-    ]
-    outputs = jax.shard_map(
-        lambda *operands: run(Batch(local, batch.mapped), *operands),
-        mesh=mesh,
-        in_specs=tuple(specs),
-        out_specs=PartitionSpec(*names),
-        check_vma=False,
-    )(*map(pad, operands, batch.mapped))
+    specs = tuple(jax.P(*compress(names, has)) for has in batch.mapped)
+    own = partial(run, Batch(local, batch.mapped))
+    split = jax.shard_map(own, mesh=mesh, in_specs=specs, out_specs=jax.P(*names), check_vma=False)
+    outputs = split(*map(pad, operands, batch.mapped))
     return jax.tree.map(lambda a: a[: sizes[0]], outputs) if padding else outputs

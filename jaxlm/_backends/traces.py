@@ -9,8 +9,8 @@ from functools import cached_property, partial
 from typing import Any
 
 import jax
-import jax.core
 import jax.numpy as jnp
+from jax.core import ShapedArray
 
 from .._tracing.digests import PACKAGE, digest, environment
 from .._tracing.hardware import Hardware, tracing_for
@@ -25,9 +25,7 @@ class Trace:
     use float64 if that has it.
     """
 
-    def __init__(
-        self, function: Callable[..., Any], types: Callable[[], Any], hardware: Hardware | None
-    ) -> None:
+    def __init__(self, function: Callable, types: Callable, hardware: Hardware | None) -> None:
         self._call: Any = function, types
         self.hardware, self._variants = hardware, {}
         self.callers_x64 = jax.config.read("jax_enable_x64")
@@ -38,10 +36,7 @@ class Trace:
         if stored := self.digest and cache.read(self.digest):
             tree, leaves = json.loads(stored)
             self.structure, self.effects = jax.tree.structure(_decoded(tree)), frozenset()
-            self.outputs = [
-                jax.core.ShapedArray(tuple(shape), jnp.dtype(dtype), weak_type=is_weak)
-                for shape, dtype, is_weak in leaves
-            ]
+            self.outputs = [ShapedArray(tuple(s), jnp.dtype(d), weak_type=w) for s, d, w in leaves]
             return
         jaxpr, shapes = self._traced
         self.structure, self.effects = jax.tree.structure(shapes), jaxpr.effects

@@ -168,10 +168,8 @@ def _split(args: tuple[Any, ...], in_axes: Any) -> tuple[list[Any], Any]:
             )
         if not -np.ndim(leaf) <= axis < np.ndim(leaf):
             raise ValueError(f"it maps axis {axis} of an argument of shape {np.shape(leaf)}")
-        on_device = isinstance(leaf, jax.Array)
-        columns.append(
-            jnp.moveaxis(leaf, axis, 0) if on_device else np.moveaxis(np.asarray(leaf), axis, 0)
-        )
+        xp: Any = jnp if isinstance(leaf, jax.Array) else np
+        columns.append(xp.moveaxis(xp.asarray(leaf), axis, 0))
         return _Mapped
 
     def take(axis: int | None, tree: Any) -> Any:
@@ -221,9 +219,8 @@ def _workers(devices: Sequence[Any]) -> list[Any]:
 
 def _chunk_size(columns: Sequence[Any], workers: list[Any]) -> int:
     member_bytes = max(1, sum(column[:1].nbytes for column in columns))
-    most = min(
-        _CPU_CHUNK if workers[0].platform == "cpu" else _WIDE_CHUNK, _CHUNK_BYTES // member_bytes
-    )
+    most = _CPU_CHUNK if workers[0].platform == "cpu" else _WIDE_CHUNK
+    most = min(most, _CHUNK_BYTES // member_bytes)
     share = -(-len(columns[0]) // len(workers))
     # Powers of two make few sizes, and so few compilations.
     return 1 << min((share - 1).bit_length(), max(most, 1).bit_length() - 1)
@@ -234,13 +231,7 @@ _scratch_bytes = _call.scratch_bytes
 _scratch_of: WeakKeyDictionary[Code, int] = WeakKeyDictionary()  # It takes a millisecond to ask.
 
 
-def _stream(
-    function: Function,
-    columns: Sequence[Any],
-    size: int,
-    workers: list[Any],
-    advance: Callable[[int], Any],
-) -> Any:
+def _stream(function: Function, columns: Any, size: int, workers: list, advance: Callable) -> Any:
     total, output, x64 = len(columns[0]), function.code.output, jax.config.read("jax_enable_x64")
 
     def blank(chunk: Any) -> np.ndarray:
@@ -267,9 +258,8 @@ def _stream(
         # The last chunk repeats members to keep its shape.
         rows = slice(start, start + size) if count == size else start + np.arange(size) % count
         with jax.enable_x64(x64):  # Settings made with `with` don't cross threads.
-            outputs = _call(
-                placed[device], jax.device_put([column[rows] for column in columns], device)
-            )
+            chunk = jax.device_put([column[rows] for column in columns], device)
+            outputs = _call(placed[device], chunk)
         for result, output in zip(jax.tree.leaves(results), jax.tree.leaves(outputs), strict=True):
             result[start : start + count] = np.asarray(_numbers(output))[:count]
         return count, device
@@ -283,9 +273,8 @@ def _stream(
             for future in finished:
                 count, device = future.result()
                 advance(count)
-                running |= {
-                    pool.submit(work, start, device) for start in itertools.islice(starts, 1)
-                }
+                if (start := next(starts, None)) is not None:
+                    running.add(pool.submit(work, start, device))
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
     return jax.tree.map(_like, output, results)

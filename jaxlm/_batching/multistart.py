@@ -83,12 +83,7 @@ def best(solutions: Results) -> Results:
     eligible = (sol.success | ~jnp.any(sol.success)) & ~jnp.isnan(sol.cost)
     cost = jax.lax.stop_gradient(sol.cost)
     index = jnp.argmin(jnp.where(eligible, jnp.minimum(cost, jnp.finfo(cost.dtype).max), jnp.inf))
-    return jax.tree.map(
-        lambda a: (
-            a[index] if isinstance(a, Array) or not is_traced(index) else jnp.asarray(a)[index]
-        ),
-        members,
-    )
+    return jax.tree.map(lambda a: (jnp.asarray(a) if is_traced(index) else a)[index], members)
 
 
 def distinct(solutions: Results, tol: float | None = None) -> tuple[Results, np.ndarray]:

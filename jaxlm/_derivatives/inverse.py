@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from .._linear.arithmetic import diagonal, diagonal_matrix, nonzero_or_one, norm
 from .._linear.direct import Triangular
+from .._linear.jacobian import probe
 from .._linear.residual import Residual
 from .._linear.square import LU
 from .._tracing.control import basis, rarely, with_strong_zeros
@@ -89,8 +89,7 @@ def invert_square(residual: Residual, x: Array, eps: float) -> Inverse:
     scale, units = units_of(norms[:-1], norms[-1], x, jnp.ones(x.shape, bool))
     factor, _ = LU.of(rows[:-1])
     # One step of inverse iteration, from a vector with no pattern, estimates the condition number.
-    probe = np.random.default_rng(0).normal(size=len(x)).astype(x.dtype)
-    condition = jnp.max(jnp.abs(factor.solve(jnp.asarray(probe))))
+    condition = jnp.max(jnp.abs(factor.solve(probe(x, 0))))
     regular, finite = condition < eps**_SVD_POWER, jnp.all(jnp.isfinite(norms))
 
     def by_svd() -> tuple[Array, Array, Array]:
@@ -142,9 +141,8 @@ def _pseudo_inverse(
         null &= jnp.max(jnp.abs(turned), axis=1) <= noise + 100 * eps * jnp.max(jnp.abs(turned))
         turned = jnp.where(null[:, None] | null[None], 0, turned + jnp.diag(jnp.square(values)))
         lengths = jnp.maximum(values, jnp.sqrt(jnp.abs(diagonal(turned))))
-        lengths = jnp.where(
-            null, 1, jnp.maximum(lengths, jnp.max(jnp.abs(turned), axis=1) / values[0].clip(1))
-        )
+        couplings = jnp.max(jnp.abs(turned), axis=1) / values[0].clip(1)
+        lengths = jnp.where(null, 1, jnp.maximum(lengths, couplings))
         curvatures, vectors = jnp.linalg.eigh(turned / lengths[:, None] / lengths[None])
         null = jnp.abs(curvatures) <= 10 * size * eps * jnp.max(jnp.abs(curvatures))
         widths = jnp.sqrt(jnp.where(null, 1, jnp.abs(curvatures)))

@@ -1,6 +1,7 @@
 """The system of `systems.py`, by conjugate gradients. A solve that fails is NaN."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -122,9 +123,8 @@ class System:
         if self.factor is None:
             rest = if_null(self._without_range(v, lambda v: v / metric), norm(v))
         else:
-            rest, _ = conjugate_gradients(
-                lambda v: metric * v, metric * v, projected, tolerance, _MOST_ROUNDS
-            )
+            weigh = partial(jnp.multiply, metric)
+            rest, _ = conjugate_gradients(weigh, weigh(v), projected, tolerance, _MOST_ROUNDS)
         return jnp.where(self._is_flat(rest), rest, 0)
 
     def _projected(self, v: Array) -> Array:
@@ -160,9 +160,7 @@ class System:
     def _hessian(self, v: Array) -> Array:
         return self._normal(v) + self.hvp(v)
 
-    def _by_cg(
-        self, multiply: VectorMap, vector: Array, precondition: VectorMap, singular: Any
-    ) -> Array:
+    def _by_cg(self, multiply: VectorMap, vector: Array, metric: VectorMap, singular: Any) -> Array:
         tolerance, limit = self.eps**RANK_POWER, iteration_limit(len(vector))
 
         def curved(v: Array) -> Array:
@@ -170,4 +168,4 @@ class System:
             product = multiply(v)
             return jnp.where(jnp.abs(v @ product) < self.eps**1.75 * (v @ v), 0, product)
 
-        return conjugate_gradients(curved, vector, precondition, tolerance, limit, singular)[0]
+        return conjugate_gradients(curved, vector, metric, tolerance, limit, singular)[0]

@@ -16,6 +16,7 @@ from .._tracing.changes import is_float, jvp_along, nonzero_tangents, zero_tange
 from .._tracing.vectors import Layout, ravel
 from . import systems
 from .modes import both_ways, gated, masked
+from .systems import Scaling
 
 Find = Callable[[Formulation, Any], FlatSolution]
 
@@ -26,19 +27,17 @@ def differentiable(find: Find, formulation: Formulation, start: Any) -> FlatSolu
 
 
 @partial(differentiable.defjvp, symbolic_zeros=True)
-def _(
-    find: Find, primals: tuple[Formulation, Array], tangents: Any
-) -> tuple[FlatSolution, FlatSolution]:
+def _(find: Find, primals: tuple[Formulation, Array], tangents: Any) -> tuple[FlatSolution, Any]:
     formulation, found = primals[0], differentiable(find, *primals)
     changes = jax.tree.map(zero_tangent, found)
     directions = nonzero_tangents(tangents[0])
     if not jax.tree.leaves(directions):
         return found, changes
-    x, active_set, usable = found[:3]
+    x, active_set = found[:2]
     try:
         run = partial(apply, adapts=formulation.adapts)
         scaling = run("Hessian", _prepare, *lax.stop_gradient((formulation, x, active_set == 0)))
-        inputs = formulation, directions, x, active_set, usable, scaling
+        inputs = formulation, directions, found[:3], scaling
         x_change, floats = run("derivative", _changes, *inputs, retries=True)
     except (TypeError, ValueError, NotImplementedError) as error:
         order = "first" if formulation.settings.needs_root else "first and second"
@@ -60,7 +59,7 @@ def _conditions(formulation: Formulation, free: Array) -> Residual:
     return Residual(lambda x: formulation.conditions(x, free), modes, bounds=formulation.bounds)
 
 
-def _prepare(formulation: Formulation, x: Array, free: Array) -> systems.Scaling:
+def _prepare(formulation: Formulation, x: Array, free: Array) -> Scaling:
     return systems.prepare(_conditions(formulation, free), x, free, formulation.with_solver())
 
 
@@ -92,15 +91,9 @@ class _Motion:
         return jvp_along(self.of_leaves(function), primals, tangents)[1]
 
 
-def _changes(
-    formulation: Formulation,
-    directions: list[Array | None],
-    x: Array,
-    active_set: Array,
-    usable: Array,
-    scaling: systems.Scaling,
-) -> tuple[Array, list[Array]]:
+def _changes(formulation: Formulation, directions: list, found: Any, scaling: Scaling) -> Any:
     """The changes of x and of the floating outputs. They are linear in `directions`."""
+    x, active_set, usable = found
     motion = _Motion(*gated(usable, formulation, directions), x)
     x_change = _solution_change(motion, active_set, scaling)
 
@@ -112,13 +105,12 @@ def _changes(
         changes = motion.change(floats, x_change)
     else:  # `both_ways` takes one real array.
         layout = Layout.of(jax.eval_shape(floats, formulation, x))
-        changes = layout.unravel(
-            motion.change(lambda *args: ravel(floats(*args), layout.real_dtypes[-1]), x_change)
-        )
+        dtype = layout.real_dtypes[-1]
+        changes = layout.unravel(motion.change(lambda *xs: ravel(floats(*xs), dtype), x_change))
     return masked(usable, x_change), [masked(usable, change) for change in changes]
 
 
-def _solution_change(motion: _Motion, active_set: Array, scaling: systems.Scaling) -> Array:
+def _solution_change(motion: _Motion, active_set: Array, scaling: Scaling) -> Array:
     x, free, (weights, units, _) = motion.x, active_set == 0, scaling
     settings = motion.formulation.settings
 
@@ -139,18 +131,14 @@ def _solution_change(motion: _Motion, active_set: Array, scaling: systems.Scalin
         _, along = jax.linearize(lambda x: scaled_at(x, free, weights), x)
         second = jnp.where(free, units * jax.linear_transpose(along, x)(u)[0], 0)
         if not settings.needs_root:
-            second += jax.jvp(
-                lambda x: slope_at(x, free, weights, units, value), (x,), (units * v,)
-            )[1]
+            fixed = free, weights, units, value
+            second += jax.jvp(lambda x: slope_at(x, *fixed), (x,), (units * v,))[1]
         return along(units * v) - u, second
 
     def solve(_: Any, sides: tuple[Array, Array]) -> tuple[Array, Array]:
         formulation, at = lax.stop_gradient((motion.formulation, x))
-        residual = _conditions(formulation, free)
-        second_order = not settings.needs_root
-        return systems.solver(residual, at, scaling, formulation.with_solver(), second_order)(
-            *sides
-        )
+        residual, bound = _conditions(formulation, free), formulation.with_solver()
+        return systems.solver(residual, at, scaling, bound)(*sides)
 
     with_bounds = None
     if motion.formulation.bounds is not None:
@@ -159,9 +147,8 @@ def _solution_change(motion: _Motion, active_set: Array, scaling: systems.Scalin
         )
         with_bounds = jnp.where(free, 0, with_bounds)
     a = -motion.change(scaled, with_bounds, free, weights)
-    if settings.needs_root:
-        b = jnp.zeros_like(x)
-    else:
+    b = jnp.zeros_like(x)
+    if not settings.needs_root:
         b = -motion.change(slope, with_bounds, free, weights, units, value)
     # JAX transposes a linear solve only if every part of it is a tangent.
     nothing = lax.slice(jax.tree.leaves(motion.directions)[0].ravel(), (0,), (0,))

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._linear.arithmetic import nonzero_or_one, norm
-from .._linear.jacobian import Operator
+from .._linear.jacobian import Operator, row_scaled
 from .._linear.residual import Operators, Residual, WeightedResidual
 from .._solver.settings import Settings
 from .._sparse.inverse import SparseInverse
@@ -62,14 +62,12 @@ def prepare(residual: Residual, x: Array, free: Array, settings: Settings) -> Sc
     return Scaling(weights / inverse.scale, inverse.units, inverse._replace(null=None))
 
 
-def solver(
-    residual: Residual, x: Array, scaling: Scaling, settings: Settings, second_order: bool
-) -> Callable[[Array, Array], tuple[Array, Array]]:
-    """(a, b) -> (u, v). A dense `scaling` has settled for itself whether S counts."""
+def solver(residual: Residual, x: Array, scaling: Scaling, settings: Settings) -> Callable:
+    """(a, b) -> (u, v). For a root, S = 0."""
     if isinstance(scaling.inverse, Inverse):
         return partial(_solve_dense, residual, x, scaling)
     weights, units, entries = scaling
-    hvp = _second_order(residual, x, scaling) if second_order else jnp.zeros_like
+    hvp = jnp.zeros_like if settings.needs_root else _second_order(residual, x, scaling)
     if isinstance(settings.solver, SparseSolver):
         factor = SparseInverse.of(settings.solver.traced.having(entries), units > 0)
         return System(factor.jvp, factor.vjp, hvp, units, factor.precondition, factor).solve
@@ -83,16 +81,11 @@ def solver(
 
 
 def _scaled(operators: Operators, scaling: Scaling) -> Operators:
-    (jvp, vjp), (weights, units, _) = operators, scaling
-    return (
-        lambda v: weights * jvp(units * v),
-        lambda u: jnp.where(units > 0, units * vjp(weights * u), 0),
-    )
+    (jvp, vjp), units = row_scaled(operators, scaling.weights), scaling.units
+    return (lambda v: jvp(units * v)), (lambda u: jnp.where(units > 0, units * vjp(u), 0))
 
 
-def _solve_dense(
-    residual: Residual, x: Array, scaling: Scaling, a: Array, b: Array
-) -> tuple[Array, Array]:
+def _solve_dense(residual: Residual, x: Array, scaling: Scaling, a: Array, b: Array) -> Any:
     inverse = scaling.inverse
     assert isinstance(inverse, Inverse)
     if residual.modes.forward and residual.modes.reverse:

@@ -1,6 +1,7 @@
 """Curves that lie along one axis of an array."""
 
 from collections.abc import Mapping
+from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -40,15 +41,10 @@ def with_errors(arguments: Mapping[str, Any], shape: Shape, axis: int) -> dict[s
     """The arguments, with an `Each` for the errors that need one."""
     x, sigma_x = arguments["xdata"], arguments["sigma_x"]
     column: Any = x.columns.get("xdata") if isinstance(x, Predictors) else x
-    rank = (
-        column.values.ndim - len(shape) + 1
-        if isinstance(column, Each)
-        else getattr(column, "ndim", 2)
-    )
-
-    def for_one(given: Any) -> Any:
-        return for_errors("sigma_x", given, shape, axis)
-
+    rank = getattr(column, "ndim", 2)
+    if isinstance(column, Each):
+        rank = column.values.ndim - len(shape) + 1
+    for_one = partial(for_errors, "sigma_x", shape=shape, axis=axis)
     if isinstance(sigma_x, Mapping):
         sigma_x = {key: for_one(part) for key, part in sigma_x.items()}
     elif rank > 1 and (isinstance(sigma_x, list | tuple) or getattr(sigma_x, "ndim", 0)):
@@ -71,9 +67,7 @@ def _along(column: Any, shape: Shape, axis: int) -> Any:
     return Each(column.transpose(*others, *range(stacked), stacked + axis))
 
 
-def _is_common(
-    arguments: Mapping[str, Any], x: Predictors, shape: Shape, axis: int, dtype: Any
-) -> bool:
+def _is_common(arguments: Mapping, x: Predictors, shape: Shape, axis: int, dtype: Any) -> bool:
     """Whether the model gives one curve from all of `xdata`, as from a stack of predictors."""
     if not any(isinstance(_along(part, shape, axis), Each) for part in x.numeric.values()):
         return True

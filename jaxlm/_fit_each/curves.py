@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -43,15 +44,10 @@ def leaves_of(tree: Any, kind: Any = Each) -> list[Any]:
     return found
 
 
-def with_each(
-    function: Callable[[str, Any], Any], arguments: Mapping[str, Any], kind: Any = Each
-) -> dict[str, Any]:
+def with_each(function: Callable, arguments: Mapping[str, Any], kind: Any = Each) -> dict[str, Any]:
     """The arguments with `function(name, leaf)` for each leaf of one kind."""
-    return {**arguments} | {
-        name: mapped(lambda leaf: function(name, leaf), arguments[name], kind)  # noqa: B023
-        for name in (*DATA, "real")
-        if name in arguments
-    }
+    names = [name for name in (*DATA, "real") if name in arguments]
+    return {**arguments} | {n: mapped(partial(function, n), arguments[n], kind) for n in names}
 
 
 @dataclass(frozen=True)
@@ -74,10 +70,8 @@ class Curves:
     def columns(self) -> list["Column"]:
         arguments = self.arguments
         is_strict = arguments["nan_policy"] == "raise" or bool(arguments["check_finite"])
-        return [
-            Column(name, values, self.shape, self.dtype, is_strict and name == "ydata")
-            for name, values in self.varying()
-        ]
+        pairs, rest = self.varying(), (self.shape, self.dtype)
+        return [Column(n, values, *rest, is_strict and n == "ydata") for n, values in pairs]
 
     def curve(self, values: Any, shared: int = 0) -> Curve:
         """One of them, from its own row of each column."""
@@ -105,9 +99,8 @@ class Curves:
 
 def parameters_of(arguments: Mapping[str, Any], axes: int) -> Parameters:
     """For a batch with this many axes."""
-    p0, fixed = mapped(
-        lambda each: np.ones(each.values.shape[axes:]), [arguments["p0"], arguments["fixed"]]
-    )
+    given = [arguments["p0"], arguments["fixed"]]
+    p0, fixed = mapped(lambda each: np.ones(each.values.shape[axes:]), given)
     return as_parameters(arguments["f"], p0, fixed, None, np.float32)[0]
 
 
@@ -133,7 +126,8 @@ class Column:
                 "`ydata` contains NaN, inf or masked values. Without `check_finite` and "
                 '`nan_policy="raise"`, those curves fail alone.'
             )
-        wide = self.dtype if values.dtype.kind != "f" else _at_least(self.dtype, values.dtype)
+        is_wide = values.dtype.kind == "f" and values.dtype.itemsize > 4
+        wide = jax.dtypes.canonicalize_dtype(np.float64) if is_wide else self.dtype
         with np.errstate(over="ignore"):
             return values if values.dtype == wide else values.astype(wide)
 
@@ -143,10 +137,6 @@ class Column:
             return as_numbers(self.name, values.reshape(len(self), *values.shape[axes:])[rows])
         rows = np.arange(*rows.indices(len(self))) if isinstance(rows, slice) else rows
         return as_numbers(self.name, values[np.unravel_index(rows, self.shape)])
-
-
-def _at_least(dtype: Any, other: Any) -> Any:
-    return jax.dtypes.canonicalize_dtype(np.float64) if other.itemsize > 4 else dtype
 
 
 def _can_merge(values: np.ndarray, axes: int) -> bool:

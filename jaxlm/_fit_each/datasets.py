@@ -71,16 +71,12 @@ def _for_batch(name: str, given: Any, batch: dict[Any, int], along: Any) -> Any:
         raise ValueError(f"`{name}` has the dimension {along!r}, along which the curves lie.")
     own = sorted((dim for dim in given.dims if dim not in batch), key=lambda dim: dim == along)
     # An error for each point is repeated, since its shape alone could be ambiguous.
-    is_common = len(own) == given.ndim and (name, own) not in [
-        ("sigma", [along]),
-        ("sigma_x", [along]),
-    ]
+    is_common = len(own) == given.ndim and not (name in ("sigma", "sigma_x") and own == [along])
     if is_common and name != "ydata":
         return given.transpose(*own).values
     data = given.variable.set_dims(batch | {dim: given.sizes[dim] for dim in own}).data
-    return Each(
-        data if hasattr(data, "dask") or isinstance(data, np.memmap) else as_numbers(name, data)
-    )
+    is_lazy = hasattr(data, "dask") or isinstance(data, np.memmap)
+    return Each(data if is_lazy else as_numbers(name, data))
 
 
 def _coordinate(y: Any, name: str) -> Any:
@@ -117,12 +113,8 @@ def _lazily(curves: Curves, run: Run) -> dict[str, Any]:
             "A lazy result shows no `progress`. Use dask's progress bar when you compute it."
         )
     arrays, axes = [da.asarray(values) for _, values in curves.varying()], len(curves.shape)
-    # A global fit needs every curve at once.
-    chunks = (
-        (-1,) * axes
-        if run.shared
-        else min((a.chunks[:axes] for a in arrays), key=lambda c: -np.prod(list(map(len, c))))
-    )
+    finest = min((a.chunks[:axes] for a in arrays), key=lambda c: -np.prod(list(map(len, c))))
+    chunks = (-1,) * axes if run.shared else finest  # A global fit needs every curve at once.
     arrays = [a.rechunk((*chunks, *[-1] * (a.ndim - axes))) for a in arrays]
     blank = replace(curves, arguments=curves.having([Each(None)] * len(arrays)))
     device = chosen_device()

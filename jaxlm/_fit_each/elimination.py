@@ -29,12 +29,7 @@ class _Own(NamedTuple):
 
 
 def uncertainties(
-    rows: Sequence[Array],
-    movable: Sequence[Array],
-    points: Sequence[Array],
-    places: np.ndarray,
-    size: Array,
-    absolute: bool,
+    rows: Sequence, movable: Sequence, points: Sequence, places: Any, size: Array, absolute: bool
 ) -> tuple[list[Uncertainty], Array]:
     """For each batch of curves, from their `information`; and the global degrees of freedom.
 
@@ -46,17 +41,11 @@ def uncertainties(
     left = jnp.concatenate([part.swapaxes(0, 1).reshape(len(places), -1) for part in lefts], 1)
     lengths = norm(jax.lax.stop_gradient(jnp.concatenate([own.lengths for own in owns]).T))
     is_left = norm(jax.lax.stop_gradient(left)) > jnp.finfo(left.dtype).eps ** _LEFT_POWER * lengths
-    is_free = jnp.all(
-        jnp.concatenate(
-            [(m | ~u[:, None])[:, places] for m, u in zip(movable, usable, strict=True)]
-        ),
-        0,
-    )
+    allowed = [(m | ~u[:, None])[:, places] for m, u in zip(movable, usable, strict=True)]
+    is_free = jnp.all(jnp.concatenate(allowed), 0)
     left = jnp.where(is_left[:, None], left, 0)
     shared = apply("covariance", factor_of, left, is_free, jnp.all(jnp.isfinite(left)))
-    spare = [
-        count.astype(jnp.int32) - own.factor.rank for count, own in zip(points, owns, strict=True)
-    ]
+    spare = [n.astype(jnp.int32) - own.factor.rank for n, own in zip(points, owns, strict=True)]
     dof = jnp.sum(jnp.concatenate(spare), dtype=jnp.int32) - shared.rank
     shared = shared._replace(misfit=size)
 
@@ -69,9 +58,7 @@ def uncertainties(
         return list(map(jax.vmap(of_curve), owns, usable, spare)), dof
 
 
-def _eliminated(
-    places: np.ndarray, rows: Array, movable: Array, usable: Array
-) -> tuple[_Own, Array]:
+def _eliminated(places: Any, rows: Array, movable: Array, usable: Array) -> tuple[_Own, Array]:
     """And (B - AG)ᵀ. The own parameters keep their places, among shared ones that can't move."""
     is_own = ~np.isin(np.arange(len(rows)), places)
     rows = jnp.where(usable, rows, 0)
@@ -89,9 +76,8 @@ def _combined(own: _Own, shared: Factor, lengths: Array, places: np.ndarray) -> 
     # An own parameter is undetermined too if it follows a direction that the shared ones lack.
     null = (nonzero_or_one(lengths) * shared.units)[:, None] * shared.null
     null = safe_divide(null, norm(null.T)[None])
-    follows = safe_divide(
-        safe_divide(own.follows, lengths[None]), jnp.max(safe_divide(own.lengths, lengths))
-    )
+    share = jnp.max(safe_divide(own.lengths, lengths))
+    follows = safe_divide(safe_divide(own.follows, lengths[None]), share)
     return Factor(
         root=jnp.hstack([own.factor.root, slopes @ shared.root]),
         misfit=shared.misfit,

@@ -14,11 +14,8 @@ from . import cubes, datasets, lists, ragged, tables
 from .curves import leaves_of
 from .running import Run
 
-_DEFAULTS = {
-    parameter.name: parameter.default
-    for parameter in inspect.signature(curve_fit).parameters.values()
-    if parameter.default is not parameter.empty
-}
+_PARAMETERS = inspect.signature(curve_fit).parameters
+_DEFAULTS = {name: p.default for name, p in _PARAMETERS.items() if p.default is not p.empty}
 
 
 @explains_options(*_DEFAULTS, *scipy_calls.KEYWORDS)
@@ -79,13 +76,11 @@ def _fit_container(arguments: dict[str, Any], axis: Any, by: Any, run: Run) -> A
         raise ValueError("`axis` has no meaning with `by`, or for a list of curves. Leave it out.")
     if by is not None or is_a("pandas", "DataFrame"):
         _refuse_labels(arguments, _types("xarray", "DataArray", "Dataset"), "to_pandas")
-    elif is_a("xarray", "DataArray"):
-        _refuse_labels(arguments, _types("pandas", "Series", "DataFrame"), "to_xarray")
-    if by is not None:
-        return tables.fit_groups(arguments, by, run)
-    if is_a("pandas", "DataFrame"):
+        if by is not None:
+            return tables.fit_groups(arguments, by, run)
         return tables.fit_frame(arguments, axis, run)
     if is_a("xarray", "DataArray"):
+        _refuse_labels(arguments, _types("pandas", "Series", "DataFrame"), "to_xarray")
         return datasets.fit_along(arguments, axis, run)
     if is_a("xarray", "Dataset"):
         raise TypeError("`ydata` is a Dataset. Pick one of its variables.")

@@ -18,10 +18,8 @@ def columns_of(fit: Fit) -> dict[str, Any]:
     if is_traced(fit):
         raise TypeError("A table or a dataset can't be traced. Pass arrays to `fit_each`.")
     parameters, usable = fit._parameters, is_usable(np.asarray(fit.solution.status))
-    parts = dict(
-        zip(("", *_SUFFIXES), (fit.params, fit.stderr, *(fit.intervals or ())), strict=False)
-    )
-    parts = {suffix: np.asarray(parameters.as_vector(part)) for suffix, part in parts.items()}
+    pairs = zip(("", *_SUFFIXES), (fit.params, fit.stderr, *(fit.intervals or ())), strict=False)
+    parts = {suffix: np.asarray(parameters.as_vector(part)) for suffix, part in pairs}
     columns = [
         (name + suffix, np.where(usable, part[..., i], np.nan))
         for suffix, part in parts.items()

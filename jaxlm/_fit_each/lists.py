@@ -92,9 +92,8 @@ def _errors(name: str, given: Any, lengths: np.ndarray) -> Any:
         lead = max(shapes, key=len)[:-1] if name == "sigma_x" else ()
         if all(shape in ((), (*lead, n)) for shape, n in zip(shapes, lengths, strict=True)):
             pairs = zip(parts, lengths, strict=True)
-            return Rows(
-                xp.concatenate([xp.broadcast_to(a, (*lead, n)) for a, n in pairs], -1), len(lead)
-            )
+            rows = [xp.broadcast_to(part, (*lead, n)) for part, n in pairs]
+            return Rows(xp.concatenate(rows, -1), len(lead))
     raise ValueError(
         f"`{name}` must be a scalar, or a list with an entry for each of the {count} curves: a "
         "scalar, or an array like that curve."

@@ -20,6 +20,8 @@ from .shapes import with_parameters
 _SPARE_POINTS = 2**19
 _MANY_LENGTHS = 30
 _MOST_PADDING = 4  # Otherwise a curve is padded to at most this many times its length.
+# Curves to fit as a batch, its length, and whether the model gets their x as numbers
+_Group = tuple[np.ndarray, int, bool]
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,14 +49,11 @@ def fit_rows(arguments: Mapping[str, Any], grouping: Grouping, run: Run) -> Fit:
     if not grouping.order.size:
         raise ValueError("`ydata` is empty. A fit needs data.")
     x, count = arguments["xdata"], len(grouping.lengths)
-    dtype = common_dtype(
-        *(getattr(part, "values", part) for part in [arguments["ydata"], *x.numeric.values()])
-    )
+    columns = [arguments["ydata"], *x.numeric.values()]
+    dtype = common_dtype(*(getattr(column, "values", column) for column in columns))
     arguments = with_parameters(arguments, (count,), dtype)
     groups = list(_groups(arguments, grouping, dtype, len(run.shared)))
-    batches = [
-        Curves(_selected(arguments, grouping, *group), (len(group[0]),), dtype) for group in groups
-    ]
+    batches = [Curves(_selected(arguments, grouping, g), (len(g[0]),), dtype) for g in groups]
     fits = run.batches(batches, has_residual=False)
     order = np.argsort(np.concatenate([members for members, _, _ in groups]))
     try:
@@ -63,10 +62,7 @@ def fit_rows(arguments: Mapping[str, Any], grouping: Grouping, run: Run) -> Fit:
         raise ValueError("With `has_aux`, every curve must give aux of one shape.") from error
 
 
-def _groups(
-    arguments: Mapping[str, Any], grouping: Grouping, dtype: Any, shared: int
-) -> Iterator[tuple[np.ndarray, int, bool]]:
-    """Curves to fit as a batch, its length, and whether the model gets their x as numbers."""
+def _groups(arguments: Mapping, grouping: Grouping, dtype: Any, shared: int) -> Iterator[_Group]:
     lengths, x = grouping.lengths, arguments["xdata"]
 
     def example(size: Any) -> dict[str, Any]:
@@ -123,27 +119,17 @@ def _misses_x(x: Predictors, grouping: Grouping) -> np.ndarray:
     return misses
 
 
-def _selected(
-    arguments: Mapping[str, Any],
-    grouping: Grouping,
-    members: np.ndarray,
-    size: int,
-    is_concrete: bool,
-) -> dict[str, Any]:
+def _selected(arguments: Mapping[str, Any], grouping: Grouping, group: _Group) -> dict[str, Any]:
     """The arguments for some of the curves, at one length."""
+    members, size, is_concrete = group
     lengths, x = grouping.lengths[members], arguments["xdata"]
 
     def select(part: Rows | Each, members: np.ndarray = members) -> Each:
         if isinstance(part, Each):
-            return Each(
-                _matrices(part.values, members, size)
-                if isinstance(part.values, list)
-                else part.values[members]
-            )
-        xp = numbers_of(part.values)
-        return Each(
-            xp.moveaxis(xp.take(part.values, grouping.rows(members, size), part.axis), part.axis, 0)
-        )
+            is_ragged = isinstance(values := part.values, list)
+            return Each(_matrices(values, members, size) if is_ragged else values[members])
+        xp, rows = numbers_of(part.values), grouping.rows(members, size)
+        return Each(xp.moveaxis(xp.take(part.values, rows, part.axis), part.axis, 0))
 
     selected = with_each(lambda _, part: select(part), {**arguments, "xdata": None}, (Rows, Each))
     if is_concrete:

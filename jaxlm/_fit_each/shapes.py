@@ -32,12 +32,8 @@ def with_parameters(arguments: Mapping[str, Any], batch: Shape, dtype: Any) -> d
         bounds = tuple(_for_parameters("bounds", side, batch, dtype) for side in bounds)
     if isinstance(fixed, Mapping):
         fixed = _for_parameters("fixed", fixed, batch, dtype)
-    return {
-        **arguments,
-        "p0": _for_parameters("p0", p0, batch, dtype),
-        "bounds": bounds,
-        "fixed": fixed,
-    }
+    p0 = _for_parameters("p0", p0, batch, dtype)
+    return {**arguments, "p0": p0, "bounds": bounds, "fixed": fixed}
 
 
 def _for_parameters(name: str, given: Any, batch: Shape, dtype: Any) -> Any:
@@ -108,9 +104,7 @@ def for_errors(name: str, given: Any, shape: Shape, axis: int) -> Any:
     common, by_curve = [1] * len(shape), list(shape)
     common[axis], by_curve[axis] = points, 1
     found = f"is ambiguous: it could be {' or '.join(meanings)}" if meanings else "doesn't fit"
-    matrix = (
-        f", or {(*[1] * len(batch), points, points)} for a covariance" if name == "sigma" else ""
-    )
+    matrix = f", or {(*[1] * len(batch), points, points)} for a covariance" * (name == "sigma")
     raise ValueError(
         f"`{name}`, of shape {given.shape}, {found}. Give it the shape of `ydata`, {shape}; or "
         f"{tuple(common)} for each point, {tuple(by_curve)} for each curve{matrix}."
@@ -118,9 +112,9 @@ def for_errors(name: str, given: Any, shape: Shape, axis: int) -> Any:
 
 
 def _is_covariance(matrix: Any) -> bool:
-    if is_traced(matrix) or not (
-        np.isfinite(matrix).all() and np.allclose(matrix, matrix.T, atol=0)
-    ):
+    if is_traced(matrix) or not np.isfinite(matrix).all():
+        return False
+    if not np.allclose(matrix, matrix.T, atol=0):
         return False
     values = np.linalg.eigvalsh(matrix.astype(float))
     return bool(values[0] > 1e-12 * values[-1])

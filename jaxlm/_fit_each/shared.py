@@ -89,10 +89,8 @@ def _fit(parts: list[Part], inputs: list[list[Array]]) -> list[Fit]:
     equations, x = equations.flattened(whole.x)
     size, absolute = intervals.size_at(equations, x, is_usable(whole.status)), first.noise.absolute
     errors, dof = uncertainties(rows, movable, points, places, size, absolute)
-    fits = [
-        jax.vmap(part.fit)(solutions[i], boxes[i], errors[i], inputs[i])
-        for i, part in enumerate(parts)
-    ]
+    batches = zip(solutions, boxes, errors, inputs, strict=True)
+    fits = [jax.vmap(part.fit)(*own) for part, own in zip(parts, batches, strict=True)]
     if first.level is None:
         return fits
     limit = intervals.threshold(size, dof, first.level, absolute)
@@ -145,9 +143,7 @@ def _common_start(starts: list[Start], places: np.ndarray) -> tuple[Array, Array
     return lax.stop_gradient(jnp.clip(median, lower, upper)), lower, upper
 
 
-def _posed(
-    parts: list[Part], common: tuple[Array, ...], members: list[_Members]
-) -> tuple[Equations, Any]:
+def _posed(parts: list[Part], common: tuple, members: list[_Members]) -> tuple[Equations, Any]:
     def residual(x: Any, inputs: Any) -> list[Array]:
         return [
             jax.vmap(part.kept_residual, (None, 0, 0, 0))(x[0], own, *rest)
@@ -180,10 +176,9 @@ def _with_intervals(
     for where, fit, (_, stderr, _, _) in zip(places, fits, errors, strict=True):
         known = known.at[where].max(jnp.where(fit.success[:, None], lax.stop_gradient(stderr), -1))
     ends = find_ends(wanted, jnp.where(known[wanted] >= 0, known[wanted], jnp.nan))
-    return [
-        jax.vmap(having_intervals, (0, 1))(
-            fit,
-            jnp.where(fit.success[None, :, None], ends[:, np.searchsorted(wanted, where)], jnp.nan),
-        )
-        for fit, where in zip(fits, places, strict=True)
-    ]
+
+    def completed(fit: Fit, where: np.ndarray) -> Fit:
+        own = jnp.where(fit.success[None, :, None], ends[:, wanted.searchsorted(where)], jnp.nan)
+        return jax.vmap(having_intervals, (0, 1))(fit, own)
+
+    return list(map(completed, fits, places))

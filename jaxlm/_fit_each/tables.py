@@ -43,13 +43,10 @@ def fit_groups(arguments: Mapping[str, Any], by: Any, run: Run) -> Any:
     order = np.argsort(numbers, kind="stable")[: sizes.sum()]
 
     def errors(name: str, given: Any) -> Any:
-        is_table = isinstance(given, Mapping | pd.DataFrame)
-        if is_table or (isinstance(given, list | tuple) and any(map(np.ndim, given[:32]))):
-            return (
-                {k: errors(name, given[k]) for k in given}
-                if is_table
-                else [errors(name, a) for a in given]
-            )
+        if isinstance(given, Mapping | pd.DataFrame):
+            return {key: errors(name, given[key]) for key in given}
+        if isinstance(given, list | tuple) and any(map(np.ndim, given[:32])):
+            return [errors(name, part) for part in given]
         if given is None or not np.ndim(given):
             return given
         if (axes := point_axes(values := as_numbers(name, given), y.shape)) is not None:
@@ -93,17 +90,13 @@ def fit_frame(arguments: Mapping[str, Any], axis: Any, run: Run) -> Any:
             return given
         return np.expand_dims(given.reindex(frame.axes[along[0]]).to_numpy(), 1 - along[0])
 
-    changed = {
-        name: mapped(aligned, arguments[name], (pd.Series, pd.DataFrame))
-        for name in ("sigma", "sigma_x")
-    }
+    kinds = pd.Series, pd.DataFrame
+    changed = {name: mapped(aligned, arguments[name], kinds) for name in ("sigma", "sigma_x")}
     x = arguments["xdata"]
     if isinstance(x, pd.Series) and _has_labels(x.index, points):
         x = x.reindex(points)
-    changed |= {
-        "xdata": aligned(x) if isinstance(x, pd.DataFrame) else x,
-        "ydata": frame.to_numpy(),
-    }
+    changed["xdata"] = aligned(x) if isinstance(x, pd.DataFrame) else x
+    changed["ydata"] = frame.to_numpy()
     curves = as_cube(_with_labels(arguments, labels) | changed, axis)
     return pd.DataFrame(columns_of(run.cube(curves, has_residual=False)), labels)
 
@@ -113,9 +106,7 @@ def _keys(by: Any) -> list[Any]:
         return [by[name] for name in by]
     if np.isscalar(by):
         raise TypeError(f"`by` must be a column of labels, got {by!r}.")
-    is_many = isinstance(by, list | tuple) and all(
-        hasattr(key, "shape") and key.shape for key in by
-    )
+    is_many = isinstance(by, list | tuple) and all(getattr(key, "shape", ()) for key in by)
     return list(by) if is_many and len(by) else [by]
 
 
@@ -130,9 +121,8 @@ def _check_rows_match(columns: list[Any]) -> None:
 
 
 def _has_labels(index: Any, labels: Any) -> bool:
-    return index.equals(labels) or (
-        index.is_unique and len(index) == len(labels) and labels.isin(index).all()
-    )
+    is_reordered = index.is_unique and len(index) == len(labels) and labels.isin(index).all()
+    return index.equals(labels) or is_reordered
 
 
 def _with_labels(arguments: Mapping[str, Any], labels: Any) -> dict[str, Any]:
@@ -148,9 +138,8 @@ def _with_labels(arguments: Mapping[str, Any], labels: Any) -> dict[str, Any]:
     bounds = arguments["bounds"]
     if isinstance(bounds, list | tuple):
         bounds = [ordered("bounds", side) for side in bounds]
-    return {**arguments, "bounds": bounds} | {
-        name: ordered(name, arguments[name]) for name in ("p0", "fixed")
-    }
+    changed = {name: ordered(name, arguments[name]) for name in ("p0", "fixed")}
+    return {**arguments, **changed, "bounds": bounds}
 
 
 def _for_labels(name: str, given: Any, labels: Any) -> Any:

@@ -71,13 +71,11 @@ def common_dtype(*arrays: Any) -> Any:
 
 
 def _has_long_integers(array: Any) -> bool:
-    if array.dtype.kind not in "iu":
+    if array.dtype.kind not in "iu" or array.dtype.itemsize <= 2:
         return False
     if is_traced(array) or not isinstance(array, np.ndarray | Array):
         return array.dtype.itemsize > 4
-    return array.dtype.itemsize > 2 and (
-        max(-int(array.min(initial=0)), int(array.max(initial=0))) > 2**24
-    )
+    return max(-int(array.min(initial=0)), int(array.max(initial=0))) > 2**24
 
 
 def as_floats(array: Any, dtype: Any) -> Array:

@@ -97,10 +97,8 @@ def factor_of(rows: Array, free: Array, usable: Array) -> Factor:
 
 
 def unscaled(factor: Factor, dof: Any, absolute: bool, usable: Array, eps: float) -> Uncertainty:
-    unknown = jnp.any(jnp.abs(factor.null) > eps**0.5, 1)
-    if absolute:
-        scatter = 1 / factor.scale
-    else:  # Without a spare point, the scatter says nothing of the noise.
+    unknown, scatter = jnp.any(jnp.abs(factor.null) > eps**0.5, 1), 1 / factor.scale
+    if not absolute:  # Without a spare point, the scatter says nothing of the noise.
         scatter = factor.misfit / jnp.sqrt(jnp.maximum(dof, 1).astype(factor.misfit.dtype))
         unknown |= (factor.units > 0) & (dof <= 0)
     inverse = jnp.inner(factor.root, factor.root)

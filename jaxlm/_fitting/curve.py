@@ -66,9 +66,8 @@ def as_curve(arguments: Mapping[str, Any], real: Any = None, shared: int = 0) ->
     x = x.having({label: replicated(column) for label, column in x.numeric.items()})
     sigma, sigma_x = (jax.tree.map(replicated, e) if is_traced(e) else e for e in (sigma, sigma_x))
     dtype = common_dtype(y, *x.numeric.values())
-    parameters, start, bounds = as_parameters(
-        f, arguments["p0"], arguments["fixed"], arguments["bounds"], dtype
-    )
+    p0, fixed, bounds = arguments["p0"], arguments["fixed"], arguments["bounds"]
+    parameters, start, bounds = as_parameters(f, p0, fixed, bounds, dtype)
     starts, errors = _as_starts(arguments["starts"], len(parameters.free)), None
     if sigma_x is not None:
         errors, real = orthogonal.as_errors(sigma_x, x, y.shape, start.dtype, checks, real)
@@ -81,18 +80,9 @@ def as_curve(arguments: Mapping[str, Any], real: Any = None, shared: int = 0) ->
     scipy_calls.check_bounds(arguments["method"], x0, bounds)
 
     def posed(misfit: Misfit, data: Data) -> tuple[Equations, Noise]:
-        jacobian = replace(misfit, quantity="jacobian")
-        equations, _ = pose(
-            misfit,
-            x0,
-            (data, held),
-            replace(options, jac=jacobian) if jac else options,
-            needs_root=False,
-            bounds=bounds,
-            loss=arguments["loss"],
-            f_scale=arguments["f_scale"],
-            sound=checks.sound,
-        )
+        own = replace(options, jac=replace(misfit, quantity="jacobian")) if jac else options
+        terms = {name: arguments[name] for name in ("loss", "f_scale")} | {"sound": checks.sound}
+        equations, _ = pose(misfit, x0, (data, held), own, needs_root=False, bounds=bounds, **terms)
         stabilised = replace(misfit, quantity="stabilised")
         stabilised = trace("f", stabilised, x0, (data, held)) if poisson else None
         absolute = poisson or bool(arguments["absolute_sigma"])
@@ -101,7 +91,7 @@ def as_curve(arguments: Mapping[str, Any], real: Any = None, shared: int = 0) ->
     equations, noise = for_any_predictor(posed, misfit, data)
     distances = None
     if errors is not None:
-        distances = orthogonal.distances(equations, x0, misfit, data, held, errors, options)
+        distances = orthogonal.distances(equations, x0, (misfit, data, held, errors), options)
     hints = starts.count and (predictor_rows(model, data.y.shape), data, model.rows)
     return Curve(parameters, start, x0, equations, distances, noise, starts, hints, level)
 

@@ -107,13 +107,9 @@ def fitted(curve: Curve) -> Fit:
         equations, x0 = curve.problem, curve.first_unknowns()
         fit, x = orthogonal_fit(parameters, equations, x0, curve.start, noise)
     else:
-        if is_padded:
-            equations, noise = lengthened(equations, noise)
-            fit = eager_fit(parameters, equations, curve.x0, curve.start, noise)
-        else:
-            fit = whole_fit(
-                parameters, curve.starts, equations, curve.x0, curve.start, noise, curve.hints
-            )
+        equations, noise = lengthened(equations, noise) if is_padded else (equations, noise)
+        inputs = parameters, curve.starts, equations, curve.x0, curve.start, noise, curve.hints
+        fit = (eager_fit if is_padded else whole_fit)(*inputs)
         x = fit.solution.x
     if curve.level is not None:
         fit = with_intervals(replace(fit, _level=curve.level), equations, x, noise)

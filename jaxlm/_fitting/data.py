@@ -105,25 +105,19 @@ def as_data(
     sigma = None if sigma is None else as_numbers("sigma", sigma).astype(y.dtype)
     kept = real
     if checks.nan_policy == "omit":
-        model, present = _without_missing_predictors(model, f, start, y.shape)
+        model, present = _without_missing_x(model, f, start, y.shape)
         kept = present if real is None else present & real
         for values in [y, sigma] if np.shape(sigma) == y.shape and sigma is not None else [y]:
             kept = kept & ~numbers_of(values).isnan(values)
     if kept is not None:
         y = numbers_of(y, kept).where(kept, y, 1)
     if checks.counts:
-        checks.require(
-            ~(y < 0),
-            '`ydata` has negative counts, which `estimator="poisson"` can\'t explain. '
-            "Fit the raw counts.",
-        )
+        message = '`ydata` has negative counts, which `estimator="poisson"` can\'t explain.'
+        checks.require(~(y < 0), f"{message} Fit the raw counts.")
     data, unknowns = Data(y, kept, None, None), max(len(model.parameters.free) - checks.shared, 1)
-    checks.require(
-        data.points >= unknowns,
-        f"There are fewer data points than the {unknowns} free parameters. "
-        "Add data, or hold some with `fixed`.",
-        TooFewPoints,
-    )
+    fault = f"There are fewer data points than the {unknowns} free parameters."
+    remedy = "Add data, or hold some with `fixed`."
+    checks.require(data.points >= unknowns, f"{fault} {remedy}", TooFewPoints)
     return model, data if sigma is None else _weighted(data, sigma, checks)
 
 
@@ -147,10 +141,8 @@ def _weighted(data: Data, sigma: Any, checks: Checks) -> Data:
         sigma = xp.where(xp.outer(data.kept, data.kept), sigma, np.eye(y.size, dtype=y.dtype))
     with jax.ensure_compile_time_eval():
         factor = jnp.linalg.cholesky(sigma)
-        checks.require(
-            jnp.all(jnp.diagonal(factor) > 0),
-            "A 2-D `sigma` is a covariance, and must be positive definite.",
-        )
+        message = "A 2-D `sigma` is a covariance, and must be positive definite."
+        checks.require(jnp.all(jnp.diagonal(factor) > 0), message)
     return data._replace(factor=factor)
 
 
@@ -161,9 +153,7 @@ def point_axes(column: Any, shape: tuple[int, ...]) -> tuple[int, ...] | None:
     return (0,) if len(shape) == 1 and column.shape[:1] == shape else None
 
 
-def _without_missing_predictors(
-    model: Model, f: Any, start: Any, shape: tuple[int, ...]
-) -> tuple[Model, Any]:
+def _without_missing_x(model: Model, f: Any, start: Any, shape: Any) -> tuple[Model, Any]:
     """A model that sees no NaN, and which points have every predictor that it reads."""
     axes = {label: point_axes(values, shape) for label, values in model.x.columns.items()}
     columns = {label: values for label, values in model.x.columns.items() if axes[label]}

@@ -114,10 +114,8 @@ class Fit:
         for i, j in itertools.combinations(measured, 2):
             correlation = float(self.covariance[i, j]) / errors[i] / errors[j]
             if abs(correlation) >= _STRONG_CORRELATION:
-                lines.append(
-                    f"strong correlation: {parameters.names[i]} and {parameters.names[j]}, "
-                    f"{correlation:+.3f}"
-                )
+                pair = f"{parameters.names[i]} and {parameters.names[j]}"
+                lines.append(f"strong correlation: {pair}, {correlation:+.3f}")
         return "\n".join(lines)
 
     def _table(self, columns: Any, at_bound: Any) -> list[str]:

@@ -20,6 +20,7 @@ from .._linear.arithmetic import nonzero_or_one, rescaled
 from .._problems.equations import Equations
 from .._problems.solve import find
 from .._solver.formulation import FlatSolution
+from .._tracing.control import select
 
 # How far a trial may reach beyond the last, since that one's solution is its start.
 _GROWTH = 4
@@ -78,9 +79,8 @@ def _quantiles(level: float) -> tuple[np.ndarray, np.ndarray]:
     from scipy.special import stdtrit  # It is slow to import.
 
     nodes = (1 + np.polynomial.chebyshev.chebpts1(2 * _DEGREE)) / 2
-    few, many = (
-        -stdtrit(dof, (1 - level) / 2) for dof in (np.arange(_MANY_DOF) + 1.0, _MANY_DOF / nodes)
-    )
+    dofs = np.arange(_MANY_DOF) + 1.0, _MANY_DOF / nodes
+    few, many = (-stdtrit(dof, (1 - level) / 2) for dof in dofs)
     return few, np.polyfit(nodes, many, _DEGREE)
 
 
@@ -225,14 +225,8 @@ def _advance(
     least = tolerance * trial.distance + rounding
     has_converged = (jnp.abs(change) <= least) & (jnp.abs(trial.height - 1) < 0.5)
     is_at_wall, is_open = ~is_inside & (high - low <= least), low >= reach
-    distance = jnp.where(
-        has_converged, jnp.minimum(newton, reach), jnp.where(is_at_wall, low, distance)
-    )
-    return _Search(
-        inside,
-        jnp.where(is_inside, drift, search.drift),
-        high,
-        jnp.where(is_open, jnp.inf, distance),
-        search.trials + 1,
-        has_converged | is_at_wall | is_open,
-    )
+    distance = jnp.where(is_at_wall, low, distance)
+    distance = jnp.where(has_converged, jnp.minimum(newton, reach), distance)
+    distance, drift = jnp.where(is_open, jnp.inf, distance), select(is_inside, drift, search.drift)
+    finished = has_converged | is_at_wall | is_open
+    return _Search(inside, drift, high, distance, search.trials + 1, finished)

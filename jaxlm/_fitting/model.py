@@ -4,6 +4,7 @@ import re
 import traceback
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -37,9 +38,8 @@ class Model:
             return self.parameters.call(f, self.x.for_numpy(NumpyLike), wrapped)
 
         notes = [f"If it computes with this: {why}" for why in self.x.refusals.values() if why]
-        return either(
-            name, lambda: self.parameters.call(f, self.x.for_jax(), values), as_numpy, notes
-        )
+        call = partial(self.parameters.call, f)
+        return either(name, lambda: call(self.x.for_jax(), values), as_numpy, notes)
 
     def shapes(self, f: Callable[..., Any], start: Any) -> Any:
         return jax.eval_shape(lambda start: self("f", f, list(start)), start)
@@ -60,9 +60,7 @@ class Model:
         return not replace(self, x=x).works(f, start)
 
 
-def either(
-    name: str, as_jax: Callable[[], Any], as_numpy: Callable[[], Any], notes: Sequence[str] = ()
-) -> Any:
+def either(name: str, as_jax: Callable, as_numpy: Callable, notes: Sequence[str] = ()) -> Any:
     """The result of the first call that works. Both call the user's function `name`."""
     try:
         return as_jax()

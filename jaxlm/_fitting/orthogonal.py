@@ -16,6 +16,7 @@ from jax import Array
 
 from .._backends.primitive import apply
 from .._linear.arithmetic import norm
+from .._linear.jacobian import probe
 from .._linear.residual import Modes
 from .._problems.equations import Equations, pose
 from .._problems.options import Options
@@ -48,10 +49,8 @@ def as_errors(
             errors[label] = xp.where(xp.isnan(values), 0, values)
             real = present if real is None else present & real
     for values in errors.values():
-        checks.require(
-            (values >= 0) & (values < np.inf),
-            "`sigma_x` must be finite and not negative. Give 0 for an x that is exact.",
-        )
+        message = "`sigma_x` must be finite and not negative. Give 0 for an x that is exact."
+        checks.require((values >= 0) & (values < np.inf), message)
     return errors, real
 
 
@@ -61,17 +60,14 @@ def _by_label(sigma_x: Any, x: Predictors, columns: dict[str, Any]) -> dict[str,
     if isinstance(sigma_x, list | tuple):
         given = {f"xdata[{i}]": part for i, part in enumerate(sigma_x)}
     else:
-        arrays = jax.tree.map(lambda a: as_numbers("sigma_x", a), sigma_x, is_leaf=_is_list)
+        numbers = partial(as_numbers, "sigma_x")
+        arrays = jax.tree.map(numbers, sigma_x, is_leaf=lambda node: isinstance(node, list))
         given = as_predictors(arrays).columns
     if not given or not set(given) <= set(columns):
         raise ValueError(
             f"`sigma_x` must be a scalar, or have entries for some of {', '.join(columns)}."
         )
     return given
-
-
-def _is_list(node: Any) -> bool:
-    return isinstance(node, list)
 
 
 def _like(column: Any, given: Any, shape: tuple[int, ...]) -> Any:
@@ -97,16 +93,9 @@ def _by_point(column: Any, shape: tuple[int, ...]) -> Any:
     return column.reshape(-1, count).T if is_last else column.reshape(count, -1)
 
 
-def distances(
-    exact: Equations,
-    x0: Array,
-    misfit: Misfit,
-    data: Data,
-    held: Any,
-    errors: Errors,
-    options: Options,
-) -> Equations:
+def distances(exact: Equations, x0: Array, args: Any, options: Options) -> Equations:
     """From the equations of the fit that takes x as exact. Each point has its misfit, then δ."""
+    misfit, data, _, errors = args
     refused = {
         "a `jac` function": exact.jac is not None,
         "a robust `loss`": exact.loss is not None,
@@ -118,15 +107,9 @@ def distances(
     moves = np.zeros((data.y.size, sum(part.shape[1] for part in errors.values())), x0.dtype)
     bounds = exact.bounds and ((exact.bounds[0][0], None), (exact.bounds[1][0], None))
     solver = for_blocks(options.linear_solver, _pattern(len(x0), moves.shape))
-    return pose(
-        partial(_distances, exact.settings.derivative_modes),
-        (x0, moves),
-        (misfit, data, held, errors),
-        replace(options, linear_solver=solver),
-        needs_root=False,
-        bounds=bounds,
-        sound=exact.sound,
-    )[0]
+    fn = partial(_distances, exact.settings.derivative_modes)
+    options, sound = replace(options, linear_solver=solver), exact.sound
+    return pose(fn, (x0, moves), args, options, needs_root=False, bounds=bounds, sound=sound)[0]
 
 
 def _distances(
@@ -208,14 +191,12 @@ def _slopes(equations: Equations, x: Array) -> tuple[Array, Array]:
         return jvp(direction).reshape(len(moves), -1)[:, 0]
 
     slopes = jnp.stack(list(map(along, np.eye(moves.shape[1], dtype=x.dtype))), 1)
-    probe = jnp.sin(jnp.square(jnp.arange(moves.size) % 1009).astype(x.dtype)).reshape(moves.shape)
-    error = jnp.abs(along(probe) - jnp.sum(slopes * probe, 1))
+    change = probe(moves.ravel(), 0).reshape(moves.shape)
+    error = jnp.abs(along(change) - jnp.sum(slopes * change, 1))
     return slopes, ~jnp.any(error > equations.settings.eps ** (1 / 3) * jnp.max(jnp.abs(slopes)))
 
 
-def _to_tangents(
-    free: Array, equations: Equations, moves: Array, offsets: Array, lengths: Array
-) -> Array:
+def _to_tangents(free: Array, equations: Equations, moves: Any, offsets: Any, lengths: Any) -> Any:
     misfits = equations.value(jnp.append(free, moves)).reshape(len(moves), -1)[:, 0]
     return (misfits - offsets) / lengths
 

@@ -42,9 +42,8 @@ class Parameters:
     def spread(self, free: Array, rest: Any) -> Array:
         if not self.held:
             return free
-        return jnp.stack(
-            self.entries(free, jnp.broadcast_to(jnp.asarray(rest, free.dtype), len(self.names)))
-        )
+        rest = jnp.broadcast_to(jnp.asarray(rest, free.dtype), len(self.names))
+        return jnp.stack(self.entries(free, rest))
 
     def present(self, values: Array) -> Any:
         return dict(zip(self.names, values, strict=True)) if self.by_name else values
@@ -58,9 +57,7 @@ class Parameters:
         return f(x, **dict(zip(self.names, values, strict=True))) if self.by_name else f(x, *values)
 
 
-def as_parameters(
-    f: Any, p0: Any, fixed: Any, bounds: Any, dtype: Any
-) -> tuple[Parameters, Any, Any]:
+def as_parameters(f: Any, p0: Any, fixed: Any, bounds: Any, dtype: Any) -> tuple[Any, Any, Any]:
     """The parameters, the start of each, and the bounds of the free ones."""
     if not callable(f):
         raise TypeError(f"`f` must be a function `f(x, *params)`, got {type(f).__name__}.")
@@ -89,26 +86,19 @@ def as_parameters(
     values = dict(fixed) if isinstance(fixed, Mapping) else {}
     if isinstance(p0, Mapping):
         values = {**p0, **values}
-        if missing := [name for name in names if name not in values]:
-            raise ValueError(
-                f"`p0` has no start for {', '.join(missing)}. Give one for each parameter."
-            )
+        if missing := ", ".join(name for name in names if name not in values):
+            raise ValueError(f"`p0` has no start for {missing}. Give one for each parameter.")
     elif p0 is None:
         p0 = _inside(*sides) if sides else np.ones(len(names), dtype)
     if values:
-        p0 = _vector(
-            "p0", [values[n] if n in values else p0[i] for i, n in enumerate(names)], dtype
-        )
+        entries = [values[name] if name in values else p0[i] for i, name in enumerate(names)]
+        p0 = _vector("p0", entries, dtype)
     if len(p0) != len(names):
         raise ValueError(f"`p0` must have a scalar for each of {', '.join(names)}.")
     if sides and held and not is_traced((p0, sides)):
-        outside = [
-            n for n, p, a, b in zip(names, p0, *sides, strict=True) if n in held and not a <= p <= b
-        ]
-        if outside:
-            raise ValueError(
-                f"`fixed` holds {', '.join(outside)} outside `bounds`. Change one of the two."
-            )
+        rows = zip(names, p0, *sides, strict=True)
+        if outside := ", ".join(n for n, p, a, b in rows if n in held and not a <= p <= b):
+            raise ValueError(f"`fixed` holds {outside} outside `bounds`. Change one of the two.")
     return parameters, as_start(p0, "p0"), sides and tuple(map(parameters.free_part, sides))
 
 

@@ -57,14 +57,10 @@ def _is_small(equations: Equations) -> bool:
     is_plain = not (settings.history or settings.verbose or settings.solver.matrix_free)
     # The other methods, and a robust loss, need their rare branches in nearly every solve.
     is_plain &= settings.method == DefaultSteps() and equations.loss is None
-    is_bounded = settings.derivative_modes.forward and settings.derivative_modes.reverse
-    return (
-        is_plain
-        and is_bounded
-        and settings.size * settings.unknowns.size <= _SMALL
-        and has_kernel()
-        and not float_tests()  # The outputs of a fit that gave up are void, and may be NaN.
-    )
+    is_plain &= settings.derivative_modes.forward and settings.derivative_modes.reverse
+    is_small = settings.size * settings.unknowns.size <= _SMALL
+    # The outputs of a fit that gave up are void, and `jax_debug_nans` might object to them.
+    return is_plain and is_small and has_kernel() and not float_tests()
 
 
 @compiled
@@ -79,15 +75,8 @@ def _fast_path_fit(parameters: Parameters, *inputs: Any) -> tuple[Fit, Array]:
     return Fit(**fields, _parameters=parameters), gave_up
 
 
-def _fields(
-    parameters: Parameters,
-    starts: Starts,
-    equations: Equations,
-    x0: Array,
-    start: Array,
-    noise: Noise,
-    hints: Any,
-) -> dict[str, Any]:
+def _fields(parameters: Parameters, starts: Starts, equations: Equations, *inputs: Any) -> Any:
+    x0, start, noise, hints = inputs
     solution, reached = starts.solve(equations, x0, hints)
     equations, x = equations.flattened(solution.x)
     errors = apply("covariance", uncertainty, equations, x, is_usable(solution.status), noise)
@@ -99,9 +88,7 @@ def fields_of(
 ) -> dict[str, Any]:
     """Those of a `Fit`, from what is known of its free parameters."""
     x, (covariance, stderr, rank, dof) = solution.x, errors
-    at_bound = jnp.zeros(x.shape, bool)
-    if bounds is not None:
-        at_bound = (x == bounds[0]) | (x == bounds[1])
+    at_bound = jnp.zeros(x.shape, bool) if bounds is None else (x == bounds[0]) | (x == bounds[1])
     spread = partial(parameters.spread, rest=0)
     if parameters.held:
         covariance = jax.vmap(spread, 1, 1)(jax.vmap(spread)(covariance))
@@ -118,16 +105,13 @@ def fields_of(
     )
 
 
-def eager_fit(
-    parameters: Parameters, equations: Equations, x0: Array, start: Array, noise: Noise
-) -> Fit:
+def eager_fit(parameters: Parameters, starts: Starts, equations: Equations, *inputs: Any) -> Fit:
     """Outside any transformation, the first of two programs may serve, and the second is spared."""
-    inputs = parameters, Starts(None), equations, x0, start, noise, None
     if _is_small(equations):
-        fit, gave_up = _fast_path_fit(*inputs)
+        fit, gave_up = _fast_path_fit(parameters, starts, equations, *inputs)
         if not np.asarray(gave_up).any():
             return fit
-    return whole_fit(*inputs)
+    return whole_fit(parameters, starts, equations, *inputs)
 
 
 @compiled
@@ -150,14 +134,11 @@ def with_intervals(fit: Fit, equations: Equations, x: Any, noise: Noise) -> Fit:
     size = intervals.size_at(equations, x, fit.success)
     limit = intervals.threshold(size, fit.dof, fit._level, noise.absolute)
     stderr = jnp.where(fit.success, parameters.free_part(parameters.as_vector(fit.stderr)), jnp.nan)
-    return having_intervals(
-        fit, intervals.ends(equations, x, limit, np.arange(len(stderr)), stderr)
-    )
+    ends = intervals.ends(equations, x, limit, np.arange(len(stderr)), stderr)
+    return having_intervals(fit, ends)
 
 
 def having_intervals(fit: Fit, ends: Array) -> Fit:
-    parameters = fit._parameters
-    values = parameters.as_vector(fit.params)
-    return replace(
-        fit, intervals=tuple(parameters.present(parameters.spread(end, values)) for end in ends)
-    )
+    parameters, values = fit._parameters, fit._parameters.as_vector(fit.params)
+    sides = tuple(parameters.present(parameters.spread(end, values)) for end in ends)
+    return replace(fit, intervals=sides)

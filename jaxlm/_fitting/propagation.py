@@ -66,15 +66,12 @@ def _propagated(quantities: Function, values: Array, stderr: Array, covariance: 
 def _with_errors(quantities: Function, values: Array, stderr: Array, covariance: Array) -> Any:
     usable, is_unknown = ~jnp.any(jnp.isnan(stderr)), jnp.isinf(stderr)
     (quantities, values), _ = gated(usable, (quantities, values), [])
-    slopes, is_measured = (
-        on_vectors(quantities, values).strong_columns(values).T,
-        (stderr > 0) & ~is_unknown,
-    )
+    slopes = on_vectors(quantities, values).strong_columns(values).T
+    is_measured = (stderr > 0) & ~is_unknown
     sizes = jnp.where(is_measured, stderr, 1)
     covariance = jnp.where(is_measured[:, None] & is_measured[None], covariance, 0)
-    correlations = jnp.where(
-        np.eye(len(sizes), dtype=bool), 1, covariance / sizes[:, None] / sizes[None]
-    )
+    correlations = covariance / sizes[:, None] / sizes[None]
+    correlations = jnp.where(np.eye(len(sizes), dtype=bool), 1, correlations)
     terms = jnp.where(is_measured[None], slopes * sizes[None], 0)
     scales = lax.stop_gradient(rescaled(terms)[0])
     terms = safe_divide(terms, scales[:, None])

@@ -1,6 +1,7 @@
 """The covariance of any quantities at any solution of least squares."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -91,7 +92,7 @@ def _by_solves(equations: Equations, quantities: Function, x: Array) -> Array:
     fixed, at = lax.stop_gradient((equations, x))
     settings, residual = fixed.with_solver(), fixed.linearizable()
     scaling = systems.prepare(residual, at, jnp.ones(x.shape, bool), settings)
-    solve = systems.solver(residual, at, scaling, settings, second_order=False)
+    solve = systems.solver(residual, at, scaling, replace(settings, needs_root=True))  # JᵀJ alone
     (scale, units, _), value = scaling, residual.fn(at)
     scale = jnp.max(scale)  # Every residual has the same weight.
     usable = jnp.all(jnp.isfinite(value) & jnp.isfinite(residual.operators(at)[0](units)))

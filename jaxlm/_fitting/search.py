@@ -69,27 +69,20 @@ def _try_all(count: int, equations: Formulation, x0: Array, sizes: Sizes) -> _Tr
         trials = _as_trials(jax.vmap(find)(starts))
         return _distinct_best(jax.tree.map(lambda *a: jnp.concatenate(a), parents, trials)), trials
 
-    blank = _Trials(
-        jnp.tile(x0, (_PARENTS, 1)),
-        jnp.full(_PARENTS, jnp.inf, x0.dtype),
-        jnp.zeros(_PARENTS, jnp.int32),
-    )
+    costs, statuses = jnp.full(_PARENTS, jnp.inf, x0.dtype), jnp.zeros(_PARENTS, jnp.int32)
+    blank = _Trials(jnp.tile(x0, (_PARENTS, 1)), costs, statuses)
     _, trials = lax.scan(one_round, blank, (np.arange(rounds), chances))
     return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:count], trials)
 
 
 def _for_screening(equations: Formulation) -> Formulation:
     limits = equations.limits
-    brief = {
-        "max_steps": -largest(-limits.max_steps, -_TRIAL_STEPS),
-        "ftol": largest(limits.ftol, _SAME / 100),
-    }
+    most_steps, ftol = -largest(-limits.max_steps, -_TRIAL_STEPS), largest(limits.ftol, _SAME / 100)
+    brief = {"max_steps": most_steps, "ftol": ftol}
     traced = {name: brief.pop(name, value) for name, value in equations.traced_limits.items()}
-    return replace(equations, traced_limits=traced).restarted(
-        limits=equations.settings.limits._replace(**brief),
-        saturates=False,
-        method=DefaultSteps(is_screening=True),
-    )
+    limits, method = equations.settings.limits._replace(**brief), DefaultSteps(is_screening=True)
+    equations = replace(equations, traced_limits=traced)
+    return equations.restarted(limits=limits, saturates=False, method=method)
 
 
 def _as_trials(found: FlatSolution) -> _Trials:

@@ -44,23 +44,16 @@ def sizes_of(dtype: Any, rows: list[Array], data: Data, seen: Any) -> Sizes:
     features = [jnp.nanmin(x, 1), jnp.nanmax(x, 1), x[:, jnp.nanargmin(y)], x[:, jnp.nanargmax(y)]]
     extremes = jnp.stack([jnp.nanmin(y), jnp.nanmax(y)]).astype(dtype)
     size = norm(jnp.ravel(data.whiten(data.y))).astype(dtype)
-    return Sizes(
-        jnp.nan_to_num(jnp.stack(features, 1)), extremes, jnp.asarray(data.points, dtype), size
-    )
+    points = jnp.asarray(data.points, dtype)
+    return Sizes(jnp.nan_to_num(jnp.stack(features, 1)), extremes, points, size)
 
 
 def draw(sizes: Sizes, bounds: Any, chance: Array) -> Array:
     """One start, from five rows of numbers between 0 and 1."""
     kind, u, sign, which, inside = chance
     low, high, at_least, at_most = sizes.x[(which * len(sizes.x)).astype(int)].T
-    span, reach = (
-        nonzero_or_one(high - low),
-        nonzero_or_one(jnp.maximum(jnp.abs(low), jnp.abs(high))),
-    )
-    height, rise = (
-        nonzero_or_one(jnp.max(jnp.abs(sizes.y))),
-        nonzero_or_one(sizes.y[1] - sizes.y[0]),
-    )
+    span, reach = map(nonzero_or_one, (high - low, jnp.maximum(jnp.abs(low), jnp.abs(high))))
+    height, rise = map(nonzero_or_one, (jnp.max(jnp.abs(sizes.y)), sizes.y[1] - sizes.y[0]))
     sign = jnp.where(sign < _NEGATIVE, -1, 1).astype(u.dtype)
 
     def around(size: Any, first: float, last: float) -> Array:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._tracing.control import formula
+from .._tracing.control import formula, invertible
 
 _SMALL = 16  # columns of a matrix
 
@@ -26,17 +26,12 @@ def safe_divide(numerator: Array, size: Array) -> Array:
 
     The reciprocal of the largest floats is flushed to zero, so they count as somewhat smaller.
     """
-    return numerator * (1 / _invertible(nonzero_or_one(size)))
-
-
-def _invertible(size: Array) -> Array:
-    tiny = jnp.finfo(size.dtype).tiny
-    return jnp.clip(size, tiny, 1 / tiny)
+    return numerator * (1 / invertible(nonzero_or_one(size)))
 
 
 def rescaled(vector: Array) -> tuple[Array, Array]:
     """A scale near the largest size along the last axis, and the vector over that scale."""
-    scale = _invertible(jnp.max(jnp.abs(vector), axis=-1))
+    scale = invertible(jnp.max(jnp.abs(vector), axis=-1))
     return scale, vector * (1 / scale)[..., None]
 
 

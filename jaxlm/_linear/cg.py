@@ -11,9 +11,9 @@ from jax import Array, lax
 
 from .._tracing.control import select
 from .arithmetic import nonzero_or_one, norm, rescaled, safe_divide
-from .jacobian import Operator, Reach
+from .jacobian import Operator
 from .model import LinearModel, LinearSolver, Solver, Step
-from .residual import Residual, T, VectorMap
+from .residual import Residual, VectorMap
 
 # The loosest solve: the relative error that is left far from a solution.
 _LOOSEST = 1e-2
@@ -123,15 +123,8 @@ class CGSolver(CG, Solver):
     def jacobian(self, residual: Residual, x: Array) -> tuple[Array, Operator]:
         return Operator.at(residual, x)
 
-    def reach(self, residual: Residual, x: Array) -> Reach:
-        return Operator.at(residual, x)[1].reach()
-
     def blank_data(self, x: Any) -> Any:
         return jax.ShapeDtypeStruct((), x.dtype)
-
-    def solve_each(self, solve: Callable[[Array], T], vectors: Array) -> T:
-        # Neither `checkify` nor an explicit mesh can follow an iteration under `vmap`.
-        return lax.map(solve, vectors)
 
     def linearize(self, residual: Residual, x: Array) -> LinearModel:
         def linearized(residual: Residual) -> LinearModel:
@@ -153,9 +146,6 @@ class CGSolver(CG, Solver):
 
     def factor(self, residual: Residual, model: LinearModel, damping: Array, free: Array) -> _Shift:
         return _Shift(damping, free)
-
-    def blank_factor(self, x: Array) -> _Shift:
-        return _Shift(jnp.zeros_like(x), jnp.zeros(x.shape, bool))
 
     def solve(self, residual: Residual, model: LinearModel, factor: Any, vector: Array) -> Array:
         return self.minimize(residual, model, factor, vector)[0]

@@ -67,11 +67,6 @@ def exceed_rounding(curvatures: Array) -> Array:
     return jnp.all(curvatures > _SAFE_PIVOT * jnp.finfo(curvatures.dtype).eps)
 
 
-class _Direct(Solver):
-    def blank_factor(self, x: Array) -> Triangular:
-        return Triangular(jnp.zeros((len(x), len(x)), x.dtype))
-
-
 @dataclass(frozen=True)
 class Cholesky(LinearSolver):
     """Factor the scaled normal equations. The default, and the fastest on batches.
@@ -85,7 +80,7 @@ class Cholesky(LinearSolver):
 
 
 @dataclass(frozen=True)
-class CholeskySolver(_Direct):
+class CholeskySolver(Solver):
     def linearize(self, residual: Residual, x: Array) -> LinearModel:
         norms, cosines = residual.correlations(x)
         return LinearModel(x, norms[-1], norms[:-1], cosines[-1, :-1], cosines[:-1, :-1])
@@ -111,7 +106,7 @@ class QR(LinearSolver):
 
 
 @dataclass(frozen=True)
-class QRSolver(_Direct):
+class QRSolver(Solver):
     def linearize(self, residual: Residual, x: Array) -> LinearModel:
         norms, columns = residual.unit_columns(x)
         upper = _upper(columns[:-1].T)

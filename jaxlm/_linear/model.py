@@ -6,7 +6,6 @@ scaled gradient. Nothing with a unit is ever squared, so the model can't underfl
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,7 +16,7 @@ from jax import Array
 from .._tracing.control import formula
 from .arithmetic import nonzero_or_one, safe_divide
 from .jacobian import Dense, Jacobian, Reach
-from .residual import Residual, T
+from .residual import Residual
 from .shapes import Scalar, Vector
 
 Step = tuple[Array, Array]  # e, and whether an iteration for it was left unfinished
@@ -78,8 +77,9 @@ class Solver(ABC):
         return columns[-1], Dense(columns[:-1])
 
     def reach(self, residual: Residual, x: Array) -> Reach:
-        """That of `jacobian`, which here needs no repair of NaN."""
-        return Dense(residual.columns(x)[:-1]).reach()
+        if self.matrix_free:
+            return self.jacobian(residual, x)[1].reach()
+        return Dense(residual.columns(x)[:-1]).reach()  # NaN needs no repair here.
 
     @abstractmethod
     def linearize(self, residual: Residual, x: Array) -> LinearModel: ...
@@ -99,10 +99,6 @@ class Solver(ABC):
         """
         return factor.solve(vector)
 
-    def solve_each(self, solve: Callable[[Array], T], vectors: Array) -> T:
-        """A function that calls `solve`, on each row of `vectors`."""
-        return jax.vmap(solve)(vectors)
-
     @abstractmethod
     def multiply(self, residual: Residual, model: LinearModel, vector: Array) -> Array:
         """ĴᵀĴ·vector."""
@@ -118,7 +114,3 @@ class Solver(ABC):
     def blank_data(self, x: Any) -> Any:
         """The shapes of a model's `solver_data`."""
         return jax.ShapeDtypeStruct(2 * x.shape, x.dtype)
-
-    @abstractmethod
-    def blank_factor(self, x: Array) -> Any:
-        """Zeros in the shape of a factor."""

@@ -71,9 +71,8 @@ class Residual:
         def slopes(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             """The passes move by the least, by four times that, and by √eps."""
             number, suspect, old = carry
-            moved = x + jnp.where(
-                suspect & (number > 0), jnp.where(number > 1, limits.eps**0.5, 4 * least), least
-            )
+            further = jnp.where(number > 1, limits.eps**0.5, 4 * least)
+            moved = x + jnp.where(suspect & (number > 0), further, least)
             if self.bounds is not None:
                 lower, upper = self.bounds
                 moved = jnp.where(moved <= upper, moved, jnp.maximum(2 * x - moved, lower))

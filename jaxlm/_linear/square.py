@@ -76,8 +76,8 @@ class SquareSolver(Solver):
             gram = jnp.inner(rows, rows)
             return LU(damped_factor(gram, lambda: rows.T, damping, free, model.finite).upper.T)
 
-        blank = self.blank_factor
-        lu, order = lax.cond(is_undamped, lambda: LU.of(rows), lambda: blank(model.x)[:2])
+        blank = LU(jnp.zeros_like(rows)), jnp.zeros(len(rows), jnp.int32)
+        lu, order = lax.cond(is_undamped, lambda: LU.of(rows), lambda: blank)
         is_damped = ~exceed_rounding(lu.pivots)
         return _Factor(rarely(is_damped, damped, lu), order, is_damped)
 
@@ -89,7 +89,3 @@ class SquareSolver(Solver):
 
     def blank_data(self, x: Any) -> Any:
         return super().blank_data(x), x
-
-    def blank_factor(self, x: Array) -> _Factor:
-        zeros = jnp.zeros((len(x), len(x)), x.dtype)
-        return _Factor(LU(zeros), jnp.zeros(len(x), jnp.int32), jnp.bool_(False))

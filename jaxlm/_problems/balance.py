@@ -34,12 +34,8 @@ def balance(function: Residual, omega: Array, primal: int, matrix_free: bool) ->
         slopes = norm(function.repaired_columns(omega)[:primal].T)
     slope, force = jnp.max(slopes[:primal]), jnp.max(value[:primal])
     # A function that is flat at the start is judged by its value, over the likely length of a step.
-    reach = nonzero_or_one(
-        jnp.maximum(
-            jnp.max(jnp.abs(omega[:primal])),
-            force / nonzero_or_one(slope) * (slope > 0).astype(force.dtype),
-        )
-    )
+    newton = jnp.where(slope > 0, force / nonzero_or_one(slope), 0)
+    reach = nonzero_or_one(jnp.maximum(jnp.max(jnp.abs(omega[:primal])), newton))
     sizes, constrained = jnp.maximum(slopes, value / reach), primal < len(omega)
     if constrained:  # The multipliers tie the rows of `fn` to one scale.
         sizes = jnp.where(is_primal, jnp.maximum(slope, force / reach), sizes)

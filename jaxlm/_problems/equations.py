@@ -35,9 +35,8 @@ class Equations(Formulation):
             return super().linearizable()
         plain = Residual(self.value, modes, bounds=self.bounds)
         scale = jnp.asarray(self.loss.f_scale, self.settings.unknowns.real_dtypes[-1])
-        return RobustResidual(
-            self.residual, modes, plain, scale, self.loss.weights, strong_zeros=True
-        )
+        weights = self.loss.weights
+        return RobustResidual(self.residual, modes, plain, scale, weights, strong_zeros=True)
 
     def conditions(self, x: Array, free: Array) -> Array:
         return self.without_jac().residual(x)
@@ -55,9 +54,8 @@ class Equations(Formulation):
         isolated = self.fn.code.values(settings.has_aux).size >= len(active_set)
         if self.bounds is not None and settings.needs_root and isolated:
             # A root that happens to lie on a bound follows its equations, not the bound.
-            active_set = jnp.where(
-                result.success & (self.bounds[0] < self.bounds[1]), 0, active_set
-            )
+            follows = result.success & (self.bounds[0] < self.bounds[1])
+            active_set = jnp.where(follows, 0, active_set)
         # The iteration's own cost spares a caller who ignores `residual` its evaluation.
         outputs = self.outputs_at(result.x)._replace(cost=result.norm**2 / 2)
         return active_set, outputs, result.grad_norm
@@ -90,8 +88,7 @@ def pose(
     function, jac, preconditioner = trace_user(fn, x0, args, options)
     size = function.code.values(options.has_aux).size
     loss = as_loss(loss, f_scale, size, unknowns.real_dtypes[-1])
-    settings = options.settings(
-        function, [loss and loss.function], unknowns, size, needs_root, bounds is not None
-    )
+    others, is_bounded = [loss and loss.function], bounds is not None
+    settings = options.settings(function, others, unknowns, size, needs_root, is_bounded)
     equations = Equations(function, jac, preconditioner, bounds, settings, loss, sound)
     return with_structure(options.attached(equations)), x0

@@ -36,9 +36,8 @@ def implicit(
     """
     if problem not in ("root", "least_squares"):
         raise ValueError(f'`problem` must be "root" or "least_squares", got {problem!r}.')
-    posed = partial(
-        pose, fn, jax.lax.stop_gradient(as_start(x, "x")), args, needs_root=problem == "root"
-    )
+    x = jax.lax.stop_gradient(as_start(x, "x"))
+    posed = partial(pose, fn, x, args, needs_root=problem == "root")
     try:
         return _attach(*posed(Options()))
     except MemoryError:

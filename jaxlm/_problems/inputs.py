@@ -19,8 +19,8 @@ from .._tracing.vectors import Layout, replicated
 from .options import Options
 
 
-def as_unknowns(name: str, tree: Any) -> Any:
-    """`tree` with floating arrays for leaves. Concrete ones stay on the host."""
+def as_start(x0: Any, name: str = "x0") -> Any:
+    """`x0` with floating arrays for leaves. Concrete ones stay on the host."""
 
     def convert(leaf: Any) -> Any:
         is_array = is_data(leaf) or isinstance(leaf, bool) or hasattr(leaf, "__array__")
@@ -34,23 +34,16 @@ def as_unknowns(name: str, tree: Any) -> Any:
         dtype = jax.dtypes.canonicalize_dtype(leaf.dtype if is_float(leaf) else float)
         if dtype.itemsize < 4:
             raise TypeError(f"`{name}` is {dtype}, which is too coarse to solve in. Use float32.")
-        return (
-            leaf.astype(dtype) if leaf.dtype != dtype or getattr(leaf, "weak_type", False) else leaf
-        )
+        is_ready = leaf.dtype == dtype and not getattr(leaf, "weak_type", False)
+        return leaf if is_ready else leaf.astype(dtype)
 
-    return jax.tree.map(convert, tree)
-
-
-def as_start(x0: Any, name: str = "x0") -> Any:
-    x0 = as_unknowns(name, x0)
+    x0 = jax.tree.map(convert, x0)
     if Layout.of(x0).size == 0:
         raise ValueError(f"`{name}` is empty. Give a starting value for at least one unknown.")
     return x0
 
 
-def trace_user(
-    fn: Any, x0: Any, args: Any, options: Options
-) -> tuple[Function, Function | None, Function | None]:
+def trace_user(fn: Any, x0: Any, args: Any, options: Options) -> tuple[Function, Any, Any]:
     """`fn`, `jac` and the preconditioner, traced and checked."""
     if not isinstance(args, tuple):
         raise TypeError(
@@ -97,9 +90,7 @@ def as_bounds(bounds: Any, x0: Any) -> tuple[list[Any], list[Any]] | None:
     if bounds is None:
         return None
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # SciPy's Bounds, whose scalars are 1-D
-        bounds = tuple(
-            side[0] if np.shape(side) == (1,) else side for side in (bounds.lb, bounds.ub)
-        )
+        bounds = [side[0] if np.shape(side) == (1,) else side for side in (bounds.lb, bounds.ub)]
     if not (isinstance(bounds, tuple | list) or getattr(bounds, "ndim", 0)) or len(bounds) != 2:
         raise ValueError(
             "`bounds` must be a pair `(lower, upper)`, each a scalar or shaped like `x0`."
@@ -130,11 +121,7 @@ def _side(name: str, side: Any, x0: Any, default: float) -> list[Any]:
         if isinstance(tree, Array | np.ndarray):
             bound = default if bound is None else bound
             try:
-                bound = (
-                    jnp.asarray(bound, tree.dtype)
-                    if is_traced(bound)
-                    else np.asarray(bound, tree.dtype)
-                )
+                bound = (jnp if is_traced(bound) else np).asarray(bound, tree.dtype)
                 fits = np.broadcast_shapes(bound.shape, tree.shape) == tree.shape
             except (TypeError, ValueError):
                 fits = False
@@ -153,12 +140,8 @@ def _side(name: str, side: Any, x0: Any, default: float) -> list[Any]:
                 raise refuse(f"expected {structure}, got {found}")
         if len(parts) != len(children):
             raise refuse(f"expected {len(children)} entries, got {len(parts)}")
-        return [
-            b
-            for pair in zip(parts, children, strict=True)
-            if pair[1] is not None
-            for b in spread(*pair)
-        ]
+        pairs = zip(parts, children, strict=True)
+        return [b for part, child in pairs if child is not None for b in spread(part, child)]
 
     return spread(side, x0)
 

@@ -50,9 +50,8 @@ class Loss:
         tiny = z < jnp.finfo(z.dtype).eps ** 0.5
         safe = jnp.where(tiny, 1, z)
         slope, curvature = self.derivatives(jnp.zeros_like(z))
-        return residual * jnp.sqrt(
-            jnp.where(tiny, slope + curvature * z / 2, self.rho(safe) / safe)
-        )
+        ratio = jnp.where(tiny, slope + curvature * z / 2, self.rho(safe) / safe)  # ρ(z)/z
+        return residual * jnp.sqrt(ratio)
 
     def valid(self) -> Array:
         return jnp.isfinite(self.f_scale) & (self.f_scale > 0)

@@ -74,9 +74,8 @@ def explains_options(*others: str) -> Callable[[Callable[P, T]], Callable[P, T]]
             for name in kwargs:
                 if name not in known:
                     close = difflib.get_close_matches(name, known, 1)
-                    remedy = equivalent.get(name) or (
-                        f"`{close[0]}`" if close else f"one of {', '.join(known)}"
-                    )
+                    guess = f"`{close[0]}`" if close else f"one of {', '.join(known)}"
+                    remedy = equivalent.get(name, guess)
                     raise TypeError(f"{function.__name__} has no option `{name}`. Use {remedy}.")
             return function(*args, **kwargs)
 
@@ -116,11 +115,8 @@ class Options:
                 "`linear_solver` must be None, `jaxlm.Cholesky()`, `jaxlm.QR()`, `jaxlm.CG()` or "
                 f"`jaxlm.Sparse()`, got {self.linear_solver!r}."
             )
-        if not (
-            self.jac is None
-            or callable(self.jac)
-            or (isinstance(self.jac, str) and self.jac in ("fwd", "rev"))
-        ):
+        is_mode = isinstance(self.jac, str) and self.jac in ("fwd", "rev")
+        if not (self.jac is None or callable(self.jac) or is_mode):
             raise ValueError(
                 f'`jac` must be None, "fwd", "rev" or a function, got {self.jac!r}. Leave it out '
                 "for an exact Jacobian."
@@ -147,11 +143,9 @@ class Options:
         """With the numbers that are data. A new `damping0` then needs no new compilation."""
         dtype = formulation.settings.unknowns.real_dtypes[-1]
         data = {name: _as_data(name, value, dtype) for name, value in self.traced.items()}
-        damping0 = (
-            None if self.damping0 is None or "damping0" in data else dtype.type(self.damping0)
-        )
-        damping0 = data.pop("damping0", damping0)
-        return replace(formulation, traced_limits=data, damping0=damping0)
+        if self.damping0 is not None and "damping0" not in data:
+            data["damping0"] = dtype.type(self.damping0)
+        return replace(formulation, damping0=data.pop("damping0", None), traced_limits=data)
 
     def settings(
         self,

@@ -52,13 +52,8 @@ def with_structure(formulation: F) -> F:
     checks = solver.pattern is not None or has_rules
 
     def having(structure: Any) -> F:
-        return replace(
-            formulation,
-            settings=replace(
-                formulation.settings,
-                solver=SparseSolver(structure, checks, formulation.settings.unknowns),
-            ),
-        )
+        own = SparseSolver(structure, checks, formulation.settings.unknowns)
+        return replace(formulation, settings=replace(formulation.settings, solver=own))
 
     try:
         found = _detected(having(None)) if solver.pattern is None else _given(formulation)

@@ -82,9 +82,8 @@ class Variational(Formulation):
         value = self.without_jac().residual(x)
         parts = self.settings.unknowns.unravel(value)
         aux = self.with_aux(x[: self.fn.code.input.size])[1]
-        return Outputs(
-            jnp.sum(jnp.square(value)) / 2, parts if self.eq or self.ineq else parts[0], aux
-        )
+        residual = parts if self.eq or self.ineq else parts[0]
+        return Outputs(jnp.sum(jnp.square(value)) / 2, residual, aux)
 
     def summary(self, result: Result) -> tuple[Array, Outputs, Array]:
         return apply("residual", Variational._summary, self.without_jac(), result.x)
@@ -115,8 +114,7 @@ def solve_variational(
     _check_square(Layout.of(x0), function.code.values(options.has_aux))
     equalities = None if eq is None else trace("eq", eq, x0, args)
     inequalities = None if ineq is None else trace("ineq", ineq, x0, args)
-    if multipliers0 is None:
-        multipliers0 = (None, None)
+    multipliers0 = (None, None) if multipliers0 is None else multipliers0
     if not isinstance(multipliers0, tuple | list) or len(multipliers0) != 2:
         raise TypeError(
             "`multipliers0` must be a pair `(eq_multipliers, ineq_multipliers)`; either may be "
@@ -141,10 +139,8 @@ def solve_variational(
     )
     posed = Variational(function, jac, preconditioner, bounds, settings, equalities, inequalities)
     sol = solve(with_structure(options.attached(posed)), omega)
-    history = sol.history and sol.history._replace(x=sol.history.x[0])
-    return replace(
-        sol, x=sol.x[0], eq_multipliers=sol.x[1], ineq_multipliers=sol.x[2], history=history
-    )
+    (x, y, z), history = sol.x, sol.history and sol.history._replace(x=sol.history.x[0])
+    return replace(sol, x=x, eq_multipliers=y, ineq_multipliers=z, history=history)
 
 
 def _check_square(unknowns: Layout, values: Layout) -> None:
@@ -159,8 +155,7 @@ def _check_square(unknowns: Layout, values: Layout) -> None:
     if not (same or (flat and values.size == unknowns.size)):
         raise ValueError(
             f"`fn` must return a pytree shaped like `x0`, {unknowns.structure} with shapes "
-            f"{shapes[0]}, "
-            f"but returned {values.structure} with shapes {shapes[1]}. "
+            f"{shapes[0]}, but returned {values.structure} with shapes {shapes[1]}. "
             "To minimise an objective, pass its `jax.grad`."
         )
 
@@ -171,9 +166,7 @@ def _has_names(layout: Layout) -> bool:
     return any(isinstance(key, jax.tree_util.DictKey) for path, _ in paths for key in path)
 
 
-def _multipliers(
-    name: str, function: Function | None, start: Any, default: float, dtype: Any
-) -> Any:
+def _multipliers(name: str, function: Any, start: Any, default: float, dtype: Any) -> Any:
     if function is None:
         if jax.tree.leaves(start):
             raise ValueError(
@@ -183,15 +176,12 @@ def _multipliers(
     layout = value_layout(name, function, may_be_empty=True)
     if any(dtype.kind == "c" for _, dtype in layout.leaves):
         raise TypeError(f"`{name}` must be real. Return its real and imaginary parts.")
+    structure, shapes = layout.structure, [shape for shape, _ in layout.leaves]
     if start is None:
-        return layout.structure.unflatten(
-            np.full(shape, default, dtype) for shape, _ in layout.leaves
-        )
+        return structure.unflatten(np.full(shape, default, dtype) for shape in shapes)
     try:
-        pairs = zip(layout.structure.flatten_up_to(start), layout.leaves, strict=True)
-        return layout.structure.unflatten(
-            jnp.broadcast_to(jnp.asarray(v, dtype), shape) for v, (shape, _) in pairs
-        )
+        given = (jnp.asarray(leaf, dtype) for leaf in structure.flatten_up_to(start))
+        return structure.unflatten(map(jnp.broadcast_to, given, shapes))
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"The `{name}` part of `multipliers0` must be shaped like the output of `{name}`."

@@ -95,7 +95,8 @@ class Bundle(NamedTuple):
         gaps = jnp.abs(1 - safe_divide(self.heights, point.norm)) - rounding  # α
         gaps = jnp.pad(jnp.where(is_kept & (gaps > 0), gaps, 0), (1, 0))
 
-        steps, _ = problem.solver.solve_each(partial(solve_again, problem, point, step), gradients)
+        # Neither `checkify` nor an explicit mesh could follow an iterative solver under `vmap`.
+        steps, _ = lax.map(partial(solve_again, problem, point, step), gradients)
         weights = _convex_weights(-jnp.inner(gradients, steps), gaps)
         scaled = weights @ steps
         predicted = predicted_reduction(scaled, weights @ gradients, step.damping)

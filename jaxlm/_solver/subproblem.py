@@ -1,7 +1,9 @@
 """The damped step: the e that minimises ‖F̂ + Ĵ·e‖² + e·diag(damping)·e, inside a box."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -106,7 +108,9 @@ def _in_box(problem: Problem, point: Point, damping: Array, box: Box) -> tuple[A
         settled = jnp.all(guess == active)
         return _Round(last.number + 1, settled, guess, scaled, unfinished, free, factor)
 
-    no, zeros, factor = jnp.bool_(False), jnp.zeros_like(point.x), solver.blank_factor(point.x)
+    no, zeros = jnp.bool_(False), jnp.zeros_like(point.x)
+    shapes = jax.eval_shape(partial(solver.factor, residual), point, damping, zeros > 0)
+    factor = jax.tree.map(jnp.zeros_like, shapes)
     first = _Round(jnp.int32(0), no, problem.active_set(point), zeros, no, zeros > 0, factor)
     last = short_loop(lambda r: ~r.settled & (r.number < _ACTIVE_SET_ROUNDS), next_round, first)
     x = jnp.clip(problem.retract(point.x, point.unscaled(last.scaled)), lower, upper)

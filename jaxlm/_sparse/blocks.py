@@ -66,23 +66,16 @@ def find_blocks(pattern: Any) -> Blocks | None:
     block_of_row[row_of_entry[is_own]] = block_of[pattern.indices[is_own]]
     set_of_row, members = _sets_of_rows(pattern[:, shared], block_of_row)
     # No row has two blocks, so all take the same colours. The shared unknowns take others.
-    colours, others = (
-        np.zeros(width + 1, int),
-        greedy_colours(sparse.csr_array(members.T @ members)),
-    )
+    others = greedy_colours(sparse.csr_array(members.T @ members))
+    colours = np.zeros(width + 1, int)
     colours[own], colours[shared] = np.arange(own.shape[1]), own.shape[1] + others
-    sets, members = (
-        np.full((members.shape[0], others.max(initial=0) + 1), len(shared)),
-        members.tocoo(),
-    )
+    sets = np.full((members.shape[0], others.max(initial=0) + 1), len(shared))
+    members = members.tocoo()
     sets[members.row, others[members.col]] = members.col
 
     link_of_row, firsts = _in_order_of_appearance(block_of_row * len(sets) + set_of_row)
-    block_of_link, set_of_link, lengths = (
-        block_of_row[firsts],
-        set_of_row[firsts],
-        np.bincount(link_of_row),
-    )
+    block_of_link, set_of_link = block_of_row[firsts], set_of_row[firsts]
+    lengths = np.bincount(link_of_row)
     # Each group costs about as much as two more rows.
     sizes = np.unique(np.quantile(lengths, np.linspace(0, 1, 9)).astype(int))
     size = min(sizes, key=lambda size: (size + 2) * np.sum(-(-lengths // size)))
@@ -92,7 +85,7 @@ def find_blocks(pattern: Any) -> Blocks | None:
     if max(stored, partners @ partners) > MOST_ENTRIES or stored > _MOST_PADDING * pattern.nnz:
         return None
 
-    groups = np.arange(len(rows))
+    groups, set_of_group = np.arange(len(rows)), set_of_link[link_of_group]
     is_in_order = np.array_equal(rows.ravel(), np.arange(height))
     own = np.vstack([own, np.full(own.shape[1], width)])
     blocks = Blocks(
@@ -107,9 +100,7 @@ def find_blocks(pattern: Any) -> Blocks | None:
         block_of_link=block_of_link,
         set_of_link=set_of_link,
         sets=sets.T,
-        squares=_products(groups, groups, set_of_link[link_of_group], sets)
-        if len(sets) > 1
-        else None,
+        squares=_products(groups, groups, set_of_group, sets) if len(sets) > 1 else None,
         pairs=_products(*_pairs(block_of_link, set_of_link, count), set_of_link, sets),
     )
     return jax.tree.map(lambda table: np.ascontiguousarray(table, np.int32), blocks)
@@ -163,9 +154,8 @@ def _sets_of_rows(shared: Any, block_of_row: np.ndarray) -> tuple[np.ndarray, An
     blocks = sparse.csr_array((np.ones(height, bool), (block_of_row, np.arange(height))))
     is_alone = np.diff((touched := (blocks[:-1] @ shared).T.tocsr()).indptr) == 0
     kinds = np.where(is_alone, width + np.arange(width), _labels_of_rows(touched))
-    members = sparse.csr_array(
-        (np.ones(width, bool), (kinds, np.arange(width))), (2 * width, width)
-    )
+    entries = np.ones(width, bool), (kinds, np.arange(width))
+    members = sparse.csr_array(entries, (2 * width, width))
     by_kind = sparse.csr_array(shared @ members.T)
     donors, is_bare = np.zeros(block_of_row.max() + 1, int), np.diff(by_kind.indptr) == 0
     labels = _labels_of_rows(by_kind)
@@ -204,9 +194,8 @@ def _chunks(labels: np.ndarray, size: int, filler: int) -> tuple[np.ndarray, np.
     """The places of equal labels in rows of at most `size`, and the label of each row."""
     counts = -(-np.bincount(labels) // size)
     chunk_of = (np.cumsum(counts) - counts)[labels] + _places_in_runs(labels) // size
-    return _table(chunk_of, np.arange(len(labels)), filler), np.repeat(
-        np.arange(len(counts)), counts
-    )
+    label_of_chunk = np.repeat(np.arange(len(counts)), counts)
+    return _table(chunk_of, np.arange(len(labels)), filler), label_of_chunk
 
 
 def _pairs(block_of: np.ndarray, set_of: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -216,9 +205,7 @@ def _pairs(block_of: np.ndarray, set_of: np.ndarray, count: int) -> tuple[np.nda
     return links[left], links[left - _places_in_runs(left)]
 
 
-def _products(
-    left: np.ndarray, right: np.ndarray, set_of: np.ndarray, sets: np.ndarray
-) -> Products:
+def _products(left: Any, right: Any, set_of: np.ndarray, sets: np.ndarray) -> Products:
     keys, labels = np.unique(set_of[left] * len(sets) + set_of[right], return_inverse=True)
     size = int(np.clip(len(left) // (2 * len(keys)), 1, _PAIRS_IN_CHUNK))
     terms, label_of_chunk = _chunks(labels, size, len(left))

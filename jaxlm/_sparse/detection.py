@@ -33,9 +33,8 @@ def detect(jaxpr: Any, data: list[Callable[[], np.ndarray] | None]) -> tuple[Any
     """
     *types, unknowns = jaxprs.input_types(jaxpr)
     inputs = [Entries(aval.shape, None, read) for aval, read in zip(types, data, strict=True)]
-    inputs.append(
-        Entries(unknowns.shape, sparse.eye_array(unknowns.size, dtype=bool, format="csr"))
-    )
+    identity = sparse.eye_array(unknowns.size, dtype=bool, format="csr")
+    inputs.append(Entries(unknowns.shape, identity))
     reader = _Reader()
     with jax.ensure_compile_time_eval(), jax.enable_x64(True):
         (output,) = reader.run(jaxpr, inputs)
@@ -64,10 +63,8 @@ class _Reader:
             return self.run(*call)
         if all(entries.compute for entries in inputs) and not eqn.effects:
             run = cache(lambda: jaxprs.bind(eqn, [entries.value for entries in inputs]))
-            return [
-                Entries(aval.shape, None, lambda i=i: _on_host(run()[i]))
-                for i, aval in enumerate(types)
-            ]
+            values = [lambda i=i: _on_host(run()[i]) for i in range(len(types))]
+            return [Entries(a.shape, None, value) for a, value in zip(types, values, strict=True)]
         floating = [is_float(aval) for aval in types]
         if not any(floating) or all(entries.rows is None for entries in inputs):
             return [Entries(aval.shape) for aval in types]
@@ -86,15 +83,14 @@ class _Reader:
         return [union([side.rows for side in outputs]) for outputs in zip(*sides, strict=True)]
 
     def _loop(self, eqn: Equation, inputs: list[Entries]) -> list[Any] | None:
-        params = eqn.params
-        split, start = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
-        carry = [Entries(entries.shape, entries.rows) for entries in inputs[start:]]
+        _, constants, carry = jaxprs.while_inputs(eqn, inputs)
+        carry = [Entries(entries.shape, entries.rows) for entries in carry]
 
         def count() -> int:
             return sum(entries.rows.nnz for entries in carry if entries.rows is not None)
 
         for _ in range(_MOST_ROUNDS):
-            before, new = count(), self.run(params["body_jaxpr"], [*inputs[split:start], *carry])
+            before, new = count(), self.run(eqn.params["body_jaxpr"], [*constants, *carry])
             pairs = zip(carry, new, strict=True)
             carry = [Entries(a.shape, union([a.rows, b.rows])) for a, b in pairs]
             if count() == before:
@@ -108,24 +104,21 @@ class _Reader:
         if not count:  # `lax.map` has the pattern of `vmap`, which is far quicker to read.
             axes = [None] * start + [0] * len(stacked)
             mapped = jax.vmap(lambda *args: jaxprs.replay(body, args), axes)
-            return [
-                a.rows for a in self.run(jax.make_jaxpr(mapped)(*jaxprs.input_types(eqn)), inputs)
-            ]
-        steps = []
-        for i in range(length)[:: -1 if eqn.params["reverse"] else 1]:
+            outputs = self.run(jax.make_jaxpr(mapped)(*jaxprs.input_types(eqn)), inputs)
+            return [entries.rows for entries in outputs]
+        steps, order = [], -1 if eqn.params["reverse"] else 1
+        for i in range(length)[::order]:
             outputs = self.run(body, [*constants, *carry, *(_row(whole, i) for whole in stacked)])
-            # Only counters are followed, and at once, so that no long chain of them builds up.
-            carry = [
-                _constant(a.value, aval)
-                if a.compute and aval.dtype.kind in "iu"
-                else Entries(a.shape, a.rows)
-                for a, aval in zip(outputs[:count], jaxprs.output_types(body), strict=False)
-            ]
+            carry = list(map(_carried, outputs[:count], jaxprs.output_types(body)))
             steps.append(outputs[count:])
-        steps = steps[::-1] if eqn.params["reverse"] else steps
-        return (
-            [*(a.rows for a in carry), *map(_stacked, zip(*steps, strict=True))] if steps else None
-        )
+        stacks = map(_stacked, zip(*steps[::order], strict=True))
+        return [*(entries.rows for entries in carry), *stacks] if steps else None
+
+
+def _carried(entries: Entries, aval: Any) -> Entries:
+    """Only counters are followed, and at once, so that no long chain of them builds up."""
+    is_counter = entries.compute and aval.dtype.kind in "iu"
+    return _constant(entries.value, aval) if is_counter else Entries(entries.shape, entries.rows)
 
 
 def _on_host(array: Any) -> Any:

@@ -46,11 +46,8 @@ class Pattern(NamedTuple):
         if (blocks := self.structure.blocks) is None:
             return jax.ShapeDtypeStruct(self.structure.rows.shape, dtype)
         (size, count), width = blocks.own.shape, len(blocks.shared)
-        shapes = (
-            (size, size, count),
-            (size, len(blocks.sets), len(blocks.block_of_link)),
-            (width, width),
-        )
+        mixed = size, len(blocks.sets), len(blocks.block_of_link)
+        shapes = (size, size, count), mixed, (width, width)
         return Gram._make(jax.ShapeDtypeStruct(shape, hardware().widest(dtype)) for shape in shapes)
 
     def matrix(self, jvp: VectorMap, vjp: VectorMap, x: Array) -> "Matrix":
@@ -211,7 +208,5 @@ class _ByGroups(Matrix):
     def _by_column(self, terms: Array, how: str) -> Array:
         blocks, size = self.blocks, len(self.blocks.own)
         terms = links.per_link(blocks, links.REDUCTIONS[how](terms, 0), how)
-        own, shared = terms[:size], terms[size:]
-        return links.joined(
-            blocks, links.per_block(blocks, own, how), links.per_shared(blocks, shared, how)
-        )
+        own = links.per_block(blocks, terms[:size], how)
+        return links.joined(blocks, own, links.per_shared(blocks, terms[size:], how))

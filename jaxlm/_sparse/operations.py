@@ -25,9 +25,8 @@ _SMALL = 8
 
 def _broadcast(array: np.ndarray, shape: Any, broadcast_dimensions: Any, **_: Any) -> np.ndarray:
     added = tuple(axis for axis in range(len(shape)) if axis not in broadcast_dimensions)
-    return np.broadcast_to(
-        np.expand_dims(array.transpose(np.argsort(broadcast_dimensions)), added), shape
-    )
+    ordered = array.transpose(np.argsort(broadcast_dimensions))
+    return np.broadcast_to(np.expand_dims(ordered, added), shape)
 
 
 # XLA would compile each of these for each shape, and they are the commonest.
@@ -72,11 +71,10 @@ def _moved(eqn: Equation, arrays: list[Entries], indices: list[Any], **changes: 
         inside = (starts[i] <= found) & (found < starts[i + 1])
         return taken(arrays[i].rows, np.where(inside, found - starts[i], -1))
 
-    outputs = (
-        [_BY_NUMPY[name](*labelled, **eqn.params)]
-        if (name := eqn.primitive.name) in _BY_NUMPY
-        else map(np.asarray, bind(eqn, [*labelled, *indices], **changes))
-    )
+    if function := _BY_NUMPY.get(eqn.primitive.name):
+        outputs = [function(*labelled, **eqn.params)]
+    else:
+        outputs = map(np.asarray, bind(eqn, [*labelled, *indices], **changes))
     moving = [i for i, entries in enumerate(arrays) if entries.rows is not None]
     return [union([own(found, i) for i in moving]) for found in outputs]
 
@@ -116,10 +114,8 @@ def _scatter(eqn: Equation, inputs: list[Entries]) -> list[Any]:
         return [union([array.rows, mixed([updates], array.shape)])]
 
     def add(values: Any) -> Any:
-        where = eqn.params["dimension_numbers"]
-        return lax.scatter_add(
-            np.zeros(array.shape), indices.value, values, where, mode=eqn.params["mode"]
-        )
+        where, mode = eqn.params["dimension_numbers"], eqn.params["mode"]
+        return lax.scatter_add(np.zeros(array.shape), indices.value, values, where, mode=mode)
 
     # The transpose reads, for each update, the label of the place that it goes to.
     (found,) = jax.linear_transpose(add, np.zeros(updates.shape))(labels(array.shape) + 1.0)

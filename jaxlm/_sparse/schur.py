@@ -12,18 +12,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from .._linear.arithmetic import (
-    diagonal,
-    diagonal_matrix,
-    norm,
-    padded,
-    safe_divide,
-    summed_at,
-    taken,
-)
+from .._linear import arithmetic
+from .._linear.arithmetic import diagonal, diagonal_matrix, norm, padded, safe_divide, taken
 from .._linear.direct import Triangular
+from .._linear.jacobian import probe
 from .._tracing.control import traced_once
 from .._tracing.hardware import Hardware, hardware
 from . import links
@@ -33,7 +27,6 @@ from .normal import Normal
 # A block's arithmetic is written out up to this size, which makes a step up to twice as fast. A
 # larger block would gain little, and take several times as long to compile.
 _MOST_UNROLLED = 12
-_SCRAMBLE = np.uint32(2654435761)  # Knuth's multiplier for hashing
 
 
 class Gram(NamedTuple):
@@ -98,10 +91,9 @@ class Schur(Normal):
         shifted = jnp.where(free, damping.astype(wide) + self.shift, 1)
         factor = _factor(self.blocks, gram, shifted, hardware())
         # One round of inverse iteration from a vector with no pattern, and a Rayleigh quotient.
-        places = lax.iota(np.uint32, len(free))
-        probe = jnp.where(free, (places * places * _SCRAMBLE).astype(wide) / 2.0**31 - 1, 0)
-        length = norm(solution := _solve(self.blocks, factor, probe))
-        least = jnp.sum(probe * safe_divide(solution, length)) / length
+        guess = jnp.where(free, probe(shifted, 0), 0)
+        length = norm(solution := _solve(self.blocks, factor, guess))
+        least = jnp.sum(guess * safe_divide(solution, length)) / length
         return factor, (jnp.where(jnp.any(free), least, 1) - self.shift).astype(self.dtype)
 
     def solve(self, factor: Factor, vector: Array) -> Array:
@@ -181,4 +173,4 @@ def _sum(pairs: Products, factors: Array, width: int, hardware: Hardware) -> Arr
 def _dense(terms: Array, rows: Any, columns: Any, width: int) -> Array:
     """The sum of small matrices, each at its own rows and columns."""
     places = rows[:, :, None] * (width + 1) + columns[:, None]
-    return summed_at(terms, places, (width + 1) ** 2).reshape(width + 1, -1)[:-1, :-1]
+    return arithmetic.summed_at(terms, places, (width + 1) ** 2).reshape(width + 1, -1)[:-1, :-1]

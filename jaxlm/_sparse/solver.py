@@ -11,7 +11,6 @@ from jax import Array
 
 from .._linear.arithmetic import nonzero_or_one, norm, safe_divide
 from .._linear.cg import conjugate_gradients
-from .._linear.jacobian import Reach
 from .._linear.model import LinearModel, LinearSolver, Solver, Step
 from .._linear.residual import Operators, Residual, VectorMap
 from .._tracing.control import rarely
@@ -77,9 +76,6 @@ class SparseSolver(Sparse, Solver):
     def jacobian(self, residual: Residual, x: Array) -> tuple[Array, Matrix]:
         return residual.fn(x), self.traced.matrix(*residual.operators(x), x)
 
-    def reach(self, residual: Residual, x: Array) -> Reach:
-        return self.jacobian(residual, x)[1].reach()
-
     def linearize(self, residual: Residual, x: Array) -> LinearModel:
         def linearized(residual: Residual, rescales: bool) -> tuple[LinearModel, Array]:
             value, (jvp, vjp) = residual.without_loss.fn(x), residual.without_loss.operators(x)
@@ -123,13 +119,6 @@ class SparseSolver(Sparse, Solver):
     def factor(self, residual: Residual, model: LinearModel, damping: Array, free: Array) -> Any:
         parts, least = self.traced.normal(model.solver_data.arrays).factor(damping, free)
         return _Factor(damping, free, parts, jnp.full_like(damping, least))
-
-    def blank_factor(self, x: Array) -> _Factor:
-        def parts(arrays: Any) -> Any:
-            return self.traced.normal(arrays).factor(x, x > 0)[0]
-
-        shapes = _Factor(x, x > 0, jax.eval_shape(parts, self.traced.blank_normal(x.dtype)), x)
-        return jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
 
     def solve(self, residual: Residual, model: LinearModel, factor: Any, vector: Array) -> Array:
         return self.traced.normal(model.solver_data.arrays).solve(factor.parts, vector)

@@ -36,15 +36,20 @@ def short_loop(going: Callable[[T], Array], advance: Callable[[T], T], start: T)
 
 
 @contextmanager
+def setting(variable: ContextVar[T], value: T) -> Iterator[None]:
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)
+
+
+@contextmanager
 def fast_path() -> Iterator[None]:
     """Inside, what is `rarely` needed isn't traced. A back end gives up where it is needed."""
-    token = _fast_path.set(True)
-    try:
-        # Each function of `jax.numpy` is jitted, which nearly doubles the time of a first trace.
-        with jax.disable_jit():
-            yield
-    finally:
-        _fast_path.reset(token)
+    # Each function of `jax.numpy` is jitted, which nearly doubles the time of a first trace.
+    with setting(_fast_path, True), jax.disable_jit():
+        yield
 
 
 def is_fast_path() -> bool:
@@ -103,6 +108,12 @@ def basis(size: int, dtype: Any) -> Array:
     if size > 64:  # A large constant would only bloat the program.
         return jnp.eye(size, dtype=dtype)
     return checkpoint_name(jnp.asarray(np.eye(size, dtype=dtype)), BASIS)
+
+
+def invertible(size: Array) -> Array:
+    """Something to divide by, near `size`, whose reciprocal is a normal number."""
+    tiny = jnp.finfo(size.dtype).tiny
+    return jnp.clip(size, tiny, 1 / tiny)
 
 
 def select(condition: Any, if_true: T, if_false: T) -> T:

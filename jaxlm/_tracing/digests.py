@@ -19,8 +19,8 @@ import jax.core
 import jaxlib.version
 import numpy as np
 import scipy
+from jax.extend.core import Primitive
 
-from .jaxprs import is_primitive
 from .primitives import is_jaxs
 
 PACKAGE = __name__.partition(".")[0]
@@ -115,7 +115,7 @@ def _of_jaxs(value: Any) -> Any:
         node = value.node_data()
         is_foreign = node and _package_of(node[0]) not in _KNOWN_MODULES
         return "foreign" if is_foreign else node, value.children()
-    if is_primitive(value) and (is_jaxs(value) or value.name == "platform_index"):
+    if isinstance(value, Primitive) and (is_jaxs(value) or value.name == "platform_index"):
         return value.name
     raise _Unknown
 

@@ -33,10 +33,9 @@ def for_one_member(eqn: Equation) -> Any:
     implementation = eqn.primitive.impl
     if eqn.primitive.name not in _PRIMITIVES or not _is_from_equinox(implementation):
         return None
+    types = map(plain_type, input_types(eqn))
     with eqn.ctx.manager:
-        return jax.make_jaxpr(partial(implementation, **eqn.params))(
-            *map(plain_type, input_types(eqn))
-        )
+        return jax.make_jaxpr(partial(implementation, **eqn.params))(*types)
 
 
 def _is_from_equinox(function: Any) -> bool:

@@ -48,9 +48,7 @@ def closes_over_tracer(jaxpr: Any) -> bool:
     return any(isinstance(value, jax.core.Tracer) for value in jaxpr.consts)
 
 
-def _of_jaxpr(
-    jaxpr: Any, numbers: Numbers | None, within: tuple[Any, ...] | None, jitted: bool
-) -> Hashable:
+def _of_jaxpr(jaxpr: Any, numbers: Numbers | None, within: tuple | None, jitted: bool) -> Hashable:
     """`within` has the functions whose rules this is inside. It is None if no rule matters."""
     inputs = [*jaxpr.constvars, *jaxpr.invars]
     places = {var: i for i, var in enumerate(inputs)}
@@ -64,16 +62,14 @@ def _of_jaxpr(
         return atom.aval, place or _of_array(atom.val)
 
     for eqn in jaxpr.eqns:
-        settings = _of_settings(eqn, numbers, within, jitted)
-        parts.append((eqn.primitive, eqn.ctx, settings, *map(read, eqn.invars)))
+        params = _of_params(eqn, numbers, within, jitted)
+        parts.append((eqn.primitive, eqn.ctx, params, *map(read, eqn.invars)))
         for var in eqn.outvars:
             places[var] = len(places)
     return (*parts, *map(read, jaxpr.outvars))
 
 
-def _of_settings(
-    eqn: Equation, numbers: Numbers | None, within: tuple[Any, ...] | None, jitted: bool
-) -> Hashable:
+def _of_params(eqn: Equation, numbers: Numbers | None, within: tuple | None, jitted: bool) -> Any:
     name, params = eqn.primitive.name, eqn.params
     if name in ("custom_jvp_call", "custom_vjp_call"):
         primal = _of_jaxpr(params["call_jaxpr"], None, None, jitted)

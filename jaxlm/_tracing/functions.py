@@ -16,11 +16,13 @@ import jax
 import jax.core
 import numpy as np
 
+from . import jaxprs
 from .closures import with_derivatives
+from .control import setting
 from .digests import digest
 from .fingerprints import RuleClosesOverTracer, fingerprint
 from .internals import is_eager
-from .jaxprs import Rule, collectives_first, differentiated_primitives, opened, replay, retraced
+from .jaxprs import Rule, differentiated_primitives, opened, replay, retraced
 from .manual import axes_of, on_plain_types, varied
 from .numbers import Numbers
 from .vectors import Layout
@@ -32,13 +34,8 @@ _lifting_numbers = ContextVar("lifting_numbers", default=False)
 
 
 def slots(count: int) -> Callable[..., list[Any]]:
-    """A function from a key to its own list, which is empty until the caller adds to it."""
-
-    @lru_cache(maxsize=count)
-    def slot(*key: Hashable) -> list[Any]:
-        return []
-
-    return slot
+    """A function from a key to a list, which is empty at first. The latest few lists are kept."""
+    return lru_cache(maxsize=count)(lambda *key: [])
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,12 +108,7 @@ def is_staged() -> bool:
 
 
 def trace(
-    name: str,
-    fn: Any,
-    x: Any,
-    args: tuple[Any, ...] = (),
-    differentiated: bool = True,
-    lifts: bool = True,
+    name: str, fn: Any, x: Any, args: Any = (), differentiated: bool = True, lifts: bool = True
 ) -> Function:
     """Trace `fn(x, *args)` as it is now. If it `lifts` its numbers, they may become data."""
     if not callable(fn):
@@ -126,16 +118,12 @@ def trace(
     x = varied(x, frozenset(mesh.manual_axes))
     # Under `jit` the caller compiles anyway, and constants make a faster kernel.
     lifts = lifts and mesh.empty and (_lifting_numbers.get() or not is_staged())
-    token = _lifting_numbers.set(lifts)
     # Accelerators round matrix products to three digits by default, which no solve survives.
     precision = getattr(jax.config, "jax_default_matmul_precision", None) or "highest"
-    try:
-        with jax.default_matmul_precision(precision):
-            if isinstance(fn, Repeatable) and lifts and is_eager():
-                return _repeated(name, fn, x, args, differentiated)
-            return _trace(name, fn, x, args, lifts, differentiated)
-    finally:
-        _lifting_numbers.reset(token)
+    with setting(_lifting_numbers, lifts), jax.default_matmul_precision(precision):
+        if isinstance(fn, Repeatable) and lifts and is_eager():
+            return _repeated(name, fn, x, args, differentiated)
+        return _trace(name, fn, x, args, lifts, differentiated)
 
 
 @dataclass(frozen=True)
@@ -170,7 +158,7 @@ def _repeated(name: str, fn: Repeatable, x: Any, args: Any, differentiated: bool
 def _trace(name: str, fn: Any, x: Any, args: Any, lifts: bool, differentiated: bool) -> Function:
     call, arguments, (closed, output) = _first_trace(name, fn, x, args)
     jaxpr, constants = opened(closed)
-    jaxpr, data = collectives_first(jaxpr, [*constants, *arguments])
+    jaxpr, data = jaxprs.collectives_first(jaxpr, [*constants, *arguments])
     numbers = Numbers(jaxpr) if lifts else None
     try:
         key = fingerprint(jaxpr, numbers, differentiated)

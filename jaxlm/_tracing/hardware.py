@@ -4,14 +4,15 @@ The device is known only when a program is lowered. So a program that `adapts` i
 default device, and again if it is lowered for another kind.
 """
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 
 import jax
 import numpy as np
+
+from .control import setting
 
 
 @jax.tree_util.register_static
@@ -40,10 +41,5 @@ def hardware() -> Hardware:
     return _traced_for.get()
 
 
-@contextmanager
-def tracing_for(hardware: Hardware) -> Iterator[None]:
-    token = _traced_for.set(hardware)
-    try:
-        yield
-    finally:
-        _traced_for.reset(token)
+def tracing_for(hardware: Hardware) -> AbstractContextManager[None]:
+    return setting(_traced_for, hardware)

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.core
 import jax.extend.core as core
-import numpy as np
 from jax import lax
 from jax.extend import source_info_util
 
@@ -36,10 +35,6 @@ def opened(jaxpr: Any) -> tuple[Any, list[Any]]:
 
 def is_jaxpr(value: Any) -> bool:
     return isinstance(value, core.Jaxpr | _Closed)
-
-
-def is_primitive(value: Any) -> bool:
-    return isinstance(value, core.Primitive)
 
 
 def is_literal(atom: Any) -> bool:
@@ -106,9 +101,8 @@ def replay(
 
 def retraced(jaxpr: Any, rule: Rule) -> Any:
     """A closed jaxpr of `replay(jaxpr, ..., rule)`, for inputs that vary along no mesh axis."""
-    return jax.make_jaxpr(lambda *inputs: replay(jaxpr, inputs, rule))(
-        *map(plain_type, input_types(jaxpr))
-    )
+    types = map(plain_type, input_types(jaxpr))
+    return jax.make_jaxpr(lambda *inputs: replay(jaxpr, inputs, rule))(*types)
 
 
 def bind_retraced(eqn: Equation, inputs: Sequence[Any], rule: Rule) -> list[Any]:
@@ -149,6 +143,12 @@ def scan_counts(eqn: Equation) -> tuple[int, int]:
 
     carried = unstacked(output_types(eqn), output_types(body))
     return unstacked(input_types(eqn), input_types(body)) - carried, carried
+
+
+def while_inputs(eqn: Equation, inputs: Any) -> tuple[Any, Any, Any]:
+    """The constants of its test and of its body, and its carry."""
+    split, count = eqn.params["cond_nconsts"], eqn.params["body_nconsts"]
+    return inputs[:split], inputs[split : split + count], inputs[split + count :]
 
 
 def equations(jaxpr: Any) -> Iterator[Equation]:
@@ -208,11 +208,6 @@ def is_key(value: Any) -> bool:
     return is_typed and jax.numpy.issubdtype(value.dtype, jax.dtypes.extended)
 
 
-def constant_array(value: Any, aval: Any) -> Any:
-    """A constant of a jaxpr on the host, unless it is a random key."""
-    return value if is_key(aval) else np.asarray(value, aval.dtype)
-
-
 def bodies(eqn: Equation) -> Sequence[Any]:
     """Those of a loop or a branch that `jax.lax` can make again."""
     name, params = eqn.primitive.name, eqn.params
@@ -229,11 +224,9 @@ def rebuilt(eqn: Equation, inputs: list[Any], run: Callable[[Any, Any], list[Any
     if eqn.primitive.name == "cond":
         return lax.switch(inputs[0], parts, inputs[1:])
     if eqn.primitive.name == "while":
-        split, start = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+        (test, body), (of_test, of_body, first) = parts, while_inputs(eqn, inputs)
         return lax.while_loop(
-            lambda carry: parts[0]([*inputs[:split], *carry])[0],
-            lambda carry: parts[1]([*inputs[split:start], *carry]),
-            inputs[start:],
+            lambda carry: test([*of_test, *carry])[0], lambda carry: body([*of_body, *carry]), first
         )
     start, count = scan_counts(eqn)
 

@@ -5,6 +5,7 @@ one problem, where those types mean nothing, so they are taken out once, here.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -50,9 +51,8 @@ def on_plain_types(eqn: Equation, inputs: list[Any]) -> list[Any]:
         return jax.jvp(lambda *primals: original(*fixed, *primals), primals, tangents)
 
     def vjp(inputs: Any, cotangents: Any) -> Any:
-        return jax.vjp(lambda *rest: original(*inputs[:count], *rest), *inputs[count:])[1](
-            cotangents
-        )
+        _, transposed = jax.vjp(partial(original, *inputs[:count]), *inputs[count:])
+        return transposed(cotangents)
 
     if name == "custom_jvp_call":
         call: Any = jax.custom_jvp(stripped)

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
+from .control import setting
 from .numpy_twins import twin_of_function, twin_of_ufunc
 
 # For these, a list is several arrays or a shape. For the rest it is one array.
@@ -30,14 +31,10 @@ _snapshots: ContextVar[dict[Any, np.ndarray]] = ContextVar("snapshots")
 
 def call_with_numpy(function: Callable[[], Any]) -> Any:
     """Run code that meets `NumpyLike` values, and return JAX arrays in their place."""
-    tokens = _overwritten.set([]), _snapshots.set({})
-    try:
+    with setting(_overwritten, []), setting(_snapshots, {}):
         output = function()
         _check_writes()
         return _unwrapped(output)
-    finally:
-        _overwritten.reset(tokens[0])
-        _snapshots.reset(tokens[1])
 
 
 @jax.tree_util.register_pytree_node_class
@@ -141,6 +138,7 @@ class NumpyLike(NDArrayOperatorsMixin):
         return {}
 
 
+@jax.tree_util.register_pytree_node_class
 class _Entry(NumpyLike):
     """One entry of an array. What is done to every entry in turn is traced once, on the array."""
 
@@ -154,9 +152,6 @@ class _Entry(NumpyLike):
         return self._array.value.ravel()[self._index]
 
 
-jax.tree_util.register_pytree_node_class(_Entry)
-
-
 def _on_entries(twin: Callable[..., Any], inputs: tuple[Any, ...]) -> Any:
     first = next((a for a in inputs if isinstance(a, _Entry)), None)
 
@@ -167,10 +162,8 @@ def _on_entries(twin: Callable[..., Any], inputs: tuple[Any, ...]) -> Any:
 
     if first is None or not all(map(alike, inputs)):
         return _apply(twin, *inputs)
-    wholes, shared = (
-        [a._array if isinstance(a, _Entry) else a for a in inputs],
-        first._array._shared,
-    )
+    wholes = [a._array if isinstance(a, _Entry) else a for a in inputs]
+    shared = first._array._shared
     key = (twin, *(id(a) if isinstance(a, NumpyLike) else (repr(a),) for a in wholes))
     if key not in shared and len(shared) < _MOST_SHARED:
         shared[key] = _apply(twin, *wholes), wholes  # While these live, their ids are theirs.

@@ -48,12 +48,9 @@ def pad_alike(functions: dict[int, Function]) -> bool:
     """Whether the traces of a function at several lengths are one program, once padded."""
     size = 2 * max(functions)
     first, *others = (padded(function, n, size, False) for n, function in functions.items())
-    return first is not None and all(
-        other is not None
-        and other.code is first.code
-        and all(map(np.array_equal, first.data[:-1], other.data[:-1]))
-        for other in others
-    )
+    if first is None or not all(other and other.code is first.code for other in others):
+        return False
+    return all(all(map(np.array_equal, first.data[:-1], f.data[:-1])) for f in others if f)
 
 
 @dataclass(frozen=True)
@@ -89,7 +86,7 @@ class _Padding:
             raise _MixesPoints
         if name in ("jit", "remat2"):
             return self.run(params["jaxpr"], inputs)
-        has_slopes = any(is_float(aval) for aval in output_types(eqn))
+        has_slopes = any(map(is_float, output_types(eqn)))
         if not has_slopes and (call := callee(eqn, inputs)):  # such as the search in `interp`
             return self.run(*call)
         if name == "custom_jvp_call":
@@ -98,9 +95,8 @@ class _Padding:
             return rebuilt(eqn, inputs, self.run)
         if name == "broadcast_in_dim":
             return bind(eqn, inputs, shape=self.shape(params["shape"]))
-        if name in _APART:
-            return bind(eqn, inputs)
-        if name in _UNMOVED_BY_REPEATS or (name == "slice" and self._takes_first(eqn, before[0])):
+        takes_first = name == "slice" and self._takes_first(eqn, before[0])
+        if name in _APART or name in _UNMOVED_BY_REPEATS or takes_first:
             return bind(eqn, inputs)
         if None in after or all(axis is None for axis in before):
             raise _MixesPoints

@@ -105,9 +105,8 @@ def _push(size: int, eqn: Equation, inputs: list[Any]) -> Sequence[Any]:
             return [_added([each[i] for each in outputs]) for i in range(len(types))]
         # Beside a tangent that came from linear operations, any other operand of these is zero.
         is_plain = all(t.packed or len(t.directions) < size for i in moving for t in inputs[i])
-        if is_plain and (
-            name in ("concatenate", "pad", "stack") or name == "select_n" and moving[0]
-        ):
+        picks = name in ("concatenate", "pad", "stack") or (name == "select_n" and moving[0])
+        if is_plain and picks:
             return [_side_by_side(eqn, inputs, moving)]
     everywhere = np.arange(size)
     for i in moving:
@@ -187,14 +186,9 @@ def _side_by_side(eqn: Equation, inputs: list[Any], moving: list[int]) -> _Tange
             groups.setdefault(term.key, {})[i] = term
     result = _Tangent()
     for group in groups.values():
-        operands = [
-            group[i].array
-            if i in group
-            else jnp.zeros(aval.shape, aval.dtype)
-            if i in moving
-            else inputs[i]
-            for i, aval in enumerate(types)
-        ]
+        operands = list(inputs)
+        for i in moving:
+            operands[i] = group[i].array if i in group else jnp.zeros_like(types[i])
         term = next(iter(group.values()))
         places = [axis + (name == "stack" and axis >= params["axis"]) for axis in term.packed]
         result.append(term.moved(_mapped(eqn, operands, list(group))[0], places))
@@ -215,9 +209,8 @@ def _of_one_term(eqn: Equation, inputs: list[Any], place: int, term: _Term) -> l
     if name in _ENTRYWISE:
         return [term._replace(array=applied(term)[0])]
     if name == "broadcast_in_dim":
-        return [
-            term.moved(applied(term)[0], [params["broadcast_dimensions"][a] for a in term.packed])
-        ]
+        places = [params["broadcast_dimensions"][axis] for axis in term.packed]
+        return [term.moved(applied(term)[0], places)]
     if name == "transpose":
         return [term.moved(applied(term)[0], [params["permutation"].index(a) for a in term.packed])]
     if name == "squeeze":
@@ -227,11 +220,8 @@ def _of_one_term(eqn: Equation, inputs: list[Any], place: int, term: _Term) -> l
     if name == "reduce_sum":
         return [_summed(term, params["axes"])]
     if name == "dot_general":
-        return [
-            _multiplied(
-                term, place, params["dimension_numbers"], applied, output_types(eqn)[0].ndim
-            )
-        ]
+        rank = output_types(eqn)[0].ndim
+        return [_multiplied(term, place, params["dimension_numbers"], applied, rank)]
     if (windows := _windows(eqn, inputs, shape)) is not None:
         parts = list(map(term.cut, applied(term), windows))
         if name != "unstack":
@@ -280,9 +270,7 @@ def _summed(term: _Term, axes: Sequence[int]) -> _Term:
     return term.moved(term.array, [a - sum(gone < a for gone in axes) for a in term.packed])
 
 
-def _multiplied(
-    term: _Term, side: int, dimensions: Any, applied: Callable[..., Any], rank: int
-) -> _Term:
+def _multiplied(term: _Term, side: int, dimensions: Any, applied: Callable, rank: int) -> _Term:
     """A packed axis that the product would sum over becomes a batch axis."""
     summed, batch = dimensions
     freed = [i for i, axis in enumerate(summed[side]) if axis in term.packed]
@@ -294,10 +282,7 @@ def _multiplied(
     (array,) = applied(term, dimension_numbers=new)
     free = [a for a in range(term.array.ndim - 1) if a not in (*summed[side], *batch[side])]
     first = rank - len(free) if side else len(batch[side])
-    term = term.taking(
-        array.reshape(-1, *array.shape[1 + len(freed) :]), [summed[side][i] for i in freed]
-    )
-    places = [
-        batch[side].index(a) if a in batch[side] else first + free.index(a) for a in term.packed
-    ]
+    array = array.reshape(-1, *array.shape[1 + len(freed) :])
+    term, own = term.taking(array, [summed[side][i] for i in freed]), batch[side]
+    places = [own.index(a) if a in own else first + free.index(a) for a in term.packed]
     return term.moved(term.array, places)

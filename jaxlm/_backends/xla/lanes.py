@@ -207,9 +207,8 @@ class Lanes:
 
         # The first branch is the usual one, and always runs.
         index, live = index.array, _raw(live)
-        outputs = list(
-            map(self.spread, self.run(op.bodies[0], operands, Laned(live & (index == 0))))
-        )
+        outputs = self.run(op.bodies[0], operands, Laned(live & (index == 0)))
+        outputs = list(map(self.spread, outputs))
         for number, body in enumerate(op.bodies[1:], 1):
             taken = live & (index == number)
             if not self.on_cpu and op.bodies[0].ops and not op.eqn.effects:
@@ -251,30 +250,21 @@ class Lanes:
         marks = varying_inputs(op, list(map(_is_laned, inputs)))
         stacked: list[bool] = []
 
-        def lead(values: Sequence[Any]) -> list[Any]:
+        def lead(value: Any) -> Any:
             """Trade the places of the lanes and the scanned axis, if the lanes come first."""
-            return [
-                jnp.swapaxes(v.array, 0, 1) if _is_laned(v) and not self.axis else _raw(v)
-                for v in values
-            ]
+            return value.array.swapaxes(0, 1) if _is_laned(value) and not self.axis else _raw(value)
 
         def advance(values: list[Any], rows: list[Any]) -> Any:
             arguments = _wrap([*map(_raw, inputs[: carry.start]), *values, *rows], marks)
             new = self._nested.run(op.bodies[0], arguments, live)
-            stacked[:] = map(_is_laned, new[len(values) :])
-            return self._unwrap(new[: len(values)], marks[carry]), list(
-                map(_raw, new[len(values) :])
-            )
+            new, rows = new[: len(values)], new[len(values) :]
+            stacked[:] = map(_is_laned, rows)
+            return self._unwrap(new, marks[carry]), list(map(_raw, rows))
 
-        values, rows = lax.scan(
-            advance,
-            self._unwrap(inputs[carry], marks[carry]),
-            lead(inputs[carry.stop :]),
-            params["length"],
-            params["reverse"],
-            (self.skipped is not None and _can_be_written_out(op)) or params["unroll"],
-        )
-        return _wrap([*values, *lead(_wrap(rows, stacked))], [*marks[carry], *stacked])
+        start, rows = self._unwrap(inputs[carry], marks[carry]), [*map(lead, inputs[carry.stop :])]
+        unroll = (self.skipped is not None and _can_be_written_out(op)) or params["unroll"]
+        values, rows = lax.scan(advance, start, rows, params["length"], params["reverse"], unroll)
+        return _wrap([*values, *map(lead, _wrap(rows, stacked))], [*marks[carry], *stacked])
 
     @property
     def _nested(self) -> "Lanes":

@@ -23,8 +23,7 @@ from .lanes import Laned, Lanes
 CPU_LANES, _CPU_BLOCK_BYTES = 264, 2**20
 WIDE_LANES, _WIDE_BLOCK_BYTES = 2**16, 2**27
 # Up to this size a factorisation is cheaper as array code across lanes than as a library call.
-_SMALL_MATRIX = {"cpu": 8}
-_SMALL_ON_ACCELERATORS = 32
+_SMALL_ON_CPU, _SMALL_ON_ACCELERATORS = 8, 32
 # With no array larger than this, and no library call, vectorising across lanes wins.
 _NARROW_PRODUCT = 9
 _LANES_LAST = _NARROW_PRODUCT * 257
@@ -33,27 +32,19 @@ _MOST_WAITING = 8
 
 
 def run(
-    program: Program,
-    batch: Batch,
-    operands: Sequence[Array],
-    platform: Any,
-    wanted: Array | None = None,
+    program: Program, batch: Batch, operands: Any, platform: Any, wanted: Array | None = None
 ) -> list[Array]:
     """A row of each output for each member, or at least for those that are `wanted`."""
-    alone = batch.count == 1
-    small = (
-        0 if alone and platform == "cpu" else _SMALL_MATRIX.get(platform, _SMALL_ON_ACCELERATORS)
-    )
-    loop = as_loop(
-        program, platform, partial(expansion, largest=small, writes_out=platform != "cpu")
-    )
+    alone, on_cpu = batch.count == 1, platform == "cpu"
+    small = _SMALL_ON_ACCELERATORS if not on_cpu else 0 if alone else _SMALL_ON_CPU
+    loop = as_loop(program, platform, partial(expansion, largest=small, writes_out=not on_cpu))
     batch, operands = batch.of(loop.operands), [operands[i] for i in loop.operands]
     # A test on an accelerator waits for the host, so there most steps leave out the rare branches.
-    quick = platform != "cpu" and loop.repeats and not program.jaxpr.effects
+    quick = not on_cpu and loop.repeats and not program.jaxpr.effects
     if alone and not (quick and mesh_of(operands) is None):
         data = [a.reshape(node.shape) for a, node in zip(operands, loop.data, strict=True)]
         return [output[None] for output in run_alone(loop, data, 0 if batch.sizes else -1)]
-    lanes = _lanes_for(loop, batch, platform)
+    lanes = _lanes_for(loop, batch, on_cpu)
     if loop.repeats or wanted is not None:
         return _refilling(loop, batch, operands, lanes, quick, wanted)
     return _in_blocks(loop, batch, operands, lanes)
@@ -73,29 +64,21 @@ def run_alone(loop: Loop, data: Sequence[Array], member: int = -1) -> list[Array
     return (lax.while_loop(lambda c: ~c[0], advance, start) if loop.repeats else advance(start))[-1]
 
 
-def _lanes_for(loop: Loop, batch: Batch, platform: Any) -> Lanes:
+def _lanes_for(loop: Loop, batch: Batch, on_cpu: bool) -> Lanes:
     marked = [*map(any, batch.mapped), *[True] * (len(loop.state) + 2)]
     nodes = [*loop.graph.reach(marked)]
-    nodes += [
-        node
-        for op in loop.graph.ops
-        if op.name == "scan"
-        for body in op.bodies
-        for inner in body.ops
-        for node in inner.outputs
-    ]
+    scans = (op.bodies[0] for op in loop.graph.ops if op.name == "scan" and op.bodies)
+    nodes += [node for body in scans for op in body.ops for node in op.outputs]
     largest = max(math.prod(node.shape) * node.dtype.itemsize for node in nodes)
-    most, budget = (
-        (CPU_LANES, _CPU_BLOCK_BYTES) if platform == "cpu" else (WIDE_LANES, _WIDE_BLOCK_BYTES)
-    )
+    most, budget = (CPU_LANES, _CPU_BLOCK_BYTES) if on_cpu else (WIDE_LANES, _WIDE_BLOCK_BYTES)
     count = jax.core.min_dim(batch.count, max(1, min(most, budget // largest)))
     ops = list(loop.graph.walk())
     small = max(math.prod(node.shape) for node in nodes) <= _LANES_LAST
-    if platform != "cpu":  # No cache has to hold the block, so only large products need a library.
+    if not on_cpu:  # No cache has to hold the block, so only large products need a library.
         products = (op.outputs[0] for op in ops if op.name == "dot_general")
         small |= all(sorted((1, 1, *node.shape))[-2] <= _NARROW_PRODUCT for node in products)
     small &= not any(op.name in ("cholesky", "triangular_solve", "lu") for op in ops)
-    return Lanes(count, -1 if small else 0, platform == "cpu")
+    return Lanes(count, -1 if small else 0, on_cpu)
 
 
 def _blank_outputs(loop: Loop, *count: int) -> list[Array]:
@@ -128,12 +111,7 @@ class _Block(NamedTuple):
 
 
 def _refilling(
-    loop: Loop,
-    batch: Batch,
-    operands: Sequence[Array],
-    lanes: Lanes,
-    quick: bool,
-    wanted: Array | None,
+    loop: Loop, batch: Batch, operands: Any, lanes: Lanes, quick: bool, wanted: Array | None
 ) -> list[Array]:
     total = batch.count
     order = None if wanted is None else jnp.flatnonzero(wanted, size=total).astype(jnp.int32)
@@ -181,9 +159,7 @@ def _refilling(
     def quick_steps_then_a_whole_one(block: _Block) -> _Block:
         with jax.named_scope("quick_steps"):
             block = lax.while_loop(
-                lambda block: unfinished(block) & (block.crowding <= 0),
-                lambda b: advance(b, []),
-                block,
+                lambda b: unfinished(b) & (b.crowding <= 0), lambda b: advance(b, []), block
             )
         return advance(block._replace(crowding=none))
 

@@ -10,22 +10,14 @@ from ..graph import Op
 
 # XLA vectorises a sum for a CPU only if its terms are written out. These many are, at a time.
 _WRITTEN_OUT = 8
-
-
-_REDUCTIONS = {
-    "reduce_and": lax.bitwise_and,
-    "reduce_max": lax.max,
-    "reduce_min": lax.min,
-    "reduce_or": lax.bitwise_or,
-    "reduce_sum": lax.add,
-}
+_REDUCTIONS = {"reduce_and": lax.bitwise_and, "reduce_or": lax.bitwise_or}
+_REDUCTIONS |= {"reduce_max": lax.max, "reduce_min": lax.min, "reduce_sum": lax.add}
 
 
 def is_short_reduction(op: Op) -> bool:
-    is_known = op.name in _REDUCTIONS and not op.obstacle
-    return (
-        is_known and 0 < math.prod(op.inputs[0].shape[a] for a in op.params["axes"]) <= _WRITTEN_OUT
-    )
+    if op.name not in _REDUCTIONS or op.obstacle:
+        return False
+    return 0 < math.prod(op.inputs[0].shape[axis] for axis in op.params["axes"]) <= _WRITTEN_OUT
 
 
 def reduction_by_slices(op: Op, array: Array) -> Array:
