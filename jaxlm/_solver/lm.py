@@ -26,7 +26,7 @@ FIRST_DAMPING = 1e-2
 _LEAST_GAIN_RATIO, _GOOD_GAIN_RATIO = 1e-4, 0.75  # MINPACK's
 _FASTEST_FALL = 1e-2  # of the damping, when the model is exact. Nielsen's is a third.
 # Of `_with_floor`. Nearby values change the runs solved by less than 1%.
-_FLOOR, _RAISED_FLOOR, _RAISED_LIMIT, _EARLY_STEPS = 20, 200, 50, 3
+_FLOOR, _MOST_RAISED, _EARLY_STEPS = 20, 50, 6
 _UNEQUAL = 0.1  # With a hundredth, a saddle takes twice as many steps to leave.
 # More unknowns than this are mostly coordinates, whose sizes say nothing of their scales.
 _MOST_FLOORED = 500
@@ -195,20 +195,18 @@ def _with_floor(scaling: Array, point: Point, steps: Array) -> Array:
 
     A model that is too small may grow by moving an unknown toward a pole, which often lies just
     beyond zero, as in V·x/(K + x). So if the cost falls as all of x grows, but also as xⱼ shrinks,
-    the first steps have clip(50/qⱼ, 20, 200) in place of 20. That keeps the step below about sⱼ.
+    the first steps multiply its floor by clip(1/qⱼ, 1, 50). That keeps its step below about sⱼ.
 
     Later the floors are made unequal. Equal ones would take a and b to zero together, where a·b has
     to change its sign, and end at that saddle.
     """
     q = jnp.maximum(point.scaled(point.sizes), jnp.finfo(scaling.dtype).tiny ** 0.5)
     inverse_q = jnp.where(point.column_norms * point.sizes > 0, 1 / q, 0)
-    raised = jnp.clip(_RAISED_LIMIT * inverse_q, _FLOOR, _RAISED_FLOOR)
     slopes = point.scaled_gradient * point.column_norms * point.x  # of ‖F‖, along log |xⱼ|
-    early = jnp.where((slopes > 0) & (jnp.sum(slopes) < 0), raised, _FLOOR)
+    early = jnp.where((slopes > 0) & (jnp.sum(slopes) < 0), jnp.clip(inverse_q, 1, _MOST_RAISED), 1)
     # The fractions of the multiples of the golden ratio are spread as evenly as any.
-    late = _FLOOR * (1 + _UNEQUAL * (np.arange(len(scaling)) * 0.618034 % 1))
-    floors = jnp.where(steps < _EARLY_STEPS, early, late.astype(scaling.dtype))
-    return jnp.maximum(scaling, floors * inverse_q)
+    late = (1 + _UNEQUAL * (np.arange(len(scaling)) * 0.618034 % 1)).astype(scaling.dtype)
+    return jnp.maximum(scaling, _FLOOR * inverse_q * jnp.where(steps < _EARLY_STEPS, early, late))
 
 
 # The fraction to the boundary

@@ -306,6 +306,7 @@ def test_a_long_curved_valley_is_followed_in_few_steps():
 def test_michaelis_menten_from_ones_does_not_cross_its_pole(dtype, scale):
     x, rng = (scale * np.linspace(0.2, 6, 15)).astype(dtype), np.random.default_rng(0)
     truth = rng.uniform([1, 0.5 * scale], [10, 3 * scale], (100, 2))
+    truth[50:, 0] **= 3  # A large plateau takes more steps to reach.
     y = (truth[:, :1] * x / (truth[:, 1:] + x)).astype(dtype)
     misfit = lambda p, x, y: p[0] * x / (p[1] + x) - y
     sol = jax.vmap(lambda y: jaxlm.least_squares(misfit, jnp.ones(2, dtype), (x, y)))(y)
