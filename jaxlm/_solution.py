@@ -82,7 +82,8 @@ class Solution:
     """The result of a solve: a pytree of arrays, which passes out of `jit` and `vmap` whole.
 
     Attributes:
-        x: like `x0`. On failure, the best finite point seen, or else the start.
+        x: like `x0`. On failure, the best finite point seen, or else the start. With `damping0`,
+            `MAX_STEPS` gives the last point.
         cost: ½‖residual‖², or the robust cost.
         residual: the residual at `x`. For `complementarity` and `kkt`, the Fischer-Burmeister one.
         aux: the second output of `fn` at `x`, if `has_aux`.

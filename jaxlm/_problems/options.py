@@ -274,5 +274,5 @@ def _as_data(name: str, value: Array, dtype: Any) -> Array:
     if name != "max_steps":
         return value.astype(dtype)
     count = value.astype(jnp.float32)
-    is_whole = (count >= 0) & (count == jnp.floor(count))
+    is_whole = (count >= 0) & (count % 1 == 0)
     return jnp.where(is_whole, jnp.minimum(count, 2**31 - 128), -1).astype(jnp.int32)

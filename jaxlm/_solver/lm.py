@@ -246,16 +246,16 @@ def _gain(problem: Problem, point: Point, proposal: Proposal, trial: Point) -> t
     """
     actual, rounding = reduction(point, trial), problem.cost_rounding(point)
     is_measurable = (proposal.predicted > rounding) | (jnp.abs(actual) > rounding)
-    before = jnp.sum(jnp.square(point.scaled_gradient))
+    is_free = problem.active_set(point) == 0  # At an active bound, the gradient never vanishes.
+    gradients = point.scaled_gradient, point.gradient_at(trial)
+    before, after = (jnp.sum(jnp.square(jnp.where(is_free, g, 0))) for g in gradients)
     by_slopes = ~is_measurable & (jnp.square(before) <= rounding)
     actual = jnp.where(by_slopes, -sum(slopes_along(problem, point, trial)), actual)
     ratio = gain_ratio(actual, proposal.predicted)
     # Where F is rounded more coarsely than its terms show, the slopes could accept short steps for
     # ever. So such a step must have a good ratio, or shrink the gradient.
-    may_cycle = (ratio <= _GOOD_GAIN_RATIO) & (
-        jnp.sum(jnp.square(point.gradient_at(trial))) >= before
-    )
-    may_cycle &= by_slopes & ~is_long(point.scaled(proposal.move))
+    may_cycle = by_slopes & (ratio <= _GOOD_GAIN_RATIO) & (after >= before)
+    may_cycle &= ~is_long(point.scaled(proposal.move))
     return ratio, (ratio > _LEAST_GAIN_RATIO) & ~may_cycle, is_measurable
 
 

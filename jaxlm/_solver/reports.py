@@ -42,6 +42,8 @@ def next_result(old: Result, verdict: Verdict) -> Result:
     if progress.problem.settings.monotone:
         return new
     is_worse = ~first & ~success & (old.norm < new.norm)
+    if progress.problem.damping0 is not None:  # Or each resumed solve could return to its start.
+        is_worse &= status != Status.MAX_STEPS.value
     return select(is_worse, old._replace(status=status, steps=new.steps, nfev=new.nfev), new)
 
 

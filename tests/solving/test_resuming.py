@@ -61,8 +61,9 @@ def test_a_bad_traced_number_fails_only_its_own_member(solver):
         return fit(xtol=xtol, max_steps=max_steps, damping0=damping0, linear_solver=solver)
 
     rows = [[1e-9, 50, 1], [-1, 50, 1], [np.nan, 50, 1], [1e-9, 2.5, 1], [1e-9, 50, np.inf]]
+    rows += [[1e-9, np.inf, 1]]
     sol = jax.vmap(solve)(*np.array(rows).T)
-    assert sol.status.tolist() == [Status.SUCCESS] + [Status.INVALID_INPUT] * 4
+    assert sol.status.tolist() == [Status.SUCCESS] + [Status.INVALID_INPUT] * 5
 
 
 def test_a_solution_does_not_depend_on_its_limits():
@@ -94,6 +95,31 @@ def test_a_solve_resumes_with_the_damping_that_it_had_reached(method):
     sol = advance(START, 0.37, 2)
     assert sol.status == Status.MAX_STEPS and sol.damping != pytest.approx(0.37)
     solved(advance(np.asarray(sol.x), float(sol.damping), 200), [2, 0.7])
+
+
+def test_equations_are_solved_one_step_at_a_time(backend):
+    """The first step lowers the weighted cost, and raises the user's."""
+    rosenbrock = lambda p: jnp.array([10 * (p[1] - p[0] ** 2), 1 - p[0]])
+    advance = jax.jit(lambda x, damping: jaxlm.root(rosenbrock, x, max_steps=1, damping0=damping))
+    sol = advance(np.array([-1.2, 1.0]), np.float64(0.01))
+    for _ in range(50):
+        sol = advance(sol.x, sol.damping)
+    solved(sol, [1, 1])
+
+
+def test_a_float32_fit_on_a_bound_is_solved_a_few_steps_at_a_time():
+    t, y, starts = np.float32(T), np.float32(NOISY), np.random.default_rng(0).uniform(0, 3, (99, 2))
+
+    @jax.jit
+    @jax.vmap
+    def advance(x, damping):
+        misfit, bounds = lambda p: p[0] * jnp.exp(-p[1] * t) - y, (0, np.float32([1.5, 9]))
+        return jaxlm.least_squares(misfit, x, bounds=bounds, max_steps=5, damping0=damping)
+
+    sol = advance(np.float32(starts), np.full(99, 0.01, np.float32))
+    for _ in range(10):
+        sol = advance(sol.x, sol.damping)
+    assert sol.success.all() and (sol.x[:, 0] == 1.5).all() and np.ptp(sol.x[:, 1]) < 1e-4
 
 
 def test_a_warm_start_saves_the_steps_that_lower_the_damping():
