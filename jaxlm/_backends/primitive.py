@@ -114,11 +114,9 @@ def _repeat(step: Callable[..., Outcome], data: Any, state: Any) -> Any:
     with jax.disable_jit(False):
         shapes = jax.eval_shape(advance, np.int32(0), state)._replace(state=state)
         blank = jax.tree.map(lambda shape: np.zeros(shape.shape, shape.dtype), shapes)
-        return jax.lax.while_loop(
-            lambda carry: ~carry[1].finished,
-            lambda carry: (carry[0] + 1, advance(carry[0], carry[1].state)),
-            (np.int32(0), blank),
-        )[1].result
+        going, start = lambda carry: ~carry[1].finished, (np.int32(0), blank)
+        _, last = jax.lax.while_loop(going, lambda c: (c[0] + 1, advance(c[0], c[1].state)), start)
+        return last.result
 
 
 def _apply_to_batch(kind: str, source: Program, function: Any, operands: Any, batch: Batch) -> Any:

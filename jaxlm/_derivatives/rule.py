@@ -91,7 +91,12 @@ class _Motion:
         return jvp_along(self.of_leaves(function), primals, tangents)[1]
 
 
-def _changes(formulation: Formulation, directions: list, found: Any, scaling: Scaling) -> Any:
+def _changes(
+    formulation: Formulation,
+    directions: list[Array | None],
+    found: tuple[Array, ...],
+    scaling: Scaling,
+) -> tuple[Array, list[Array]]:
     """The changes of x and of the floating outputs. They are linear in `directions`."""
     x, active_set, usable = found
     motion = _Motion(*gated(usable, formulation, directions), x)

@@ -27,6 +27,9 @@ from .._tracing.control import rarely
 from .inverse import Inverse, invert, invert_square, units_of
 from .iterative import System
 
+Sides = tuple[Array, Array]
+Solve = Callable[[Array, Array], Sides]
+
 
 class Scaling(NamedTuple):
     weights: Array  # of the residuals
@@ -62,7 +65,7 @@ def prepare(residual: Residual, x: Array, free: Array, settings: Settings) -> Sc
     return Scaling(weights / inverse.scale, inverse.units, inverse._replace(null=None))
 
 
-def solver(residual: Residual, x: Array, scaling: Scaling, settings: Settings) -> Callable:
+def solver(residual: Residual, x: Array, scaling: Scaling, settings: Settings) -> Solve:
     """(a, b) -> (u, v). For a root, S = 0."""
     if isinstance(scaling.inverse, Inverse):
         return partial(_solve_dense, residual, x, scaling)
@@ -85,7 +88,7 @@ def _scaled(operators: Operators, scaling: Scaling) -> Operators:
     return (lambda v: jvp(units * v)), (lambda u: jnp.where(units > 0, units * vjp(u), 0))
 
 
-def _solve_dense(residual: Residual, x: Array, scaling: Scaling, a: Array, b: Array) -> Any:
+def _solve_dense(residual: Residual, x: Array, scaling: Scaling, a: Array, b: Array) -> Sides:
     inverse = scaling.inverse
     assert isinstance(inverse, Inverse)
     if residual.modes.forward and residual.modes.reverse:

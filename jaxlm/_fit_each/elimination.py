@@ -20,6 +20,7 @@ from .._linear.arithmetic import nonzero_or_one, norm, safe_divide
 
 # What is left of a column of B is rounding error below eps to this power of it.
 _LEFT_POWER = 0.65
+Parts = Sequence[Array]  # one for each batch of curves
 
 
 class _Own(NamedTuple):
@@ -29,7 +30,7 @@ class _Own(NamedTuple):
 
 
 def uncertainties(
-    rows: Sequence, movable: Sequence, points: Sequence, places: Any, size: Array, absolute: bool
+    rows: Parts, movable: Parts, points: Parts, places: np.ndarray, size: Array, absolute: bool
 ) -> tuple[list[Uncertainty], Array]:
     """For each batch of curves, from their `information`; and the global degrees of freedom.
 
@@ -78,11 +79,7 @@ def _combined(own: _Own, shared: Factor, lengths: Array, places: np.ndarray) -> 
     null = safe_divide(null, norm(null.T)[None])
     share = jnp.max(safe_divide(own.lengths, lengths))
     follows = safe_divide(safe_divide(own.follows, lengths[None]), share)
-    return Factor(
-        root=jnp.hstack([own.factor.root, slopes @ shared.root]),
-        misfit=shared.misfit,
-        units=jnp.where(picks.any(1), picks @ shared.units, own.factor.units),
-        scale=shared.scale,
-        null=jax.lax.stop_gradient(jnp.hstack([own.factor.null, (picks - follows) @ null])),
-        rank=own.factor.rank + shared.rank,
-    )
+    root = jnp.hstack([own.factor.root, slopes @ shared.root])
+    units = jnp.where(picks.any(1), picks @ shared.units, own.factor.units)
+    null = jax.lax.stop_gradient(jnp.hstack([own.factor.null, (picks - follows) @ null]))
+    return shared._replace(root=root, units=units, null=null, rank=own.factor.rank + shared.rank)

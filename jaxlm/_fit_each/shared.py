@@ -75,10 +75,9 @@ def _fit(parts: list[Part], inputs: list[list[Array]]) -> list[Fit]:
     common = _common_start(starts, places)
     members = list(map(partial(_as_members, common[0]), parts, starts, inputs))
     equations, whole, members = _solved(parts, common, members)
+    bare = replace(whole, residual=None)
     solved = [
-        jax.vmap(partial(part.solved, replace(whole, residual=None)))(
-            own, m.values, m.kept, m.status
-        )
+        jax.vmap(partial(part.solved, bare))(own, m.values, m.kept, m.status)
         for part, own, m in zip(parts, whole.x[1], members, strict=True)
     ]
     solutions, boxes, rows, points = zip(*solved, strict=True)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -94,10 +95,8 @@ def as_data(
     """
     dtype = start.dtype
     y = checks.floats("ydata", y, dtype, lambda: True)
-    columns = {
-        label: checks.floats(label, values, dtype, lambda: model.reads(label, f, start))  # noqa: B023
-        for label, values in model.x.numeric.items()
-    }
+    reads = partial(model.reads, f=f, start=start)
+    columns = {k: checks.floats(k, a, dtype, partial(reads, k)) for k, a in model.x.numeric.items()}
     model = replace(model, x=model.x.having(columns))
     if y.size == 1:  # As in SciPy, one value stands for every point.
         shape = jax.tree.leaves(model.shapes(f, start))[0].shape

@@ -196,7 +196,9 @@ def _slopes(equations: Equations, x: Array) -> tuple[Array, Array]:
     return slopes, ~jnp.any(error > equations.settings.eps ** (1 / 3) * jnp.max(jnp.abs(slopes)))
 
 
-def _to_tangents(free: Array, equations: Equations, moves: Any, offsets: Any, lengths: Any) -> Any:
+def _to_tangents(
+    free: Array, equations: Equations, moves: Array, offsets: Array, lengths: Array
+) -> Array:
     misfits = equations.value(jnp.append(free, moves)).reshape(len(moves), -1)[:, 0]
     return (misfits - offsets) / lengths
 

@@ -57,7 +57,9 @@ class Parameters:
         return f(x, **dict(zip(self.names, values, strict=True))) if self.by_name else f(x, *values)
 
 
-def as_parameters(f: Any, p0: Any, fixed: Any, bounds: Any, dtype: Any) -> tuple[Any, Any, Any]:
+def as_parameters(
+    f: Any, p0: Any, fixed: Any, bounds: Any, dtype: Any
+) -> tuple[Parameters, Any, Any]:
     """The parameters, the start of each, and the bounds of the free ones."""
     if not callable(f):
         raise TypeError(f"`f` must be a function `f(x, *params)`, got {type(f).__name__}.")

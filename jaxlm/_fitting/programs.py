@@ -92,17 +92,10 @@ def fields_of(
     spread = partial(parameters.spread, rest=0)
     if parameters.held:
         covariance = jax.vmap(spread, 1, 1)(jax.vmap(spread)(covariance))
-    return dict(
-        params=parameters.present(parameters.spread(x, start)),
-        covariance=covariance,
-        stderr=parameters.present(spread(stderr)),
-        rank=rank,
-        chi_square=2 * solution.cost,
-        dof=dof,
-        success=solution.success,
-        solution=solution,
-        _at_bound=spread(at_bound),
-    )
+    fields = dict(covariance=covariance, rank=rank, dof=dof, _at_bound=spread(at_bound))
+    fields |= dict(solution=solution, success=solution.success, chi_square=2 * solution.cost)
+    params, stderr = map(parameters.present, (parameters.spread(x, start), spread(stderr)))
+    return fields | dict(params=params, stderr=stderr)
 
 
 def eager_fit(parameters: Parameters, starts: Starts, equations: Equations, *inputs: Any) -> Fit:

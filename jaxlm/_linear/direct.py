@@ -54,7 +54,9 @@ def _damped_qr(matrix: Array, damping: Array, free: Array) -> Triangular:
     return Triangular(_upper(jnp.concatenate([jnp.where(free[None], matrix, 0), roots])))
 
 
-def damped_factor(gram: Array, matrix: Callable, damping: Array, free: Array, finite: Array) -> Any:
+def damped_factor(
+    gram: Array, matrix: Callable[[], Array], damping: Array, free: Array, finite: Array
+) -> Triangular:
     """The same factor by Cholesky from matrixᵀ·matrix, unless its pivots sink to rounding level."""
     block = jnp.where(free[:, None] & free[None], gram, 0)
     factor = Triangular.by_cholesky(block + diagonal_matrix(jnp.where(free, damping, 1)))

@@ -43,7 +43,9 @@ def as_start(x0: Any, name: str = "x0") -> Any:
     return x0
 
 
-def trace_user(fn: Any, x0: Any, args: Any, options: Options) -> tuple[Function, Any, Any]:
+def trace_user(
+    fn: Any, x0: Any, args: Any, options: Options
+) -> tuple[Function, Function | None, Function | None]:
     """`fn`, `jac` and the preconditioner, traced and checked."""
     if not isinstance(args, tuple):
         raise TypeError(

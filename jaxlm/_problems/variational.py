@@ -166,7 +166,9 @@ def _has_names(layout: Layout) -> bool:
     return any(isinstance(key, jax.tree_util.DictKey) for path, _ in paths for key in path)
 
 
-def _multipliers(name: str, function: Any, start: Any, default: float, dtype: Any) -> Any:
+def _multipliers(
+    name: str, function: Function | None, start: Any, default: float, dtype: Any
+) -> Any:
     if function is None:
         if jax.tree.leaves(start):
             raise ValueError(

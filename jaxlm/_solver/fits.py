@@ -13,7 +13,7 @@ from jax import Array
 from .._tracing.control import rarely, unsaturated
 from .path import SIGNIFICANT_FALL, Path
 from .problem import Point, Problem
-from .progress import Progress
+from .progress import Evaluation, Progress
 from .settings import largest
 
 _RESIDUAL_ROUNDING = 64  # of F, in eps of its terms
@@ -32,8 +32,7 @@ _DISTANT, _LEVEL_STEPS = 100, 20
 class Minimum(NamedTuple):
     """It remembers nothing. `Root` in `roots.py` has the same methods."""
 
-    def evaluate(self, problem: Problem, old: Point, x: Array, begins: Array) -> Any:
-        """The problem, the point at x, the criterion, and whether the method is to restart."""
+    def evaluate(self, problem: Problem, old: Point, x: Array, begins: Array) -> Evaluation:
         return problem, problem.evaluate(x, old, begins), self, begins
 
     def test(self, progress: Progress) -> tuple[Array, "Minimum", Any]:

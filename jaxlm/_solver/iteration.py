@@ -27,6 +27,8 @@ from .reports import Result, next_result, next_row
 from .roots import Misfits, Root, RowWeights
 from .settings import Settings
 
+Pose = Callable[[Any], Problem]
+
 
 class State(NamedTuple):
     point: Point  # the last that was accepted
@@ -79,14 +81,14 @@ def step(problem: Problem, state: State, number: Array, begins: Array) -> tuple[
     return State(point, proposal, memory, path, criterion), Verdict(progress, status, accepted)
 
 
-def run(pose: Callable[[Any], Problem], data: Any, settings: Settings, adapts: bool) -> Any:
+def run(pose: Pose, data: Any, settings: Settings, adapts: bool) -> tuple[Result, Any]:
     """Solve `pose(data)`. Returns the `Result`, and the history if it is wanted."""
     rows = settings.limits.max_steps + 1 if settings.history else 1
     advance, shapes = partial(_reported_step, pose), partial(_blank_state, settings)
     return iterate("solve", advance, data, shapes, rows, adapts)
 
 
-def _reported_step(pose: Any, data: Any, loop: LoopState, index: StepIndex) -> Outcome:
+def _reported_step(pose: Pose, data: Any, loop: LoopState, index: StepIndex) -> Outcome:
     """A step of whichever attempt is under way, and what the user is told of it."""
     problem, attempts, number, first = pose(data), loop.attempts, index.number, index.number == 0
     start = problem.settings.method.start(problem)

@@ -113,10 +113,8 @@ class DefaultSteps(Algorithm):
         undamped = step.undamped & ~_is_cut_short(problem, box, x)
         if self._follows_kinks(problem):
             x, predicted = memory.bundle.redirected(problem, point, step)
-            x, undamped = (
-                _off_flat_point(problem, point, x, memory.steps),
-                undamped & ~point.is_flat,
-            )
+            x = _off_flat_point(problem, point, x, memory.steps)
+            undamped &= ~point.is_flat
             is_last &= ~point.is_flat | (memory.steps > 3)
         proposal = Proposal(
             x=x,

@@ -1,6 +1,7 @@
 """What a method is: it judges the last trial, and proposes the next."""
 
 import math
+import operator
 from abc import ABC, abstractmethod
 from numbers import Real
 from typing import Any, NamedTuple
@@ -67,12 +68,9 @@ class Method:
     def _require(self, name: str, low: float, high: float = math.inf, ends: str = "()") -> None:
         """Check that a parameter, or each of its entries, lies in an interval."""
         value = getattr(self, name)
+        above, below = (operator.lt if end in "()" else operator.le for end in ends)
         for entry in value if isinstance(value, tuple) else (value,):
-            if not (
-                isinstance(entry, Real)
-                and (low < float(entry) or (ends[0] == "[" and entry == low))
-                and (float(entry) < high or (ends[1] == "]" and entry == high))
-            ):
+            if not (isinstance(entry, Real) and above(low, entry) and below(entry, high)):
                 self._refuse(name, f"a number in {ends[0]}{low:g}, {high:g}{ends[1]}")
 
     def _require_count(self, name: str, most: int) -> None:

@@ -1,6 +1,6 @@
 """What the stopping tests remember of the way to the present point."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -42,7 +42,13 @@ class Path(NamedTuple):
         )
 
     def extended(
-        self, problem: Problem, old: Point, trial: Point, new: Point, step: Proposal, restarts: Any
+        self,
+        problem: Problem,
+        old: Point,
+        trial: Point,
+        new: Point,
+        step: Proposal,
+        restarts: Array,
     ) -> "Path":
         """After a trial from `old`, which left the solve at `new` with the next `step`.
 

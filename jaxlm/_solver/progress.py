@@ -21,6 +21,8 @@ from .problem import Point, Problem
 from .settings import Limits, largest, when
 
 RUNNING = -1
+# The problem with its present weights, the trial, the criterion, and whether the method restarts
+Evaluation = tuple[Problem, Point, Any, Array]
 # Where F is large, the cost may curve far more than JᵀJ says, and stop falling at this cosine.
 _LEAST_COSINE = 1e-4
 # Toward a root of multiplicity k at zero, Newton's step is x/k, and leaves (1 - 1/k)ᵏ ≥ 1/4 of F.

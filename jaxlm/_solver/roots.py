@@ -11,7 +11,7 @@ from .._linear.jacobian import Jacobian
 from .._linear.shapes import Count, Flag, Scalar
 from .._tracing.control import rarely
 from .problem import Point, Problem
-from .progress import Progress, least_fraction
+from .progress import Evaluation, Progress, least_fraction
 from .settings import largest
 
 # Each new set of weights resolves terms about eps times smaller than the last could.
@@ -125,7 +125,7 @@ class Root(NamedTuple):
     converging: Flag  # whether the last undamped step was short, and would have removed F
     stopped_near_root: Flag  # whether the step test was ever met then, or with F all rounding
 
-    def evaluate(self, problem: Problem, old: Point, x: Array, begins: Array) -> Any:
+    def evaluate(self, problem: Problem, old: Point, x: Array, begins: Array) -> Evaluation:
         value, jacobian = problem.solver.jacobian(problem.unweighted, x)
         weights, restarts = self.weights, begins
         if weights is not None:

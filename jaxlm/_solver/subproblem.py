@@ -80,7 +80,9 @@ def predicted_reduction(scaled: Array, gradient: Array, damping: Array) -> Array
     return jnp.sum(scaled * (damping * scaled - gradient))
 
 
-def _in_box(problem: Problem, point: Point, damping: Array, box: Box) -> tuple[Any, Any, _Round]:
+def _in_box(
+    problem: Problem, point: Point, damping: Array, box: Box
+) -> tuple[Array, Array, _Round]:
     """The primal-dual active set method. Returns x, the prediction, and the last round.
 
     A round fixes the active unknowns on their bounds, and solves for the others. One that has left

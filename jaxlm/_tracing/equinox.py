@@ -9,17 +9,10 @@ from typing import Any
 
 import jax
 
+from . import jaxprs
 from .functions import CACHE_SIZE, Code, Function
 from .internals import is_checkpointed_loop
-from .jaxprs import (
-    Equation,
-    bind_retraced,
-    equations,
-    input_types,
-    output_types,
-    plain_type,
-    replay,
-)
+from .jaxprs import Equation, input_types, output_types, plain_type, replay
 
 # Each is lowered by tracing its implementation.
 _PRIMITIVES = frozenset(
@@ -65,7 +58,7 @@ def without_checkpoints(function: Function) -> Function:
 @lru_cache(maxsize=CACHE_SIZE)
 def _plain(code: Code) -> tuple[Code, list[Any]]:
     has_rule = "custom_vjp_call" in code.primitives
-    if not (has_rule and any(map(is_checkpointed_loop, equations(code.jaxpr)))):
+    if not (has_rule and any(map(is_checkpointed_loop, jaxprs.equations(code.jaxpr)))):
         return code, []
     plain, constants = code.rewritten(_unwrap)
     # With another reverse-only rule in the way, reverse mode must keep working.
@@ -75,4 +68,4 @@ def _plain(code: Code) -> tuple[Code, list[Any]]:
 def _unwrap(eqn: Equation, inputs: list[Any]) -> list[Any]:
     if is_checkpointed_loop(eqn):
         return replay(eqn.params["call_jaxpr"], inputs, _unwrap)
-    return bind_retraced(eqn, inputs, _unwrap)
+    return jaxprs.bind_retraced(eqn, inputs, _unwrap)

@@ -111,7 +111,7 @@ class _Block(NamedTuple):
 
 
 def _refilling(
-    loop: Loop, batch: Batch, operands: Any, lanes: Lanes, quick: bool, wanted: Array | None
+    loop: Loop, batch: Batch, operands: list[Array], lanes: Lanes, quick: bool, wanted: Array | None
 ) -> list[Array]:
     total = batch.count
     order = None if wanted is None else jnp.flatnonzero(wanted, size=total).astype(jnp.int32)

@@ -10,23 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from .axes import (
-    FEW,
-    FIXED,
-    LOOPED,
-    MOST_UNROLLED,
-    SAME,
-    SHORT,
-    along,
-    most_unrolled,
-    unrolled_indices,
-)
+from .axes import FEW, FIXED, LOOPED, SAME, SHORT, along, most_unrolled, unrolled_indices
 from .emitter import Emitter
 from .memory import Buffer, Contents, Index, as_value, embed, flat
 from .values import Value, is_varying, joined, parts
 
-# The most entries, zeros included, that are worth the time to look at.
-_MOST_INSPECTED = 4400
+# The most entries that are worth the time to look at for zeros, and the most others to unroll.
+_MOST_INSPECTED, _MOST_NONZEROS = 4400, 81
 # An array that takes no more instructions than this is computed again rather than stored.
 _CHEAP = 2
 # Evaluation recurses once for each link in a chain of arrays.
@@ -323,7 +313,7 @@ def axes_to_loop(array: Array) -> set[int]:
     loop = set(short) if len(short) > 1 and array.count(SHORT) > FEW + 3 else set()
     count, most = array.count(SHORT, FIXED), most_unrolled(array.emitter)
     is_short = count <= most
-    if not loop and (is_short or (count <= _MOST_INSPECTED and array.nonzeros() <= MOST_UNROLLED)):
+    if not loop and (is_short or (count <= _MOST_INSPECTED and array.nonzeros() <= _MOST_NONZEROS)):
         return loop
     left = [axis for axis, kind in enumerate(array.axes) if kind > LOOPED and axis not in loop]
     left.sort(key=lambda axis: (-array.axes[axis], array.shape[axis], axis))
@@ -385,7 +375,7 @@ def _in_one_buffer(source: Array, loop: frozenset[int]) -> Array:
     def place(index: tuple[Any, ...]) -> Any:
         return flat([index[axis] for axis in order], [compact[axis] for axis in order])
 
-    if sparse := unrolled > MOST_UNROLLED and 2 * source.nonzeros() < unrolled:
+    if sparse := unrolled > _MOST_NONZEROS and 2 * source.nonzeros() < unrolled:
         zero = filled(emitter, [math.prod(compact)], emitter.constant(0, source.dtype))
         after = max(after, zero.write_whole(buffer))
 

@@ -9,15 +9,17 @@ import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+from .emitter import Emitter
+
 SAME, LOOPED, SHORT, FIXED = range(4)
 # Up to this many entries, any array is unrolled.
 FEW = 9
-# The most non-zero entries that one operation is unrolled into, in usual and in cold code.
-MOST_UNROLLED, _MOST_IF_COLD = 81, 36
+# The most entries that one operation is unrolled into, in usual and in cold code.
+_MOST_UNROLLED, _MOST_IF_COLD = 81, 36
 
 
-def most_unrolled(emitter: Any) -> int:
-    return _MOST_IF_COLD if emitter.cold else MOST_UNROLLED
+def most_unrolled(emitter: Emitter) -> int:
+    return _MOST_IF_COLD if emitter.cold else _MOST_UNROLLED
 
 
 def along(kinds: Sequence[int], values: Sequence[Any], *wanted: int) -> tuple[Any, ...]:

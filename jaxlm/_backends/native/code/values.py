@@ -13,16 +13,9 @@ import numpy as np
 
 BOOL, INDEX, POINTER = np.dtype(bool), np.dtype(np.int64), np.dtype(object)
 
-_FOLDS = {
-    "add": operator.add,
-    "sub": operator.sub,
-    "mul": operator.mul,
-    "div": operator.truediv,
-    "and": operator.and_,
-    "or": operator.or_,
-    "xor": operator.xor,
-}
 _COMMUTES = ("add", "mul", "and", "or", "xor")
+_FOLDS = {name: getattr(operator, f"__{name}__") for name in (*_COMMUTES, "sub")}
+_FOLDS["div"] = operator.truediv
 
 
 def _comparison(name: str) -> Callable[["Value", Any], "Value"]:

@@ -111,12 +111,12 @@ def zeta(s: Value, q: Value) -> Value:
     """Hurwitz's, by the Euler-Maclaurin formula. It is NaN below q = -1000."""
     code, least = s.code, _FAR + minimum(s, 100)
     defined = (s >= 1) & (q > -1000)
-    far, total = code.repeat(
-        lambda q, _: defined & (q < least),
-        lambda q, total: (q + 1, total + code.outlined(power, q, -s)),
-        code.spread(q, s.varying),
-        q.like(0),
-    )
+
+    def add_term(q: Value, total: Value) -> tuple[Value, Value]:
+        return q + 1, total + code.outlined(power, q, -s)
+
+    start = code.spread(q, s.varying), q.like(0)
+    far, total = code.repeat(lambda q, _: defined & (q < least), add_term, *start)
     rest, factor = far / (s - 1) + 0.5, s / far
     for k, bernoulli in enumerate(_BERNOULLI, 1):
         rest += bernoulli / math.factorial(2 * k) * factor

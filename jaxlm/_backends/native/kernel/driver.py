@@ -49,13 +49,9 @@ class Work(NamedTuple):
         double = sum(math.prod(node.shape) for node in nodes if node.dtype.char in "dD")
         width = target.vector_bytes // (4 if single > double else 8)
         largest = max((math.prod(node.shape) for node in nodes), default=0)
-        return cls(
-            *_work(loop.graph, 2 * width),
-            steps=_USUAL_STEPS if loop.repeats else 1,
-            width=width,
-            fits_cache=largest * target.vector_bytes <= _CACHE_BYTES,
-            is_dense=has_large_matrices(loop.graph),
-        )
+        steps, is_dense = _USUAL_STEPS if loop.repeats else 1, has_large_matrices(loop.graph)
+        fits_cache = largest * target.vector_bytes <= _CACHE_BYTES
+        return cls(*_work(loop.graph, 2 * width), steps, width, fits_cache, is_dense)
 
     def runs_alone(self, count: int) -> bool:
         """Whether the lanes should run along one member's arrays, and not across members."""
@@ -219,12 +215,9 @@ class _Driver:
     def _claim(self) -> Value:
         """The next member for this worker. Past the end of the batch, there is none."""
         emitter, following = self.emitter, self.claimed.load(0)
-        size = self.last + 1
-        (member,) = emitter.branch(
-            (following & self.last).eq(0),
-            lambda: [emitter.new(INDEX, f"atomicrmw add ptr %counter, {size.typed} monotonic")],
-            [following],
-        )
+        add = f"atomicrmw add ptr %counter, {(self.last + 1).typed} monotonic"
+        is_used_up = (following & self.last).eq(0)
+        (member,) = emitter.branch(is_used_up, lambda: [emitter.new(INDEX, add)], [following])
         self.claimed.store(0, member + 1)
         return member
 

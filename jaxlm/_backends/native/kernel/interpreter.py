@@ -14,7 +14,7 @@ from ...graph import Graph, Node, Op, varying_inputs
 from ..code.arrays import Array, constant, from_buffer, with_axes
 from ..code.axes import FEW, LOOPED
 from ..code.emitter import Emitter
-from ..code.memory import Buffer, Index, flat
+from ..code.memory import Index, flat
 from ..code.values import Value, where
 from ..matrices.storage import is_by_rows
 from ..operations import layout
@@ -82,11 +82,16 @@ def _ready(emitter: Emitter, arrays: Sequence[Array]) -> list[Array]:
 
 class _Run:
     def __init__(
-        self, emitter: Emitter, graph: Graph, inputs: Any, live: Value, owned: Any
+        self,
+        emitter: Emitter,
+        graph: Graph,
+        inputs: Sequence[Array],
+        live: Value,
+        owned: Iterable[Cell],
     ) -> None:
         self.emitter, self.graph, self.live = emitter, graph, live
-        self.values: dict[Node, Array] = dict(zip(graph.inputs, inputs, strict=True))
-        self.owned: set[Buffer] = {cell.buffer for cell in owned}
+        self.values = dict(zip(graph.inputs, inputs, strict=True))
+        self.owned = {cell.buffer for cell in owned}
         self.waiting, self.fused = graph.ops, fused_products(graph)
 
     def outputs(self) -> list[Array]:
@@ -206,9 +211,8 @@ class _Run:
         varying = any(array.varying for array in inputs)
         cells = [Cell(emitter, node, varying) for node in op.outputs]
         for number, body in enumerate(op.bodies):
-            chosen = (
-                index <= 0 if not number else index.eq(number) if number < last else index >= last
-            )
+            chosen = index <= 0 if number == 0 else index.eq(number)
+            chosen = index >= last if 0 < number == last else chosen
 
             def take(body: Graph = body, chosen: Value = chosen, first: bool = number == 0) -> None:
                 with self._inside(cold=rare and not first):

@@ -9,18 +9,9 @@ from ..code.target import OUTSIDE, Target
 from . import structures
 
 # The structure that each variable points to, by the first word of its name.
-_POINTS_TO = structures.ARGUMENTS | {
-    "api": structures.Api,
-    "buffer": structures.Buffer,
-    "extension": structures.Extension,
-    "frame": structures.CallFrame,
-    "job": structures.Job,
-    "list": structures.Buffers,
-    "metadata": structures.Metadata,
-    "record": structures.Record,
-    "span": structures.ByteSpan,
-    "tasks": structures.Tasks,
-}
+_NAMED_ALIKE = "Api Buffer Extension Job Metadata Record Tasks".split()
+_POINTS_TO = structures.ARGUMENTS | {n.lower(): getattr(structures, n) for n in _NAMED_ALIKE}
+_POINTS_TO |= dict(frame=structures.CallFrame, list=structures.Buffers, span=structures.ByteSpan)
 _CONSTANTS = {
     "ALIGNMENT": ALIGNMENT,
     "ALIGNMENT_LESS_ONE": ALIGNMENT - 1,

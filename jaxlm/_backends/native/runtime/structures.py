@@ -24,6 +24,10 @@ def _pointers(names: str) -> dict[str, Any]:
     return dict.fromkeys(names.split(), c_void_p)
 
 
+def _integers(names: str) -> dict[str, Any]:
+    return dict.fromkeys(names.split(), c_int64)
+
+
 Version = _sized("Version", major_version=c_int32, minor_version=c_int32)
 Api = _sized(
     "Api",
@@ -74,29 +78,18 @@ Record = _plain(
     "Record",
     **_pointers("next entry"),
     digest=c_char * DIGEST_LENGTH,
-    users=c_int64,
-    workers=c_int64,
-    stride=c_int64,
+    **_integers("users workers stride"),
 )
 # One call of a kernel. The pointers to its buffers follow it.
 Job = _plain(
     "Job",
     references=c_int64,
     active=c_int64,  # threads at work; far below zero once the job is closed
-    next_member=c_int64,
-    next_worker=c_int64,
-    pool_size=c_int64,
-    scratch=c_int64,
+    **_integers("next_member next_worker pool_size scratch"),
     **_pointers("record api future"),
     ctx=c_void_p,  # null unless the calling thread is the only worker, as it ends with XLA's call
     buffers=c_void_p * 0,
 )
 # The numbered parts of one operation of a kernel, such as the blocks of a product.
-Tasks = _plain(
-    "Tasks",
-    references=c_int64,
-    count=c_int64,
-    taken=c_int64,
-    done=c_int64,
-    **_pointers("function argument"),
-)
+_COUNTS = _integers("references count taken done")
+Tasks = _plain("Tasks", **_COUNTS, **_pointers("function argument"))
