@@ -35,7 +35,10 @@ _NEAR = 0.01  # the fraction of each unknown by which a near trial may differ
 # With the point's own, these many planes can balance at three kinks at once.
 _KEPT = 3
 _MOST_SAMPLES = _MOST_SWEEPS = 50
-_PAIRS = np.array([a - b for a, b in itertools.combinations(np.eye(_KEPT + 1), 2)])
+# Weight moves from one plane to another, or from two to the other two. The gradients around two
+# kinks form a parallelogram, and moves between single planes can hardly exchange its diagonals.
+_MOVES = [a - b for a, b in itertools.combinations(np.eye(_KEPT + 1), 2)]
+_MOVES += [[1, 1, -1, -1], [1, -1, 1, -1], [1, -1, -1, 1]]
 
 
 class Bundle(NamedTuple):
@@ -107,17 +110,18 @@ class Bundle(NamedTuple):
 
 
 def _convex_weights(gram: Array, gaps: Array) -> Array:
-    """Those that minimise ½·w·gram·w + w·gaps, by exact searches along one pair at a time."""
+    """Those that minimise ½·w·gram·w + w·gaps, by exact searches along one move at a time."""
 
-    def search(weights: Array, pair: Array) -> tuple[Array, None]:
-        product = gram @ pair
-        amount = -(product @ weights + pair @ gaps) / nonzero_or_one(product @ pair)
-        least, most = -jnp.maximum(pair, 0) @ weights, jnp.maximum(-pair, 0) @ weights
-        return weights + jnp.clip(amount, least, most) * pair, None
+    def search(weights: Array, move: Array) -> tuple[Array, None]:
+        product = gram @ move
+        curvature = jnp.maximum(product @ move, jnp.finfo(gram.dtype).eps * jnp.max(gram))
+        amount = -(product @ weights + move @ gaps) / nonzero_or_one(curvature)
+        room = [jnp.min(jnp.where(side, weights, 1)) for side in (move > 0, move < 0)]
+        return weights + jnp.clip(amount, -room[0], room[1]) * move, None
 
     def sweep(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, weights, _ = carry
-        new = lax.scan(search, weights, jnp.asarray(_PAIRS.astype(gram.dtype)))[0]
+        new = lax.scan(search, weights, jnp.asarray(np.array(_MOVES, gram.dtype)))[0]
         return count + 1, new, jnp.any(new != weights)
 
     start = (jnp.int32(0), jnp.eye(1, len(gram), dtype=gram.dtype)[0], jnp.bool_(True))
