@@ -14,7 +14,7 @@ from .problem import Point, Problem
 SIGNIFICANT_FALL = 5e-3  # of ‖F‖, as a fraction of itself, or of its whole fall if that is less
 # These errors are what an adaptive integrator makes at its loosest usual tolerance.
 _SLOPE_ERROR = 1e-2  # of a column of J, once the cost has contradicted the slopes
-_JUMP = 10  # F has jumped if the cost rises by this many times the fall that the slopes predict.
+_JUMP = 10  # F has jumped if the cost changes by this many times what the slopes allow.
 _LARGEST_NOISE = 1e-3  # as a fraction of the terms of F
 
 
@@ -80,21 +80,24 @@ class Path(NamedTuple):
 
 
 def _noise(problem: Problem, old: Point, trial: Point, noise: Array, has_failed: Array) -> Array:
-    """The noise in ĝ. It is measured by a failed trial whose slopes say that the cost fell."""
+    """The noise in ĝ. It is measured by a failed trial that the slopes can't explain."""
     actual, rounding = reduction(old, trial), problem.cost_rounding(old)
-    noise = jnp.where(actual > rounding, 0, noise)
+    near, far = slopes_along(problem, old, trial)
+    has_jumped = jnp.abs(actual) > _JUMP * (jnp.abs(near) + jnp.abs(far))
+    noise = jnp.where((actual > rounding) & ~has_jumped, 0, noise)
 
     def measured() -> Array:
-        near, far = slopes_along(problem, old, trial)
-        expected = -(near + far)  # by the trapezium rule
         # The far end doesn't slope up much, as it would beyond a minimum or a kink. Nor has the
         # slope doubled, as it would across a hump. So a smooth cost must have fallen.
         is_downhill = (2 * near < far) & (far < -near / 8)
-        contradicts = is_downhill & (expected - 2 * actual > rounding)
+        contradicts = is_downhill & (-(near + far) - 2 * actual > rounding)  # by the trapezium rule
+        in_slopes = jnp.where(contradicts, _SLOPE_ERROR + problem.eps**0.5 * old.residual_scale, 0)
+        # A longer step may have crossed a steep part of a smooth cost.
+        move = jnp.abs(problem.difference(trial.x, old.x))
+        is_short = jnp.all(move <= _LARGEST_NOISE * old.sizes)
         # A step that removes ĝ² can't be seen beside a jump of that fraction of the cost.
-        jump = jnp.where(-actual > _JUMP * expected, -actual, 0)
+        jump = jnp.where(has_jumped & is_short & (-actual > rounding), -actual, 0)
         in_values = jnp.minimum(2 * jnp.sqrt(jump), _LARGEST_NOISE * jnp.sum(old.scaled(old.sizes)))
-        in_slopes = _SLOPE_ERROR + problem.eps**0.5 * old.residual_scale
-        return jnp.maximum(noise, jnp.where(contradicts, jnp.maximum(in_values, in_slopes), 0))
+        return jnp.maximum(noise, jnp.maximum(in_values, in_slopes))
 
     return occasionally(has_failed, measured, noise)

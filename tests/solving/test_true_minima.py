@@ -83,10 +83,9 @@ def test_a_minimum_on_a_kink(dtype):
 
 def test_a_kink_is_followed_to_its_lowest_point():
     fn = lambda p: jnp.array([1 + 5 * jnp.abs(p[0] - p[1]), p[0] + p[1] - 4, 1 + jnp.abs(p[2] - 1)])
-    starts = np.random.default_rng(0).uniform(-3, 3, (50, 3))
-    solved(
-        jax.vmap(lambda x0: jaxlm.least_squares(fn, x0))(starts), np.tile([2, 2, 1], (50, 1)), 1e-4
-    )
+    starts = np.random.default_rng(0).uniform(-3, 3, (1000, 3))
+    sol = jax.vmap(lambda x0: jaxlm.least_squares(fn, x0))(starts)
+    solved(sol, np.tile([2, 2, 1], (1000, 1)), 1e-4)
 
 
 def test_broken_lines_end_where_no_direction_goes_down():
@@ -268,6 +267,7 @@ def test_noise_in_the_values_excuses_a_gradient_and_a_large_offset_does_not():
         lambda p: model(p) + noise(p, size) - model([2, 0.7, 1]), jnp.ones(3)
     )
     solved(jax.vmap(fit)(10.0 ** -np.arange(4, 12)), np.tile([2, 0.7, 1], (8, 1)), 1e-3)
+    assert jax.vmap(fit)(np.geomspace(1e-4, 1e-6, 1000)).success.mean() > 0.98
     fn, start = lambda p: model(p) - model([2, 0.7, 1e6]), jnp.array([1, 1, 1e6])
     assert not jaxlm.least_squares(fn, start, jac=lambda p: -jax.jacfwd(fn)(p)).success
 
