@@ -7,7 +7,7 @@ from ctypes import Structure, c_char, c_int32, c_int64, c_size_t, c_void_p
 from typing import Any
 
 # The versions of XLA's foreign function interface that are laid out like this.
-KNOWN_VERSIONS = ((0, 3), (0, 4), (0, 5))
+KNOWN_VERSIONS = ((0, 3), (0, 4), (0, 5), (0, 6))
 DIGEST_LENGTH = 64
 
 
