@@ -50,7 +50,7 @@ def covariance(
         args: more arguments for `fn`.
         of: a function of x that returns an array or a pytree. By default, all of x.
         linear_solver: with `Sparse()` or `CG()`, each quantity costs a few solves, and no dense
-            inverse is formed. If such a solve fails, its row and column are NaN.
+            inverse is formed. A quantity whose solve fails counts as undetermined.
 
     >>> t = jnp.arange(4.0)
     >>> line = lambda p: (p[0] + p[1] * t - jnp.array([1.1, 2.9, 5.1, 6.9])) / 0.1
@@ -116,7 +116,7 @@ def _by_solves(equations: Equations, quantities: Function, x: Array) -> Array:
             multiply, side, lambda _, b: solve(0 * value, b)[1], symmetric=True
         )
         left, length = lax.stop_gradient((norm(multiply(v) - side), norm(v)))
-        is_unknown = left > settings.eps**_LEFT_POWER + 100 * settings.eps * length
+        is_unknown = ~(left <= settings.eps**_LEFT_POWER + 100 * settings.eps * length)
         return slopes.operators(x)[0](scale * units * v) * (scale * size), is_unknown
 
     places = jnp.arange(quantities.code.values().size)
