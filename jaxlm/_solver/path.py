@@ -15,7 +15,7 @@ SIGNIFICANT_FALL = 5e-3  # of ‖F‖, as a fraction of itself, or of its whole 
 # These errors are what an adaptive integrator makes at its loosest usual tolerance.
 _SLOPE_ERROR = 1e-2  # of a column of J, once the cost has contradicted the slopes
 _JUMP = 10  # F has jumped if the cost changes by this many times what the slopes allow.
-_LARGEST_NOISE = 1e-3  # as a fraction of the terms of F
+_LARGEST_NOISE = 1e-3  # as a fraction of the terms of F, and of x for the step that shows it
 
 
 class Path(NamedTuple):

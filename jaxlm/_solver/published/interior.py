@@ -37,7 +37,7 @@ class _Memory(NamedTuple):
 class InteriorLM(Method):
     """Affine-scaling interior LM (Wang and Zhu), for KKT systems and boxes.
 
-    Its order is 1 + q at a full_rank solution, but it often jams against a bound far from one, so
+    Its order is 1 + q at a regular solution, but it often jams against a bound far from one, so
     it isn't the default. Unscaled, as in the paper. Each backtrack is a step.
 
     Args:
