@@ -11,11 +11,12 @@ from typing import Any, Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.interpreters import mlir
 
 from .._tracing.control import is_fast_path
-from .._tracing.functions import CACHE_SIZE, is_traced
+from .._tracing.functions import CACHE_SIZE, is_staged, is_traced
 from .._tracing.hardware import Hardware
 from .._tracing.jaxprs import plain_type
 from .devices import default_platform
@@ -66,6 +67,10 @@ class compiled(Generic[T]):
             return self._function(*args)
         leaves, structure = jax.tree.flatten(args)
         run = self._jitted(chosen_backend(), structure)
+        if not is_staged():  # JAX may read a NumPy array after the call has returned.
+            args = structure.unflatten(
+                np.array(a) if isinstance(a, np.ndarray) else a for a in leaves
+            )
         if getattr(jax.config, "jax_transfer_guard_host_to_device", None) not in (None, "allow"):
             args = jax.device_put(args)  # Bounds, and what `fn` closes over, may be on the host.
         with under_mesh_of(leaves):

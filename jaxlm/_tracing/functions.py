@@ -25,6 +25,7 @@ from .internals import is_eager
 from .jaxprs import Rule, differentiated_primitives, opened, replay, retraced
 from .manual import axes_of, on_plain_types, varied
 from .numbers import Numbers
+from .quotients import with_quotients
 from .vectors import Layout
 
 # Enough for every model in a program, and far below the system's limit on memory maps.
@@ -74,7 +75,7 @@ class Function:
 
     def __call__(self, x: Any) -> Any:
         with jax.enable_x64(self.code.x64):
-            outputs = replay(self.code.jaxpr, [*self.data, *jax.tree.leaves(x)])
+            outputs = replay(self.code.jaxpr, [*self.data, *jax.tree.leaves(x)], with_quotients)
             outputs = list(map(jax.numpy.asarray, outputs))
         return jax.tree.unflatten(jax.tree.structure(self.code.output), outputs)
 
@@ -126,17 +127,9 @@ def trace(
         return _trace(name, fn, x, args, lifts, differentiated)
 
 
-@dataclass(frozen=True)
-class _Trace:
-    """Equal to any other of the same program."""
-
-    key: Hashable
-    code: Code = field(compare=False)
-    numbers: Numbers | None = field(compare=False)
-    varies: bool  # along the axes of a `shard_map`
-
-
 _earlier = slots(CACHE_SIZE)  # traces, without their arguments
+_equal_traces = slots(CACHE_SIZE)  # the first of them, with its fingerprint, and their one `Code`
+_RULES = frozenset(("custom_jvp_call", "custom_vjp_call"))
 
 
 def _repeated(name: str, fn: Repeatable, x: Any, args: Any, differentiated: bool) -> Function:
@@ -166,22 +159,36 @@ def _trace(name: str, fn: Any, x: Any, args: Any, lifts: bool, differentiated: b
         forward = "custom_vjp_call" not in differentiated_primitives(jaxpr)
         ruled, key = with_derivatives(call, arguments, x, forward)
         jaxpr, constants = opened(jax.make_jaxpr(ruled)(arguments, x))
-        data, numbers = [*constants, *arguments], None
+        data, numbers, differentiated = [*constants, *arguments], None, False
     layout, x64 = Layout.of(x), jax.config.read("jax_enable_x64")
     key = (key, layout, jax.tree.structure(output), x64)
-    code = Code(jaxpr, layout, output, key, x64)
-    code, added = _shared(_Trace(key, code, numbers, bool(axes_of((data, x)))))
+    varies = bool(axes_of((data, x)))  # along the axes of a `shard_map`
+    shared = _equal_traces(key, varies)
+    if not shared or (differentiated and _rules_have_changed(*shared[0][:3])):
+        shared[:] = [
+            (jaxpr, numbers, key[0], *_code(Code(jaxpr, layout, output, key, x64), numbers, varies))
+        ]
+    code, added = shared[0][3:]
     return Function([*added, *(numbers.vectors if numbers else ()), *data], code)
 
 
-@lru_cache(maxsize=CACHE_SIZE)
-def _shared(trace: _Trace) -> tuple[Code, list[Any]]:
-    """The one code for all equal traces, and the constants that go in front of their data."""
-    code = trace.code
-    if trace.numbers and trace.numbers.vectors:
-        jaxpr, constants = opened(trace.numbers.as_inputs(code.jaxpr))
+def _rules_have_changed(jaxpr: Any, numbers: Numbers | None, known: Hashable) -> bool:
+    """A derivative rule is Python code, which JAX runs anew. What it reads may have changed."""
+    try:
+        return (
+            not _RULES.isdisjoint(differentiated_primitives(jaxpr))
+            and fingerprint(jaxpr, numbers) != known
+        )
+    except RuleClosesOverTracer:
+        return True
+
+
+def _code(code: Code, numbers: Numbers | None, varies: bool) -> tuple[Code, list[Any]]:
+    """The code that equal traces share, and the constants that go in front of their data."""
+    if numbers and numbers.vectors:
+        jaxpr, constants = opened(numbers.as_inputs(code.jaxpr))
         return replace(code, jaxpr=jaxpr), constants
-    return code.rewritten(on_plain_types) if trace.varies else (code, [])
+    return code.rewritten(on_plain_types) if varies else (code, [])
 
 
 def _first_trace(name: str, fn: Any, x: Any, args: Any) -> tuple[Callable[..., Any], Any, Any]:

@@ -36,7 +36,7 @@ FIT = """
 def forget():
     """Leave only what a new process would have."""
     jax.clear_caches()
-    functions._shared.cache_clear()
+    functions._equal_traces.cache_clear()
     functions._earlier.cache_clear()
     registry.machine_code.cache_clear()
     gc.collect()
