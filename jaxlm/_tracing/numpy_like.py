@@ -14,6 +14,7 @@ from jax import Array
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from .control import setting
+from .functions import is_traced
 from .numpy_twins import twin_of_function, twin_of_ufunc
 
 # For these, a list is several arrays or a shape. For the rest it is one array.
@@ -41,6 +42,7 @@ def call_with_numpy(function: Callable[[], Any]) -> Any:
 class NumpyLike(NDArrayOperatorsMixin):
     __pandas_priority__ = 10_000
     _viewed: "NumpyLike | None" = None  # the array whose memory NumPy would let this one share
+    labels: Any = None  # its index, or else (), if it stands for a column of a table
 
     def __init__(self, value: Any) -> None:
         self.value = value
@@ -64,6 +66,8 @@ class NumpyLike(NDArrayOperatorsMixin):
             result = _on_entries(twin, inputs)
         else:
             result = _apply(twin, *inputs, **options)
+        if method == "__call__" and isinstance(result, NumpyLike) and result.ndim == 1:
+            result.labels = _common_labels(inputs)
         # `y += ...` takes the result as the new y. That is right if nothing else holds the old one.
         for target in targets:
             if target.ndim:
@@ -99,12 +103,16 @@ class NumpyLike(NDArrayOperatorsMixin):
         if name in ("sort", "fill", "put"):
             raise TypeError(_WRITES)
         attribute = getattr(self.value, name)
+        if name in ("std", "var") and self.labels is not None:
+            attribute = partial(attribute, ddof=1)
         if callable(attribute) and name != "dtype":
             return lambda *args, **options: self._view(name, _call(attribute, args, options))
         return self._view(name, _wrapped(attribute))
 
     def __getitem__(self, index: Any) -> Any:
         index = np.array(index) if isinstance(index, list) else index
+        if isinstance(index, int) and hasattr(self.labels, "get_loc"):
+            index = self.labels.get_loc(index)
         return self._view("__getitem__", _call(lambda a, index: a[index], [self, index], {}))
 
     def _view(self, operation: str, result: Any) -> Any:
@@ -152,6 +160,21 @@ class _Entry(NumpyLike):
         return self._array.value.ravel()[self._index]
 
 
+def is_pandas(value: Any) -> bool:
+    """Whether it is a Series or a data frame, without importing pandas."""
+    return hasattr(type(value), "iat") and hasattr(type(value), "axes")
+
+
+def _common_labels(operands: Any) -> Any:
+    """Those that pandas would give to the result of arithmetic."""
+    found = [a.index for a in operands if is_pandas(a)]
+    found += [a.labels for a in operands if isinstance(a, NumpyLike) and a.labels is not None]
+    indexes = [index for index in found if len(index)]
+    if not all(index.equals(indexes[0]) for index in indexes):
+        raise TypeError("It combines Series whose indexes differ. Align them beforehand.")
+    return indexes[0] if indexes else () if found else None
+
+
 def _on_entries(twin: Callable[..., Any], inputs: tuple[Any, ...]) -> Any:
     first = next((a for a in inputs if isinstance(a, _Entry)), None)
 
@@ -179,6 +202,20 @@ def _piecewise(x: Any, conditions: Any, pieces: Any, *args: Any, **options: Any)
     for condition, value in zip(conditions, values, strict=False):
         result = _apply(jnp.where, condition, value, result)
     return result
+
+
+def on_traced(original: Callable[..., Any], twin: Callable[..., Any]) -> Callable[..., Any]:
+    """A function that is the original for plain numbers, and otherwise its twin in JAX."""
+
+    def call(*args: Any, **options: Any) -> Any:
+        plain = _unwrapped(args)
+        return (
+            _call(twin, [_as_operand(args[0]), *args[1:]], options)
+            if is_traced(plain)
+            else original(*args, **options)
+        )
+
+    return call
 
 
 def _apply(function: Callable[..., Any], *operands: Any, **options: Any) -> Any:

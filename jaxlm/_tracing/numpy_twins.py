@@ -1,10 +1,14 @@
-"""The JAX function that stands for one of NumPy's or of `scipy.special`."""
+"""The JAX function that stands for one of NumPy's or of SciPy's."""
 
 import math
+import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
+import jax.scipy.fft
+import jax.scipy.signal
 import jax.scipy.special as special
 import numpy as np
 from jax import Array
@@ -33,6 +37,7 @@ _SPECIAL: dict[str, Callable[..., Any]] = {
     "_zeta": special.zeta,
     **{name: getattr(jnp, name) for name in ("cbrt", "exp2", "expm1", "log1p")},
 }
+_MOST_PRODUCTS = 2**17  # of a direct convolution, which the native kernel can run
 _MODULES = {"numpy": jnp, "numpy.linalg": jnp.linalg, "numpy.fft": jnp.fft}
 _REDUCTIONS = {
     ("add", "reduce"): jnp.sum,
@@ -64,3 +69,33 @@ def twin_of_function(function: Callable[..., Any]) -> Callable[..., Any]:
     if twin is None:
         raise TypeError(f"JAX has no `{function.__module__}.{function.__name__}`.")
     return twin
+
+
+def twin_of_scipy(function: Any) -> Callable[..., Any] | None:
+    """For a function of `scipy.fft` or `scipy.signal`, if JAX has it."""
+    module, name = (str(getattr(function, key, "")) for key in ("__module__", "__name__"))
+    if module.startswith("scipy.signal."):
+        if name in ("convolve", "fftconvolve", "oaconvolve", "correlate"):
+            return partial(_convolved, name)
+        return getattr(jax.scipy.signal, name, None)
+    twin = getattr(jax.scipy.fft, name, None) or getattr(jnp.fft, name, None)
+    if twin is None or not module.startswith("scipy.fft."):
+        return None
+    return lambda *args, workers=None, overwrite_x=False, **options: twin(*args, **options)
+
+
+def _convolved(
+    name: str, in1: Any, in2: Any, mode: Any = "full", method: Any = None, axes: Any = None
+) -> Array:
+    """Directly, unless the inputs are long. Unlike in JAX, either may be the longer."""
+    in1, in2 = jnp.asarray(in1), jnp.asarray(in2)
+    if axes is not None:
+        return jax.scipy.signal.fftconvolve(in1, in2, mode, axes)
+    in2 = jnp.flip(in2).conj() if name == "correlate" else in2
+    is_nested = any(all(map(order, in1.shape, in2.shape)) for order in (operator.le, operator.ge))
+    is_direct = is_nested and in1.size * in2.size <= _MOST_PRODUCTS
+    convolve = jax.scipy.signal.convolve if is_direct else jax.scipy.signal.fftconvolve
+    if mode != "same":
+        return convolve(in1, in2, mode)
+    firsts = [(size - 1) // 2 for size in in2.shape]
+    return jax.lax.slice(convolve(in1, in2), firsts, list(map(operator.add, firsts, in1.shape)))

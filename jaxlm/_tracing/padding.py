@@ -53,6 +53,18 @@ def pad_alike(functions: dict[int, Function]) -> bool:
     return all(all(map(np.array_equal, first.data[:-1], f.data[:-1])) for f in others if f)
 
 
+def is_resized(function: Function, length: int, other: Function, size: int) -> bool:
+    """Whether two traces differ only in a length, which must be no other number in the first."""
+
+    def text(function: Function) -> str:
+        types = input_types(function.code.jaxpr)
+        jaxpr = jax.make_jaxpr(lambda *inputs: replay(function.code.jaxpr, inputs))(*types)
+        return "".join(str(jaxpr).split())
+
+    values = [[np.unique(array).tobytes() for array in f.data] for f in (function, other)]
+    return values[0] == values[1] and text(function).replace(str(length), str(size)) == text(other)
+
+
 @dataclass(frozen=True)
 class _Padding:
     length: int
