@@ -11,6 +11,8 @@ from ._fitting import fit as _fit
 from ._fitting import model as _model
 from ._fitting import predictors as _predictors
 from ._fitting import propagation as _propagation
+from ._fitting import reading as _reading
+from ._fitting import request as _request
 
 __all__ = ["fit", "history"]
 
@@ -38,7 +40,11 @@ def fit(
     2
     """
     _check_single(result.success)
-    x, y = _np.asarray(xdata, float), _np.asarray(ydata, float)
+    given = _request.Request.of(f=f, xdata=xdata, ydata=ydata, sigma=sigma).matched()
+    x, y = (_reading.as_numbers("xdata", given.xdata) * 1.0, _reading.as_numbers("ydata", ydata))
+    sigma = None if sigma is None else _reading.as_numbers("sigma", given.sigma)
+    if y.dtype.kind == "c":
+        raise TypeError("A plot needs real `ydata`. Draw the two parts of complex data yourself.")
     if x.ndim != 1 or x.shape != y.shape:
         raise ValueError(
             f"A plot needs one predictor as long as `ydata`, got {x.shape} and {y.shape}."

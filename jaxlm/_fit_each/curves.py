@@ -1,18 +1,18 @@
-"""Curves of one length, as the arguments of `curve_fit` with those marked that differ."""
+"""Curves of one length, as one `Request` in which what differs between them is marked."""
 
 import math
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Hashable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
-from .._fitting.arrays import as_numbers, rounding_warning, warn_caller
-from .._fitting.curve import DATA, Curve, as_curve
+from .._fitting.curve import Curve, as_curve
 from .._fitting.parameters import Parameters, as_parameters
-from .._fitting.predictors import Predictors
+from .._fitting.predictors import Predictors, mapped
+from .._fitting.reading import as_numbers, common_dtype, rounding_warning, warn_caller
+from .._fitting.request import Request
 from .._tracing.functions import is_traced
 from .._tracing.snapshots import snapshot
 
@@ -24,68 +24,42 @@ class Each:
     values: Any
 
 
-def mapped(function: Callable[[Any], Any], tree: Any, kind: Any = Each) -> Any:
-    """`jax.tree.map` over the leaves of one kind, except that a dict keeps its order."""
-    if isinstance(tree, kind):
-        return function(tree)
-    if isinstance(tree, Predictors):
-        return tree.having(mapped(function, tree.columns, kind))
-    if isinstance(tree, dict):
-        return type(tree)({key: mapped(function, part, kind) for key, part in tree.items()})
-    if isinstance(tree, list | tuple):
-        parts = [mapped(function, part, kind) for part in tree]
-        return getattr(tree, "_make", type(tree))(parts)
-    return tree
-
-
-def leaves_of(tree: Any, kind: Any = Each) -> list[Any]:
-    found = []
-    mapped(found.append, tree, kind)
-    return found
-
-
-def with_each(function: Callable, arguments: Mapping[str, Any], kind: Any = Each) -> dict[str, Any]:
-    """The arguments with `function(name, leaf)` for each leaf of one kind."""
-    names = [name for name in (*DATA, "real") if name in arguments]
-    return {**arguments} | {n: mapped(partial(function, n), arguments[n], kind) for n in names}
-
-
 @dataclass(frozen=True)
 class Curves:
-    arguments: dict[str, Any]  # with `real` too, if some points are padding
+    request: Request
     shape: tuple[int, ...]  # of the batch
     dtype: Any  # the least in which to fit
 
     def varying(self) -> list[tuple[str, Any]]:
         """The values of every `Each`, and the arguments that they are in."""
         found = []
-        with_each(lambda name, each: found.append((name, each.values)), self.arguments)
+        self.request.mapped(lambda name, each: found.append((name, each.values)), Each)
         return found
 
-    def having(self, values: Any) -> dict[str, Any]:
-        """The arguments with these in place of every `Each`."""
+    def having(self, values: Any) -> Request:
+        """The request with these in place of every `Each`."""
         supply = iter(values)
-        return with_each(lambda *_: next(supply), self.arguments)
+        return self.request.mapped(lambda *_: next(supply), Each)
 
     def columns(self) -> list["Column"]:
-        arguments = self.arguments
-        is_strict = arguments["nan_policy"] == "raise" or bool(arguments["check_finite"])
+        request = self.request
+        is_strict = request.nan_policy == "raise" or bool(request.check_finite)
         pairs, rest = self.varying(), (self.shape, self.dtype)
         return [Column(n, values, *rest, is_strict and n == "ydata") for n, values in pairs]
 
     def curve(self, values: Any, shared: int = 0) -> Curve:
         """One of them, from its own row of each column."""
-        arguments = self.having(values)
-        return as_curve(arguments, arguments.get("real"), shared)
+        return as_curve(self.having(values), shared)
 
     def state(self, *more: Hashable) -> Hashable | None:
         """All that a fit's trace depends on, besides the types of the columns. None if unknown."""
-        arguments = with_each(lambda *_: "each", self.arguments)
-        if isinstance(x := arguments["xdata"], Predictors) and x.is_one_array and not x.refusals:
-            arguments["xdata"] = x.columns["xdata"]
-        if not isinstance(arguments["xdata"], str | np.ndarray):
+        request = self.request.mapped(lambda *_: "each", Each)
+        if isinstance(x := request.xdata, Predictors) and x.is_one_array and not x.refusals:
+            x = x.columns["xdata"]
+        if not isinstance(x, str | np.ndarray):
             return None
-        leaves, structure = jax.tree.flatten(arguments)
+        fields = vars(request) | {"xdata": x, "options": vars(request.options)}
+        leaves, structure = jax.tree.flatten(fields)
         known = snapshot(tuple(leaves))
         return known and (known, structure, more)
 
@@ -97,11 +71,11 @@ class Curves:
                     warn_caller(warning)
 
 
-def parameters_of(arguments: Mapping[str, Any], axes: int) -> Parameters:
+def parameters_of(request: Request, axes: int) -> Parameters:
     """For a batch with this many axes."""
-    given = [arguments["p0"], arguments["fixed"]]
-    p0, fixed = mapped(lambda each: np.ones(each.values.shape[axes:]), given)
-    return as_parameters(arguments["f"], p0, fixed, None, np.float32)[0]
+    given = [request.p0, request.fixed]
+    p0, fixed = mapped(lambda each: np.ones(each.values.shape[axes:]), given, Each)
+    return as_parameters(request.f, p0, fixed, None, np.float32)[0]
 
 
 @dataclass(frozen=True)
@@ -126,10 +100,10 @@ class Column:
                 "`ydata` contains NaN, inf or masked values. Without `check_finite` and "
                 '`nan_policy="raise"`, those curves fail alone.'
             )
-        is_wide = values.dtype.kind == "f" and values.dtype.itemsize > 4
-        wide = jax.dtypes.canonicalize_dtype(np.float64) if is_wide else self.dtype
+        wide = common_dtype(values) if values.dtype.kind in "fc" else self.dtype
+        dtype = np.result_type(wide, self.dtype, *[np.complex64] * (values.dtype.kind == "c"))
         with np.errstate(over="ignore"):
-            return values if values.dtype == wide else values.astype(wide)
+            return values if values.dtype == dtype else values.astype(dtype)
 
     def unrounded(self, rows: Any) -> Any:
         values, axes = self.values, len(self.shape)

@@ -7,18 +7,15 @@ from typing import Any
 
 from .._backends.devices import committed_devices, running_on
 from .._fitting import scipy_calls
-from .._fitting.curve import DATA
 from .._fitting.curve_fit import curve_fit
+from .._fitting.predictors import leaves_of
+from .._fitting.request import Request
 from .._problems.options import explains_options
 from . import cubes, datasets, lists, ragged, tables
-from .curves import leaves_of
 from .running import Run
 
-_PARAMETERS = inspect.signature(curve_fit).parameters
-_DEFAULTS = {name: p.default for name, p in _PARAMETERS.items() if p.default is not p.empty}
 
-
-@explains_options(*_DEFAULTS, *scipy_calls.KEYWORDS)
+@explains_options(*inspect.signature(curve_fit).parameters, *scipy_calls.KEYWORDS)
 def fit_each(
     f: Callable[..., Any],
     xdata: Any,
@@ -42,7 +39,8 @@ def fit_each(
         ydata: the curves.
         p0: the start. Like `sigma`, `sigma_x`, each side of `bounds` and the values of `fixed`, it
             may be common or given for each curve.
-        axis: along which a curve lies. For a `DataArray`, the name of a dimension.
+        axis: along which a curve lies, or a tuple of them, as for images. For a `DataArray`, the
+            names of dimensions.
         by: a column of labels, or a list of columns, if `ydata` is a column with many curves.
         shared: the names of parameters that all the curves have in common, for one global fit.
         progress: whether to show a progress bar.
@@ -57,36 +55,32 @@ def fit_each(
     """
     if options.get("full_output"):
         raise ValueError("`full_output` is for one curve. Use the result's `solution`.")
-    arguments = {name: options.pop(name, default) for name, default in _DEFAULTS.items()}
-    arguments |= {"f": f, "xdata": xdata, "ydata": ydata, "p0": p0, "scipy_options": options}
+    request = Request.of(f=f, xdata=xdata, ydata=ydata, p0=p0, **options)
     shared = (shared,) if isinstance(shared, str) else tuple(dict.fromkeys(shared or ()))
-    run = Run(shared, progress, tuple(committed_devices([arguments[name] for name in DATA])))
+    run = Run(shared, progress, tuple(committed_devices(request.arrays)))
     with running_on(run.devices):
-        return _fit_container(arguments, axis, by, run)
+        return _fit_container(request, axis, by, run)
 
 
-def _fit_container(arguments: dict[str, Any], axis: Any, by: Any, run: Run) -> Any:
-    xdata, ydata = arguments["xdata"], arguments["ydata"]
-
-    def is_a(module: str, name: str) -> bool:
-        return isinstance(ydata, _types(module, name))
+def _fit_container(request: Request, axis: Any, by: Any, run: Run) -> Any:
+    xdata, ydata = request.xdata, request.ydata
 
     is_list = isinstance(ydata, list | tuple) and lists.is_ragged(xdata, ydata)
     if (by is not None or is_list) and axis != -1:
         raise ValueError("`axis` has no meaning with `by`, or for a list of curves. Leave it out.")
-    if by is not None or is_a("pandas", "DataFrame"):
-        _refuse_labels(arguments, _types("xarray", "DataArray", "Dataset"), "to_pandas")
+    if by is not None or isinstance(ydata, _types("pandas", "DataFrame")):
+        _refuse_labels(request, _types("xarray", "DataArray", "Dataset"), "to_pandas")
         if by is not None:
-            return tables.fit_groups(arguments, by, run)
-        return tables.fit_frame(arguments, axis, run)
-    if is_a("xarray", "DataArray"):
-        _refuse_labels(arguments, _types("pandas", "Series", "DataFrame"), "to_xarray")
-        return datasets.fit_along(arguments, axis, run)
-    if is_a("xarray", "Dataset"):
+            return tables.fit_groups(request, by, run)
+        return tables.fit_frame(request, axis, run)
+    if isinstance(ydata, _types("xarray", "DataArray")):
+        _refuse_labels(request, _types("pandas", "Series", "DataFrame"), "to_xarray")
+        return datasets.fit_along(request, axis, run)
+    if isinstance(ydata, _types("xarray", "Dataset")):
         raise TypeError("`ydata` is a Dataset. Pick one of its variables.")
     if is_list:
-        return ragged.fit_rows(*lists.as_rows(arguments), run)
-    return run.cube(cubes.as_cube(arguments, axis))
+        return ragged.fit_rows(*lists.as_rows(request), run)
+    return run.cube(cubes.as_cube(request.matched(), axis))
 
 
 def _types(module: str, *names: str) -> tuple[type, ...]:
@@ -94,10 +88,10 @@ def _types(module: str, *names: str) -> tuple[type, ...]:
     return tuple(getattr(sys.modules[module], name) for name in names if module in sys.modules)
 
 
-def _refuse_labels(arguments: dict[str, Any], types: tuple[type, ...], remedy: str) -> None:
+def _refuse_labels(request: Request, types: tuple[type, ...], remedy: str) -> None:
     """Those of the other library would be matched by position."""
     for name in ("p0", "sigma", "sigma_x", "bounds", "fixed"):
-        if found := leaves_of(arguments[name], types):
+        if found := leaves_of(getattr(request, name), types):
             raise TypeError(
                 f"`{name}` has a {type(found[0]).__name__}, whose labels can't be matched with "
                 f"those of `ydata`. Convert it with `.{remedy}()`."

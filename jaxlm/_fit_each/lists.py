@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from .._fitting.arrays import as_numbers, numbers_of
 from .._fitting.data import point_axes
+from .._fitting.matching import matched
 from .._fitting.predictors import as_predictors
+from .._fitting.reading import as_numbers, is_nested, labels_of, numbers_of
+from .._fitting.request import Request
 from .curves import Each
 from .ragged import Grouping, Rows
 
@@ -23,15 +25,16 @@ def is_ragged(xdata: Any, ydata: Any) -> bool:
     return np.ndim(ydata[0]) == 1 and (len(xdata) == len(ydata) or len(set(map(len, ydata))) > 1)
 
 
-def as_rows(arguments: Mapping[str, Any]) -> tuple[dict[str, Any], Grouping]:
-    curves = [as_numbers("ydata", curve) for curve in arguments["ydata"]]
-    if len(arguments["xdata"]) != len(curves) or any(curve.ndim != 1 for curve in curves):
+def as_rows(request: Request) -> tuple[Request, Grouping]:
+    request = _matched(request)
+    curves = [as_numbers("ydata", curve) for curve in request.ydata]
+    if len(request.xdata) != len(curves) or any(curve.ndim != 1 for curve in curves):
         raise ValueError(
             f"`ydata` must be a list of 1-D curves, and `xdata` a list with the x of each. Got "
-            f"{len(curves)} and {len(arguments['xdata'])} entries."
+            f"{len(curves)} and {len(request.xdata)} entries."
         )
     lengths = np.array([len(curve) for curve in curves])
-    parsed = [as_predictors(_as_arrays(x)) for x in arguments["xdata"]]
+    parsed = [as_predictors(_as_arrays(x)) for x in request.xdata]
     longest, filled = int(np.argmax(lengths)), np.flatnonzero(lengths)
     # An empty curve may have any x.
     parsed = [x if length else parsed[longest] for x, length in zip(parsed, lengths, strict=True)]
@@ -52,13 +55,29 @@ def as_rows(arguments: Mapping[str, Any]) -> tuple[dict[str, Any], Grouping]:
 
     columns = {label: column(label) for label in parsed[longest].columns} if filled.size else {}
     refusals = {label: why for x in parsed for label, why in x.refusals.items()}
-    changed = {
-        "xdata": replace(parsed[longest].having(columns), refusals=refusals),
-        "ydata": Rows(numbers_of(curves).concatenate([curves[i] for i in filled] or curves)),
-        "sigma": _errors("sigma", arguments["sigma"], lengths),
-        "sigma_x": _errors("sigma_x", arguments["sigma_x"], lengths),
-    }
-    return {**arguments, **changed}, Grouping(np.arange(lengths.sum()), lengths)
+    x = replace(parsed[longest].having(columns), refusals=refusals)
+    y = Rows(numbers_of(curves).concatenate([curves[i] for i in filled] or curves))
+    errors = {name: _errors(name, getattr(request, name), lengths) for name in ("sigma", "sigma_x")}
+    return replace(request, xdata=x, ydata=y, **errors), Grouping(np.arange(lengths.sum()), lengths)
+
+
+def _matched(request: Request) -> Request:
+    """With what is labelled in the order of its own curve."""
+    given, count = (
+        (request.xdata, request.ydata, request.sigma, request.sigma_x),
+        len(request.ydata),
+    )
+    if not any(labels_of(own[0]) for own in given if is_nested(own)):
+        return request
+    lists = [own if is_nested(own) and len(own) == count else [None] * count for own in given]
+    x, *errors = map(list, zip(*map(matched, *lists), strict=True))
+    sigma, sigma_x = (
+        new if own is old else old
+        for new, own, old in zip(errors, lists[2:], given[2:], strict=True)
+    )
+    return replace(
+        request, xdata=x if lists[0] is given[0] else given[0], sigma=sigma, sigma_x=sigma_x
+    )
 
 
 def _as_arrays(x: Any) -> Any:

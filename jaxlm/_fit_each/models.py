@@ -1,6 +1,6 @@
 """What a model needs to know of a curve, which decides the curves that can share a batch."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from enum import Enum
 from typing import Any, NoReturn
 
@@ -10,11 +10,14 @@ import numpy as np
 
 from .._fitting.model import Model
 from .._fitting.predictors import Predictors
+from .._fitting.request import Request
 from .._tracing.functions import Function, is_traced, trace
-from .._tracing.padding import pad_alike
+from .._tracing.padding import is_resized, pad_alike
+from .._tracing.rebinding import names_read
 from .curves import parameters_of
 
 _PROBES = 1009, 1013  # lengths that no table in a model is likely to have
+_SIZES = {"len", "nbytes", "shape", "size"}
 
 
 class Needs(Enum):
@@ -37,25 +40,30 @@ class Unread:
 
 
 def needs_of(
-    arguments: Mapping[str, Any], example: Callable[[Any], Any], length: int, dtype: Any
+    request: Request, example: Callable[[Any], Any], lengths: np.ndarray, dtype: Any
 ) -> tuple[Needs, int]:
     """And the number of free parameters. `example` gives the types of the columns at a length."""
-    parameters = parameters_of(arguments, 1)
+    parameters = parameters_of(request, 1)
     start = np.ones(len(parameters.names), dtype)
-    functions = [arguments["f"], *filter(callable, [arguments["jac"]])]
+    length = int(lengths.max())
+    functions = [request.f, *filter(callable, [request.options.jac])]
 
     def of(f: Any, size: int) -> Callable[..., Any]:
         def call(start: Any, columns: dict[str, Any]) -> Any:
-            x = Unread.instead(arguments["xdata"], size).having(columns)
+            x = Unread.instead(request.xdata, size).having(columns)
             return Model(parameters, x)("f", f, list(start))
 
         return call
 
     def is_pointwise(f: Any) -> bool:
-        # A symbolic length stops any branch on it, and two real ones show any arithmetic.
+        # A symbolic length stops most uses of it, and two real ones show those inside a library.
         (symbol,) = jax.export.symbolic_shape("n", constraints=["n >= 2"])
         jax.eval_shape(of(f, 1), start, example(symbol))
-        return pad_alike({size: traced(f, size) for size in _PROBES})
+        probes = {size: traced(f, size) for size in _PROBES}
+        # The user's own code may do anything with a length, so it is shown every one.
+        sizes = np.unique(lengths[lengths > 1]).tolist() if _SIZES & names_read(f) else []
+        first, probe = _PROBES[0], probes[_PROBES[0]]
+        return pad_alike(probes) and all(is_resized(probe, first, traced(f, n), n) for n in sizes)
 
     def traced(f: Any, size: int) -> Function:
         columns = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), example(size))
@@ -70,7 +78,7 @@ def needs_of(
         except Exception:  # If the model is at fault, the fit itself will say so.
             return False
 
-    if not arguments["has_aux"] and passes(is_pointwise):
+    if not request.options.has_aux and passes(is_pointwise):
         return Needs.NOTHING, len(parameters.free)
     is_traceable = passes(lambda f: jax.eval_shape(of(f, length), start, example(length)))
     return Needs.LENGTH if is_traceable else Needs.VALUES, len(parameters.free)

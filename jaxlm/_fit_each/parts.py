@@ -7,16 +7,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse as sparse
 from jax import Array
 
 from .._backends.primitive import apply
 from .._derivatives.modes import gated
-from .._fitting import orthogonal
 from .._fitting.covariance import Uncertainty, information
 from .._fitting.curve import Curve
 from .._fitting.fit import Fit
 from .._fitting.programs import fields_of
+from .._problems.equations import Equations
 from .._problems.options import Options
 from .._problems.solve import find
 from .._solution import Solution, is_usable
@@ -39,18 +38,15 @@ class Part:
     names: tuple[str, ...] = field(metadata={"static": True})
     options: Options = field(metadata={"static": True})
     numbers: dict[str, Any]  # in place of those options that are traced, and of `damping0`
+    is_exact: bool = field(default=False, metadata={"static": True})  # whether x is taken to be
+
+    def problem(self, curve: Curve) -> Equations:
+        return curve.equations if self.is_exact else curve.distances or curve.equations
 
     @property
     def example(self) -> Curve:
         """With shapes in place of arrays."""
         return self.curve.code.output
-
-    @cached_property
-    def pattern(self) -> Any:
-        if (distances := self.example.distances) is not None:
-            return orthogonal.pattern(distances)
-        settings = self.example.equations.settings
-        return sparse.csr_array(np.ones((settings.size, settings.unknowns.size), bool))
 
     @cached_property
     def places(self) -> tuple[np.ndarray, np.ndarray]:
@@ -62,22 +58,22 @@ class Part:
                 f"`shared` names {others}, but the free parameters are {', '.join(free)}."
             )
         shared = np.flatnonzero([name in self.names for name in free])
-        return shared, np.setdiff1d(np.arange(self.pattern.shape[1]), shared)
+        return shared, np.setdiff1d(np.arange(len(free)), shared)
 
     def joined(self, shared: Array, own: Array) -> Array:
-        both = [*shared, *own] if len(own) <= len(self.example.parameters.names) else None
-        order = np.argsort(np.concatenate(self.places))
         # A stack shows the back ends which derivatives are zero.
-        return jnp.stack([both[i] for i in order]) if both else jnp.append(shared, own)[order]
+        both = [*shared, *own]
+        return jnp.stack([both[i] for i in np.argsort(np.concatenate(self.places))])
 
     def start(self, values: list[Array]) -> Start:
         curve = self.curve(values)
-        equations, x0 = curve.problem.flattened(curve.first_unknowns())
+        x0 = curve.starts.best(curve.equations, curve.x0, curve.hints)
+        equations, x0 = self.problem(curve).flattened(x0)
         bounds = equations.bounds or (jnp.full_like(x0, -jnp.inf), jnp.full_like(x0, jnp.inf))
         return Start._make([jnp.clip(x0, *bounds), *bounds, equations.valid()])
 
     def residual(self, shared: Array, own: Array, values: list[Array]) -> Array:
-        return self.curve(values).problem.residual(self.joined(shared, own))
+        return self.problem(self.curve(values)).residual(self.joined(shared, own))
 
     def kept_residual(self, shared: Array, own: Array, values: list[Array], kept: Array) -> Array:
         (shared, own), _ = gated(kept, (shared, own), [])
@@ -86,7 +82,7 @@ class Part:
     def status_alone(self, shared: Array, own: Array, values: list[Array]) -> Array:
         """Of the curve's own fit from here, with the shared unknowns held."""
         x = self.joined(shared, own)
-        equations, _ = self.curve(values).problem.flattened(x)
+        equations, _ = self.problem(self.curve(values)).flattened(x)
         is_shared = np.isin(np.arange(len(x)), self.places[0])
         return find(equations.pinned(is_shared, x), x).result.status
 
@@ -95,14 +91,12 @@ class Part:
     ) -> tuple[Solution, Any, Array, Array]:
         """The curve's solution, the bounds of its parameters, their information and its points."""
         curve = self.curve(values)
-        unknowns = curve.problem.settings.unknowns.unravel(self.joined(whole.x[0], own))
-        equations, x = curve.problem.flattened(unknowns)
+        equations, x = self.problem(curve).flattened(self.joined(whole.x[0], own))
         outputs = gated(kept, equations.outputs(x), [])[0]._asdict()
         status, success = jnp.where(kept, whole.status, status), kept & whole.success
-        solution = replace(whole, x=unknowns, status=status, success=success, **outputs)
+        solution = replace(whole, x=x, status=status, success=success, **outputs)
         if curve.distances is not None:
-            equations, solution = orthogonal.projected(curve.distances, solution)
-            x = solution.x
+            equations, solution = curve.distances.linearized(solution)
         kept &= is_usable(solution.status)
         rows = jnp.where(kept, apply("information", information, equations, x, curve.noise), 0)
         return solution, equations.bounds, rows, jnp.where(kept, curve.noise.points, 0)

@@ -1,17 +1,18 @@
 """Curves of any lengths, as rows of common columns. They are padded to a few lengths."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
 import numpy as np
 
-from .._fitting.arrays import common_dtype, numbers_of, warn_caller
 from .._fitting.fit import Fit
-from .._fitting.predictors import Predictors
+from .._fitting.predictors import Predictors, mapped
+from .._fitting.reading import common_dtype, numbers_of, warn_caller
+from .._fitting.request import Request
 from .._tracing.functions import is_traced
-from .curves import Curves, Each, mapped, with_each
+from .curves import Curves, Each
 from .models import Needs, Unread, needs_of
 from .running import Run
 from .shapes import with_parameters
@@ -44,16 +45,16 @@ class Grouping:
         return self.order.take(places, mode="clip")
 
 
-def fit_rows(arguments: Mapping[str, Any], grouping: Grouping, run: Run) -> Fit:
+def fit_rows(request: Request, grouping: Grouping, run: Run) -> Fit:
     """`xdata` is parsed already. It, `ydata` and the errors are in `Rows` or `Each`, or common."""
     if not grouping.order.size:
         raise ValueError("`ydata` is empty. A fit needs data.")
-    x, count = arguments["xdata"], len(grouping.lengths)
-    columns = [arguments["ydata"], *x.numeric.values()]
+    x, count = request.xdata, len(grouping.lengths)
+    columns = [request.ydata, *x.numeric.values()]
     dtype = common_dtype(*(getattr(column, "values", column) for column in columns))
-    arguments = with_parameters(arguments, (count,), dtype)
-    groups = list(_groups(arguments, grouping, dtype, len(run.shared)))
-    batches = [Curves(_selected(arguments, grouping, g), (len(g[0]),), dtype) for g in groups]
+    request = with_parameters(request, (count,), dtype)
+    groups = list(_groups(request, grouping, dtype, len(run.shared)))
+    batches = [Curves(_selected(request, grouping, g), (len(g[0]),), dtype) for g in groups]
     fits = run.batches(batches, has_residual=False)
     order = np.argsort(np.concatenate([members for members, _, _ in groups]))
     try:
@@ -62,8 +63,8 @@ def fit_rows(arguments: Mapping[str, Any], grouping: Grouping, run: Run) -> Fit:
         raise ValueError("With `has_aux`, every curve must give aux of one shape.") from error
 
 
-def _groups(arguments: Mapping, grouping: Grouping, dtype: Any, shared: int) -> Iterator[_Group]:
-    lengths, x = grouping.lengths, arguments["xdata"]
+def _groups(request: Request, grouping: Grouping, dtype: Any, shared: int) -> Iterator[_Group]:
+    lengths, x = grouping.lengths, request.xdata
 
     def example(size: Any) -> dict[str, Any]:
         def blank(part: Rows | Each) -> Any:
@@ -75,7 +76,7 @@ def _groups(arguments: Mapping, grouping: Grouping, dtype: Any, shared: int) -> 
         varying = {k: part for k, part in x.numeric.items() if isinstance(part, Rows | Each)}
         return mapped(blank, varying, (Rows, Each))
 
-    needs, free = needs_of(arguments, example, int(lengths.max()), dtype)
+    needs, free = needs_of(request, example, lengths, dtype)
     if needs is Needs.NOTHING:
         yield from ((members, size, False) for members, size in _padded_groups(lengths))
         return
@@ -86,7 +87,7 @@ def _groups(arguments: Mapping, grouping: Grouping, dtype: Any, shared: int) -> 
     if (count := len(np.unique(sizes))) > _MANY_LENGTHS:
         warn_caller(
             f"The model is compiled for each of {count} lengths, which is slow, since "
-            f"{'it has aux' if arguments['has_aux'] else needs.value}. Work out what you can "
+            f"{'it has aux' if request.options.has_aux else needs.value}. Work out what you can "
             "beforehand, and pass it as another column of `xdata`."
         )
     for member in np.flatnonzero(is_alone):
@@ -119,10 +120,10 @@ def _misses_x(x: Predictors, grouping: Grouping) -> np.ndarray:
     return misses
 
 
-def _selected(arguments: Mapping[str, Any], grouping: Grouping, group: _Group) -> dict[str, Any]:
-    """The arguments for some of the curves, at one length."""
+def _selected(request: Request, grouping: Grouping, group: _Group) -> Request:
+    """For some of the curves, at one length."""
     members, size, is_concrete = group
-    lengths, x = grouping.lengths[members], arguments["xdata"]
+    lengths, x = grouping.lengths[members], request.xdata
 
     def select(part: Rows | Each, members: np.ndarray = members) -> Each:
         if isinstance(part, Each):
@@ -131,15 +132,15 @@ def _selected(arguments: Mapping[str, Any], grouping: Grouping, group: _Group) -
         xp, rows = numbers_of(part.values), grouping.rows(members, size)
         return Each(xp.moveaxis(xp.take(part.values, rows, part.axis), part.axis, 0))
 
-    selected = with_each(lambda _, part: select(part), {**arguments, "xdata": None}, (Rows, Each))
+    selected = replace(request, xdata=None).mapped(lambda _, part: select(part), (Rows, Each))
     if is_concrete:
         shown = members[:1] if lengths[0] == size else np.argmax(grouping.lengths, keepdims=True)
-        selected["xdata"] = mapped(lambda part: select(part, shown).values[0, ...], x, (Rows, Each))
-        if arguments["nan_policy"] != "raise" and arguments["check_finite"] is None:
-            selected["check_finite"] = False
+        x = mapped(lambda part: select(part, shown).values[0, ...], x, (Rows, Each))
+        if request.nan_policy != "raise" and request.check_finite is None:
+            selected = replace(selected, check_finite=False)
     else:
-        selected["xdata"] = mapped(select, Unread.instead(x, size), (Rows, Each))
-    return selected | {"real": Each(np.arange(size) < lengths[:, None])}
+        x = mapped(select, Unread.instead(x, size), (Rows, Each))
+    return replace(selected, xdata=x, real=Each(np.arange(size) < lengths[:, None]))
 
 
 def _matrices(matrices: list[Any], members: np.ndarray, size: int) -> Any:

@@ -23,7 +23,7 @@ class Run:
 
     def cube(self, curves: Curves, has_residual: bool = True) -> Fit:
         # The residuals are as large as the data, which may not fit in memory.
-        has_residual &= not isinstance(curves.arguments["ydata"].values, np.memmap)
+        has_residual &= not isinstance(curves.request.ydata.values, np.memmap)
         (fit,) = self.batches([curves], has_residual)
         return jax.tree.map(lambda a: a.reshape(curves.shape + a.shape[1:]), fit)
 

@@ -1,16 +1,34 @@
 """Telling from its shape whether an option is common to the curves or given for each."""
 
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from .._fitting.arrays import as_numbers, numbers_of
+from .._fitting.reading import as_numbers, numbers_of
+from .._fitting.request import Request
 from .._tracing.functions import is_traced
 from .curves import Each
 
 Shape = tuple[int, ...]
+
+
+class Cube(NamedTuple):
+    shape: Shape  # of all the data
+    axes: Shape  # along which one curve lies
+
+    @property
+    def points(self) -> Shape:
+        return tuple(self.shape[axis] for axis in self.axes)
+
+    @property
+    def batch(self) -> Shape:
+        return tuple(size for axis, size in enumerate(self.shape) if axis not in self.axes)
+
+    def by_curve(self, array: Any) -> Any:
+        return array.transpose(*(i for i in range(array.ndim) if i not in self.axes), *self.axes)
 
 
 def spread(values: Any, batch: Shape, rest: Shape = ()) -> Each | None:
@@ -25,15 +43,15 @@ def spread(values: Any, batch: Shape, rest: Shape = ()) -> Each | None:
     return None
 
 
-def with_parameters(arguments: Mapping[str, Any], batch: Shape, dtype: Any) -> dict[str, Any]:
-    """The arguments, with an `Each` for the starts, bounds and fixed values that need one."""
-    p0, bounds, fixed = arguments["p0"], arguments["bounds"], arguments["fixed"]
+def with_parameters(request: Request, batch: Shape, dtype: Any) -> Request:
+    """With an `Each` for the starts, bounds and fixed values that need one."""
+    p0, bounds, fixed = request.p0, request.bounds, request.fixed
     if isinstance(bounds, list | tuple) or getattr(bounds, "ndim", 0):
         bounds = tuple(_for_parameters("bounds", side, batch, dtype) for side in bounds)
     if isinstance(fixed, Mapping):
         fixed = _for_parameters("fixed", fixed, batch, dtype)
     p0 = _for_parameters("p0", p0, batch, dtype)
-    return {**arguments, "p0": p0, "bounds": bounds, "fixed": fixed}
+    return replace(request, p0=p0, bounds=bounds, fixed=fixed)
 
 
 def _for_parameters(name: str, given: Any, batch: Shape, dtype: Any) -> Any:
@@ -75,39 +93,39 @@ def _for_parameters(name: str, given: Any, batch: Shape, dtype: Any) -> Any:
     return each
 
 
-def for_errors(name: str, given: Any, shape: Shape, axis: int) -> Any:
-    """`sigma`, or one predictor's `sigma_x`, for data of this shape."""
+def for_errors(name: str, given: Any, cube: Cube) -> Any:
+    """`sigma`, or one predictor's `sigma_x`."""
     if isinstance(given, Each) or given is None:
         return given
-    given, points, batch = as_numbers(name, given), shape[axis], shape[:axis] + shape[axis + 1 :]
+    given, shape, points, batch = as_numbers(name, given), cube.shape, cube.points, cube.batch
     if given.size == 1:
         return given.reshape(())
-    meanings = {}
+    meanings, ones = {}, (1,) * len(batch)
+    square = 2 * points if name == "sigma" and len(points) == 1 else None
     if given.ndim == len(shape):
-        moved = numbers_of(given).moveaxis(given, axis, -1)
-        meanings["an error for each point of each curve"] = spread(moved, batch, (points,))
-        meanings["one error for each curve"] = spread(moved, batch, (1,))
+        moved = cube.by_curve(given)
+        meanings["an error for each point of each curve"] = spread(moved, batch, points)
+        meanings["one error for each curve"] = spread(moved, batch, (1,) * len(points))
     elif given.shape == batch:
         meanings["one error for each curve"] = Each(given)
-    if given.shape == (points,) and batch:
+    if given.shape == points and batch:
         meanings["an error for each point"] = given
-    if name == "sigma" and given.shape == (*batch, points, points):
+    if square and given.shape == batch + square:
         meanings["a covariance matrix for each curve"] = Each(given)
-    elif name == "sigma" and given.shape == (*[1] * len(batch), points, points):
-        meanings["a covariance matrix"] = given.reshape(points, points)
+    elif square and given.shape == ones + square:
+        meanings["a covariance matrix"] = given.reshape(square)
     meanings = {meaning: value for meaning, value in meanings.items() if value is not None}
-    if name == "sigma" and given.shape == (points, points) and batch:
-        if not meanings or _is_covariance(given):
-            meanings["a covariance matrix"] = given
-    if len(meanings) == 1 or (meanings and points == 1):
+    if given.shape == square and batch and (not meanings or _is_covariance(given)):
+        meanings["a covariance matrix"] = given
+    if len(meanings) == 1 or (meanings and points == (1,)):
         return meanings.popitem()[1]
-    common, by_curve = [1] * len(shape), list(shape)
-    common[axis], by_curve[axis] = points, 1
+    common = tuple(size if axis in cube.axes else 1 for axis, size in enumerate(shape))
+    by_curve = tuple(1 if axis in cube.axes else size for axis, size in enumerate(shape))
     found = f"is ambiguous: it could be {' or '.join(meanings)}" if meanings else "doesn't fit"
-    matrix = f", or {(*[1] * len(batch), points, points)} for a covariance" * (name == "sigma")
+    matrix = f", or {ones + square} for a covariance" if square else ""
     raise ValueError(
         f"`{name}`, of shape {given.shape}, {found}. Give it the shape of `ydata`, {shape}; or "
-        f"{tuple(common)} for each point, {tuple(by_curve)} for each curve{matrix}."
+        f"{common} for each point, {by_curve} for each curve{matrix}."
     )
 
 
@@ -116,5 +134,5 @@ def _is_covariance(matrix: Any) -> bool:
         return False
     if not np.allclose(matrix, matrix.T, atol=0):
         return False
-    values = np.linalg.eigvalsh(matrix.astype(float))
+    values = np.linalg.eigvalsh(matrix.real.astype(float))
     return bool(values[0] > 1e-12 * values[-1])

@@ -16,13 +16,13 @@ from jax import Array, lax
 
 from .._backends.lowering import compiled
 from .._derivatives.rule import differentiable
-from .._fitting import intervals, scipy_calls
+from .._fitting import intervals
 from .._fitting.covariance import Uncertainty
 from .._fitting.fit import Fit
 from .._fitting.programs import having_intervals
 from .._problems.equations import Equations, pose
-from .._problems.patterns import arrowhead, for_blocks
-from .._problems.solve import as_solution, find
+from .._problems.patterns import for_blocks
+from .._problems.solve import as_solution, find, solve
 from .._solution import Solution, Status, is_usable
 from .._sparse.solver import Sparse
 from .._tracing.control import select
@@ -35,13 +35,13 @@ from .parts import Part, Start
 
 def fit_together(batches: Sequence[Curves], names: tuple[str, ...]) -> list[Fit]:
     """A fit for each batch, with one batch axis."""
-    arguments = batches[0].arguments
-    if arguments["history"] or callable(arguments["jac"]):
+    request = batches[0].request
+    if request.options.history or callable(request.options.jac):
         raise ValueError("`shared` can't be combined with `history` or a `jac` function.")
     inputs = [[replicated(column[:]) for column in curves.columns()] for curves in batches]
     if not sum(len(values[0]) for values in inputs):
         raise ValueError("`ydata` has no curves. A global fit needs data.")
-    options = replace(scipy_calls.as_options(arguments), has_aux=False)
+    options = replace(request.options, has_aux=False)
     if isinstance(options.linear_solver, Sparse):  # The pattern is known.
         options = replace(options, linear_solver=Sparse())
     numbers = {"damping0": options.damping0} | options.traced
@@ -74,6 +74,14 @@ def _fit(parts: list[Part], inputs: list[list[Array]]) -> list[Fit]:
     starts = [jax.vmap(part.start)(values) for part, values in zip(parts, inputs, strict=True)]
     common = _common_start(starts, places)
     members = list(map(partial(_as_members, common[0]), parts, starts, inputs))
+    if first.distances is not None:  # As for one curve, start from the fit that takes x as exact.
+        exact, x0 = lax.stop_gradient(
+            _posed([replace(p, is_exact=True) for p in parts], common, members)
+        )
+        ordinary = solve(exact.restarted(), x0)
+        shared, owns = select(ordinary.success, ordinary.x, x0)
+        common = shared, *common[1:]
+        members = [m._replace(own=own) for m, own in zip(members, owns, strict=True)]
     equations, whole, members = _solved(parts, common, members)
     bare = replace(whole, residual=None)
     solved = [
@@ -151,33 +159,33 @@ def _posed(parts: list[Part], common: tuple, members: list[_Members]) -> tuple[E
 
     x0, lower, upper = ((common[i], [m[1 + i] for m in members]) for i in range(3))
     blocks = [
-        (len(m.own), part.pattern[:, part.places[0]], part.pattern[:, part.places[1]])
+        (len(m.own), part.problem(part.example).settings.size, m.own.shape[1])
         for part, m in zip(parts, members, strict=True)
     ]
     options = replace(parts[0].options, **parts[0].numbers)
     inputs = [(m.values, m.kept) for m in members]
-    options = replace(options, linear_solver=for_blocks(options.linear_solver, arrowhead(blocks)))
+    options = replace(options, linear_solver=for_blocks(options.linear_solver, len(x0[0]), blocks))
     bounds = parts[0].example.equations.bounds and (lower, upper)
     return pose(residual, x0, (inputs,), options, needs_root=False, bounds=bounds)
 
 
 def _with_intervals(
-    parts: list[Part], fits: list[Fit], errors: list[Uncertainty], find_ends: Callable[..., Array]
+    parts: list[Part], fits: list[Fit], errors: list[Uncertainty], find_ends: Callable
 ) -> list[Fit]:
     places, used = [], len(parts[0].places[0])  # of each curve's parameters among the unknowns
-    for part, (_, stderr, _, _) in zip(parts, errors, strict=True):
-        (shared, own), count = part.places, len(stderr)
+    for part, fit in zip(parts, fits, strict=True):
+        (shared, own), count = part.places, len(fit.success)
         both = np.empty((count, len(shared) + len(own)), int)
         both[:, shared] = np.arange(len(shared))
         both[:, own] = used + np.arange(count * len(own)).reshape(count, len(own))
-        places, used = [*places, both[:, : stderr.shape[1]]], used + count * len(own)
-    wanted, known = np.unique(np.concatenate(places)), jnp.full(used, -1, errors[0].stderr.dtype)
-    for where, fit, (_, stderr, _, _) in zip(places, fits, errors, strict=True):
+        places, used = [*places, both], used + count * len(own)
+    known = jnp.full(used, -1, errors[0].stderr.dtype)
+    for where, fit, (_, stderr, *_) in zip(places, fits, errors, strict=True):
         known = known.at[where].max(jnp.where(fit.success[:, None], lax.stop_gradient(stderr), -1))
-    ends = find_ends(wanted, jnp.where(known[wanted] >= 0, known[wanted], jnp.nan))
+    ends, fall = find_ends(np.arange(used), jnp.where(known >= 0, known, jnp.nan))
 
     def completed(fit: Fit, where: np.ndarray) -> Fit:
-        own = jnp.where(fit.success[None, :, None], ends[:, wanted.searchsorted(where)], jnp.nan)
-        return jax.vmap(having_intervals, (0, 1))(fit, own)
+        own = jnp.where(fit.success[None, :, None], ends[:, where], jnp.nan)
+        return jax.vmap(having_intervals, (0, 1, None))(fit, own, fall)
 
     return list(map(completed, fits, places))

@@ -4,7 +4,7 @@ It is held as a factor R, with R·Rᵀ = (JᵀJ)⁺. Quantities with the Jacobia
 whose error follows the condition number of J. That of G·(JᵀJ)⁺·Gᵀ would follow its square.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -20,6 +20,8 @@ from .._problems.equations import Equations, pose
 from .._problems.options import Options
 from .._tracing.changes import jvp_along, nonzero_tangents, zero_tangent
 from .._tracing.functions import Function
+
+_SEED = 2.0**-8
 
 
 @jax.tree_util.register_dataclass
@@ -37,6 +39,7 @@ class Uncertainty(NamedTuple):
     stderr: Array
     rank: Array
     dof: Array
+    root: Array  # of the correlations
 
 
 class _Inputs(NamedTuple):
@@ -103,10 +106,11 @@ def unscaled(factor: Factor, dof: Any, absolute: bool, usable: Array, eps: float
         unknown |= (factor.units > 0) & (dof <= 0)
     inverse = jnp.inner(factor.root, factor.root)
     sizes, variances = factor.units * scatter, diagonal(inverse)
-    stderr = jnp.where(variances <= 0, 0, sizes * jnp.sqrt(jnp.where(variances <= 0, 1, variances)))
+    lengths = jnp.sqrt(jnp.where(variances <= 0, 1, variances))
+    stderr = jnp.where(variances <= 0, 0, sizes * lengths)
     covariance = with_unknown(inverse * sizes[:, None] * sizes[None], unknown, usable)
     stderr = jnp.where(usable, jnp.where(unknown, jnp.inf, stderr), jnp.nan)
-    return Uncertainty(covariance, stderr, factor.rank, dof)
+    return Uncertainty(covariance, stderr, factor.rank, dof, factor.root / lengths[:, None])
 
 
 def of_quantities(equations: Equations, x: Array, usable: Array, slopes: Array) -> Array:
@@ -126,10 +130,13 @@ def _factor(inputs: _Inputs, usable: Array) -> Factor:
     equations, _, x = inputs
     settings, bounds = equations.settings, equations.bounds
     free = jnp.ones(x.shape, bool) if bounds is None else bounds[0] < bounds[1]
-    inverse = invert(inputs.weighted(settings.modes), x, free, False, settings.eps)
+    # In the unknowns x/seed, no slope overflows on its way unless a value nearly does.
+    plain, box = inputs.weighted(settings.modes), bounds and (bounds[0] / _SEED, bounds[1] / _SEED)
+    residual = replace(plain, fn=lambda scaled: plain.fn(_SEED * scaled), bounds=box)
+    inverse = invert(residual, x / _SEED, free, False, settings.eps)
     rank = jnp.sum(inverse.signs, dtype=jnp.int32) - jnp.sum(~free, dtype=jnp.int32)
     misfit = inverse.size if equations.loss is None else norm(equations.residual(x))
-    parts = inverse.root, misfit / inverse.scale, inverse.units, inverse.scale
+    parts = inverse.root, misfit / inverse.scale, _SEED * inverse.units, inverse.scale
     # A failed member's NaN would reach the cotangents of its neighbours' shared inputs.
     parts = [jnp.where(usable, part, 1) for part in parts]
     return Factor._make([*parts, inverse.null, jnp.where(usable, rank, 0)])

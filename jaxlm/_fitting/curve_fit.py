@@ -15,10 +15,11 @@ from .._solver.method import Method
 from .._tracing.functions import is_traced
 from .._tracing.internals import is_eager
 from . import scipy_calls
-from .curve import DATA, Curve, as_curve
+from .curve import Curve, as_curve
 from .fit import Fit
 from .lengths import lengthened, trimmed
 from .programs import eager_fit, orthogonal_fit, whole_fit, with_intervals
+from .request import Request
 
 
 @explains_options(*scipy_calls.KEYWORDS)
@@ -64,9 +65,10 @@ def curve_fit(
     Args:
         f: the model, written with `jax.numpy`, or with NumPy and `scipy.special`.
         xdata: the predictors: an array, a list, a pandas column or frame, or a tuple or dict.
-        ydata: the observations.
+        ydata: the observations. A complex one counts as two.
         p0: the start, as a sequence or a dict by name. By default ones, or a point in the bounds.
         sigma: the errors of `ydata`: a scalar, one for each point, or a covariance matrix.
+            A point whose error is infinite has no weight.
         absolute_sigma: whether `sigma` is the true error. If not, it is scaled to fit the scatter.
         check_finite: False lets NaN and inf through, to end as the status `NONFINITE`.
         bounds: `(lower, upper)`, each a scalar, a sequence or a dict by name; or SciPy's `Bounds`.
@@ -84,11 +86,11 @@ def curve_fit(
     >>> print(f"{popt[0]:.3f} ± {pcov[0, 0] ** 0.5:.3f}")
     2.000 ± 0.063
     """
-    arguments = dict(locals())
+    request = Request.of(**locals(), **scipy_options).matched()
     if full_output and sigma_x is not None:
         raise ValueError("`full_output` is SciPy's, which has no `sigma_x`. Use `fit.solution`.")
-    with running_on(committed_devices([arguments[name] for name in DATA])):
-        curve = as_curve(arguments)
+    with running_on(committed_devices(request.arrays)):
+        curve = as_curve(request)
         fit = fitted(curve)
     if sigma_x is not None and not is_traced(fit) and fit.solution.status == Status.INVALID_INPUT:
         raise ValueError(
@@ -104,13 +106,12 @@ def fitted(curve: Curve) -> Fit:
     is_padded = not (curve.distances or curve.starts.count)
     is_padded &= is_eager() and jax.sharding.get_abstract_mesh().empty
     if curve.distances is not None:
-        equations, x0 = curve.problem, curve.first_unknowns()
-        fit, x = orthogonal_fit(parameters, equations, x0, curve.start, noise)
+        inputs = curve.starts, equations, curve.distances, curve.x0, curve.start, noise, curve.hints
+        fit, equations = orthogonal_fit(parameters, *inputs), curve.distances
     else:
         equations, noise = lengthened(equations, noise) if is_padded else (equations, noise)
         inputs = parameters, curve.starts, equations, curve.x0, curve.start, noise, curve.hints
         fit = (eager_fit if is_padded else whole_fit)(*inputs)
-        x = fit.solution.x
     if curve.level is not None:
-        fit = with_intervals(replace(fit, _level=curve.level), equations, x, noise)
+        fit = with_intervals(replace(fit, _level=curve.level), equations, noise)
     return trimmed(fit, curve.equations.settings.size) if is_padded else fit

@@ -54,11 +54,13 @@ class Fit:
     success: Array
     solution: Solution
     _at_bound: Array
+    _root: Array  # R, where R·Rᵀ holds the correlations
     _parameters: Parameters = field(metadata={"static": True})
     _reached: Array | None = None  # how many of the starts reached this cost
     _starts: int | None = field(default=None, metadata={"static": True})
     intervals: tuple[Any, Any] | None = None
     _level: float | None = field(default=None, metadata={"static": True})
+    _fall: Array | None = None  # of the chi-square, to the least that the intervals' search met
 
     def __post_init__(self) -> None:
         # JAX sorts the keys of a dict, but they must stay in the order of the covariance.
@@ -110,6 +112,11 @@ class Fit:
         lines.append(f"chi-square {self.chi_square:.4g} on {self.dof} degrees of freedom{reduced}")
         if self._starts:
             lines.append(f"{self._reached} of {self._starts} starts reached this cost")
+        if self._fall is not None and self._fall > 0:
+            lines.append(
+                f"the search for intervals passed a chi-square lower by {self._fall:.4g}, so this "
+                "is not the lowest minimum: pass `starts=1024`, or a better `p0`"
+            )
         measured = [i for i, error in enumerate(errors) if 0 < error < np.inf]
         for i, j in itertools.combinations(measured, 2):
             correlation = float(self.covariance[i, j]) / errors[i] / errors[j]

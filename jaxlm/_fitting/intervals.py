@@ -26,7 +26,10 @@ from .._tracing.control import select
 _GROWTH = 4
 # Newton's method crawls down a steep wall, so it isn't used from this many times too high.
 _TOO_HIGH = 4
+_TURN = 0.1  # An unknown that goes back by this fraction of itself breaks the trend.
+_BETWEEN = 0.382  # of the way to a trial. Half could lie in a third of equally spaced valleys.
 _NEAR_ZERO = 2**-10  # of the best value
+_LOWER = 1e-2  # A cost that falls by this share of the allowed rise is of another minimum.
 _MOST_TRIALS = 150  # Bisecting down to a wall takes about 60.
 _RESIDUALS_AT_ONCE = 2**22
 # From here on, the quantile of t is a polynomial in 1/dof to the last digit.
@@ -38,6 +41,7 @@ class _Trial(NamedTuple):
     x: Array
     height: Array  # the root of the rise in the cost, which is 1 at the end
     slope: Array
+    share: Array
 
 
 class _Search(NamedTuple):
@@ -47,6 +51,7 @@ class _Search(NamedTuple):
     distance: Array  # to try next
     trials: Array
     finished: Array
+    lowest: Array  # share of the allowed rise that any trial had
 
 
 class Threshold(NamedTuple):
@@ -84,21 +89,24 @@ def _quantiles(level: float) -> tuple[np.ndarray, np.ndarray]:
     return few, np.polyfit(nodes, many, _DEGREE)
 
 
-def ends(equations: Equations, x: Array, limit: Threshold, places: Any, stderr: Array) -> Array:
-    """The lower and the upper end for some unknowns of a flat problem, in two rows.
+def ends(
+    equations: Equations, x: Array, limit: Threshold, places: Any, stderr: Array
+) -> tuple[Array, Array]:
+    """The lower and upper ends for some unknowns, and how far below its value at x ‖F‖² was seen.
 
-    Both are NaN where `stderr` is, which says that x is no minimum.
+    The ends are NaN where `stderr` is, which says that x is no minimum.
     """
 
-    def end(inputs: Any) -> Array:
+    def end(inputs: Any) -> tuple[Array, Array]:
         place, sign, stderr = inputs
         return _end(_Profile(equations, x, limit, jnp.arange(len(x)) == place, sign), stderr)
 
     signs = jnp.repeat(np.array([-1, 1], x.dtype), len(places))
     inputs = jnp.tile(places, 2), signs, jnp.tile(stderr, 2)
-    if len(signs) <= (at_once := max(_RESIDUALS_AT_ONCE // equations.settings.size, 2)):
-        return jax.vmap(end)(inputs).reshape(2, -1)
-    return lax.map(end, inputs, batch_size=at_once).reshape(2, -1)
+    at_once = max(_RESIDUALS_AT_ONCE // equations.settings.size, 2)
+    values, shares = lax.map(end, inputs, batch_size=min(at_once, len(signs)))
+    lowest, allowed = lax.stop_gradient((jnp.min(shares), limit.allowed))
+    return values.reshape(2, -1), jnp.where(lowest < -_LOWER, -lowest * allowed**2, 0)
 
 
 class _Profile(NamedTuple):
@@ -142,7 +150,7 @@ def _size_at(equations: Equations, x: Array, usable: Array) -> Array:
     return masked(usable & (squares > 0), scale * jnp.sqrt(nonzero_or_one(squares)))
 
 
-def _end(profile: _Profile, stderr: Array) -> Array:
+def _end(profile: _Profile, stderr: Array) -> tuple[Array, Array]:
     best, sign, limit = profile.own(profile.x), profile.sign, profile.limit
     search = _search(*lax.stop_gradient((profile, limit.deviations * stderr)))
     is_known = search.finished & ~jnp.isnan(stderr)
@@ -163,7 +171,10 @@ def _end(profile: _Profile, stderr: Array) -> Array:
 
     value = lax.custom_root(excess, value, lambda _, value: value, divide)
     value = jnp.where(crosses, value, jnp.where(is_open, profile.bound, best))
-    return jnp.where(is_known, value, jnp.nan)
+    # The search may have stepped over a lower minimum, to which a free fit from its end descends.
+    free = lax.stop_gradient(profile._replace(is_it=jnp.zeros_like(profile.is_it)))
+    last = free.limit.share(free.pinned(free.x[0], lax.stop_gradient(start)).result.norm)
+    return jnp.where(is_known, value, jnp.nan), jnp.fmin(search.lowest, last)
 
 
 def _search(profile: _Profile, step: Array) -> _Search:
@@ -185,18 +196,27 @@ def _search(profile: _Profile, step: Array) -> _Search:
         start = _extrapolated(inside.x, (distance - inside.distance) * search.drift)
         # A search that has finished costs the rest of its batch one evaluation.
         found = profile.pinned(value, jnp.where(search.finished, jnp.nan, start))
-        height = jnp.sqrt(jnp.maximum(profile.limit.share(found.result.norm), 0))
+        share = jnp.where(found.usable, profile.limit.share(found.result.norm), jnp.inf)
+        height = jnp.sqrt(jnp.maximum(share, 0))
         slope = apply("slope", _Profile.slope, profile, found.x) / (2 * height)
-        return _Trial(distance, found.x, jnp.where(found.usable, height, jnp.inf), slope)
+        # A trial has left the valley if it breaks the trend, and a ridge lies on the line to it.
+        move = found.x - inside.x
+        turns = (move * search.drift < 0) & (jnp.abs(move) > _TURN * jnp.abs(inside.x))
+        is_trend = (inside.distance > 0) & ~jnp.any(turns) & (height >= inside.height) & (slope > 0)
+        ridge = profile.limit.share(
+            size_at(profile.equations, inside.x + _BETWEEN * move, found.usable)
+        )
+        has_left = ~is_trend & ~(ridge <= jnp.maximum(share, 1))
+        return _Trial(distance, found.x, jnp.where(has_left, jnp.inf, height), slope, share)
 
     advance = partial(_advance, tolerance, 4 * eps * jnp.abs(best), step, reach)
     is_searched = (step > 0) & (room > 0) & (allowed > 0) & (allowed < jnp.inf)
     zero, first = jnp.zeros_like(best), jnp.where(room > 0, jnp.minimum(step, reach), jnp.inf)
-    centre = _Trial(zero, profile.x, zero, zero)
+    centre = _Trial(zero, profile.x, zero, zero, zero)
     return lax.while_loop(
         lambda search: ~search.finished & (search.trials < _MOST_TRIALS),
         lambda search: advance(search, attempt(search)),
-        _Search(centre, 0 * profile.x, zero + jnp.inf, first, jnp.int32(0), ~is_searched),
+        _Search(centre, 0 * profile.x, zero + jnp.inf, first, jnp.int32(0), ~is_searched, zero),
     )
 
 
@@ -229,4 +249,5 @@ def _advance(
     distance = jnp.where(has_converged, jnp.minimum(newton, reach), distance)
     distance, drift = jnp.where(is_open, jnp.inf, distance), select(is_inside, drift, search.drift)
     finished = has_converged | is_at_wall | is_open
-    return _Search(inside, drift, high, distance, search.trials + 1, finished)
+    lowest = jnp.fmin(search.lowest, trial.share)
+    return _Search(inside, drift, high, distance, search.trials + 1, finished, lowest)

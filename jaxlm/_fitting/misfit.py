@@ -13,9 +13,10 @@ from jax import Array
 from .._tracing.functions import CACHE_SIZE, Repeatable, slots
 from .._tracing.internals import is_eager
 from .._tracing.snapshots import snapshot
+from .._tracing.vectors import ravel
 from .data import Data
 from .model import Model
-from .poisson import deviance_residual, root_of
+from .poisson import deviance_residual, stabilised
 
 T = TypeVar("T")
 _reads_values = slots(CACHE_SIZE)  # whether a model needs x as numbers, as `x[x > 0]` does
@@ -29,7 +30,6 @@ class Misfit(Repeatable):
     f: Callable[..., Any]
     jac: Callable[..., Any] | None
     model: Model = field(metadata={"static": True})
-    poisson: bool = field(metadata={"static": True})
     has_aux: bool = field(metadata={"static": True})
     transposed: bool = field(metadata={"static": True})  # whether `jac` has a row a parameter
     # Of `f` and `jac`. With it, they see only the type of the predictor, which comes as data.
@@ -41,7 +41,7 @@ class Misfit(Repeatable):
         return getattr(self, self.quantity)(free, data, start)
 
     def state(self) -> Hashable | None:
-        flags = self.poisson, self.has_aux, self.transposed, self.quantity
+        flags = self.has_aux, self.transposed, self.quantity
         return self.snapshot and (self.snapshot, self.model.parameters, flags)
 
     def residual(self, free: Array, data: Data, start: Any) -> Any:
@@ -64,12 +64,11 @@ class Misfit(Repeatable):
         _, chain = jax.linearize(lambda prediction: self._compare(prediction, data), prediction)
         columns = parameters.free_part(self._at_every_point(matrix, data).T)
         columns = columns.astype(prediction.dtype).reshape(-1, *data.y.shape)
-        return jax.vmap(lambda column: chain(column).ravel(), out_axes=1)(columns)
+        return jax.vmap(lambda column: ravel(chain(column), free.dtype), out_axes=1)(columns)
 
     def stabilised(self, free: Array, data: Data, start: Any) -> Array:
-        """2√μ, whose JᵀJ is the Fisher information of Poisson counts."""
         mean, _ = self._predict(free, data, start)
-        return data.whiten(2 * root_of(mean)).ravel().astype(free.dtype)
+        return data.whiten(stabilised(mean, data.least_mean)).ravel().astype(free.dtype)
 
     def _model(self, data: Data) -> Model:
         model = self.model
@@ -81,8 +80,10 @@ class Misfit(Repeatable):
         if prediction is None:
             raise ValueError("`f` returned None. It must return the model's value at each point.")
         prediction = jnp.asarray(prediction)
-        if jnp.iscomplexobj(prediction):
-            raise TypeError("`f` must be real. For complex data, use `least_squares`.")
+        if jnp.iscomplexobj(prediction) and data.y.dtype.kind != "c":
+            raise TypeError(
+                "`f` is complex, but `ydata` is real. Return one part of it, or its size."
+            )
         if self.model.rows is not None and prediction.shape == self.model.rows.shape:
             prediction = self._at_every_point(prediction, data).reshape(data.y.shape)
         if prediction.ndim and prediction.shape != data.y.shape:
@@ -103,10 +104,11 @@ class Misfit(Repeatable):
 
     def _compare(self, prediction: Array, data: Data) -> Array:
         y = data.y.astype(prediction.dtype)
-        if not self.poisson:
+        if data.least_mean is None:
             return data.whiten(prediction - y)
         # A NaN count must show, though it fails every comparison.
-        return data.whiten(jnp.where(jnp.isnan(y), y, deviance_residual(prediction, y)))
+        residual = deviance_residual(prediction, y, data.least_mean.astype(y.dtype))
+        return data.whiten(jnp.where(jnp.isnan(y), y, residual))
 
 
 def for_any_predictor(pose: Callable[[Misfit, Data], T], misfit: Misfit, data: Data) -> T:

@@ -3,19 +3,20 @@
 import re
 import traceback
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._tracing.internals import checking_indices
 from .._tracing.numpy_like import NumpyLike, call_with_numpy
+from .._tracing.rebinding import is_library, with_twins
 from .parameters import Parameters
 from .predictors import Predictors
 
-_LIBRARIES = ("jax", "jaxlib", "jaxlm", "numpy", "pandas", "scipy")
 _NEEDS_VALUES = (
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerArrayConversionError,
@@ -35,11 +36,17 @@ class Model:
     def __call__(self, name: str, f: Callable[..., Any], values: Any) -> Any:
         def as_numpy() -> Any:
             wrapped = [NumpyLike(jnp.asarray(value)) for value in values]
-            return self.parameters.call(f, self.x.for_numpy(NumpyLike), wrapped)
+            return self.parameters.call(with_twins(f), self.x.for_numpy(NumpyLike), wrapped)
+
+        def as_jax() -> Any:
+            return self.parameters.call(f, self.x.for_jax(), values)
 
         notes = [f"If it computes with this: {why}" for why in self.x.refusals.values() if why]
-        call = partial(self.parameters.call, f)
-        return either(name, lambda: call(self.x.for_jax(), values), as_numpy, notes)
+        with checking_indices():
+            if self.x.has_series:  # A JAX array would give `x.std()` and `x[0]` another meaning.
+                with suppress(Exception):
+                    return call_with_numpy(as_numpy)
+            return either(name, as_jax, as_numpy, notes)
 
     def shapes(self, f: Callable[..., Any], start: Any) -> Any:
         return jax.eval_shape(lambda start: self("f", f, list(start)), start)
@@ -72,6 +79,8 @@ def either(name: str, as_jax: Callable, as_numpy: Callable, notes: Sequence[str]
         is_same = _line_of(first) == _line_of(second) and type(first) is type(second)
         if is_same and not isinstance(first, (*_NEEDS_VALUES, TypeError)):
             raise first from second  # a plain mistake in the function
+        if isinstance(second, IndexError) and "out of bounds" in str(second):
+            raise second from None
         causes = "\n".join([*notes, _remedy(second)])
         raise Untraceable(f"`{name}` can't be traced{_line_of(second)}{causes}") from second
 
@@ -83,7 +92,7 @@ class Untraceable(TypeError, ValueError):
 def _line_of(error: Exception) -> str:
     """The deepest line of the user's code."""
     for frame, number in reversed(list(traceback.walk_tb(error.__traceback__))):
-        if frame.f_globals.get("__name__", "").split(".")[0] not in _LIBRARIES:
+        if not is_library(frame.f_globals.get("__name__")):
             (line,) = traceback.StackSummary.extract([(frame, number)])  # pyright: ignore
             return f" at line {number} of {line.filename}:\n    {line.line}\n"
     return ": "

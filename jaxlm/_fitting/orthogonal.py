@@ -1,212 +1,272 @@
-"""Errors in x as well: orthogonal distance regression, after Boggs, Byrd and Schnabel (1987).
+"""Orthogonal distance regression (Boggs, Byrd and Schnabel, 1987), by variable projection.
 
-Each x may move by δ times its error, at a cost of δ². The unknowns are the parameters and the δ,
-and each point's δ are one block for the Schur elimination.
+Each x may move by δ times its error, so a point costs ‖r‖² + ‖δ‖², where r is its misfit. For given
+parameters, every point finds its own best δ. The parameters are then the only unknowns.
+
+With S = ∂r/∂δ, the columns of [S; I] span the model's tangent. The residual is (r, δ), projected at
+right angles to that. The projection changes nothing at the best δ, but it removes what rounding
+leaves of r where y is far more exact than x. With the tangent held fixed, the residual has the
+exact gradient (Kaufman, 1975) and ODRPACK's covariance.
+
+The last axis of every array runs over the points, and the first over the predictors or outputs.
 """
 
-import math
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from .._backends.primitive import apply
-from .._linear.arithmetic import norm
+from .._derivatives.modes import gated
 from .._linear.jacobian import probe
-from .._linear.residual import Modes
-from .._problems.equations import Equations, pose
-from .._problems.options import Options
-from .._problems.patterns import arrowhead, for_blocks
-from .._solution import Solution, Status
-from .arrays import as_numbers, numbers_of
-from .data import Checks, Data, point_axes
-from .misfit import Misfit
-from .model import Model
-from .predictors import Predictors, as_predictors
+from .._problems.equations import Equations
+from .._solution import Solution, Status, is_usable
+from .._tracing.changes import jvp_along, nonzero_tangents, zero_tangent
+from .._tracing.control import with_strong_zeros
 
-Errors = dict[str, Any]  # by the label of a column, with a row for each point
+_MOST_PASSES = 100  # A smooth model takes about five, and a kink forty.
+_LONGEST_STEP = 4  # in steps of Gauss-Newton
 
 
-def as_errors(
-    sigma_x: Any, x: Predictors, shape: tuple[int, ...], dtype: Any, checks: Checks, real: Any
-) -> tuple[Errors, Any]:
-    """The errors of the predictors that have any, and `real` without the points that miss one."""
-    columns = {label: values for label, values in x.numeric.items() if point_axes(values, shape)}
-    if not columns:
-        raise ValueError(f"`sigma_x` needs an x for each point of `ydata`, whose shape is {shape}.")
-    errors = {}
-    for label, given in _by_label(sigma_x, x, columns).items():
-        spread = _like(columns[label], given, shape).astype(dtype)
-        errors[label] = _by_point(spread, shape)
-    if checks.nan_policy == "omit":
-        for label, values in errors.items():
-            xp = numbers_of(values)
-            present = ~xp.isnan(values).any(1).reshape(shape)
-            errors[label] = xp.where(xp.isnan(values), 0, values)
-            real = present if real is None else present & real
-    for values in errors.values():
-        message = "`sigma_x` must be finite and not negative. Give 0 for an x that is exact."
-        checks.require((values >= 0) & (values < np.inf), message)
-    return errors, real
+class _Nearest(NamedTuple):
+    """Where each point meets the model. On a kink, that is a blend of its two sides."""
+
+    x: Array
+    movable: Array  # False where x is exact, or has met the end of the model
+    across: Array  # from x to the other side of a kink
+    weight: Array  # of that side
 
 
-def _by_label(sigma_x: Any, x: Predictors, columns: dict[str, Any]) -> dict[str, Any]:
-    if "xdata" in x.columns or np.isscalar(sigma_x) or getattr(sigma_x, "ndim", None) == 0:
-        return dict.fromkeys(columns, sigma_x)
-    if isinstance(sigma_x, list | tuple):
-        given = {f"xdata[{i}]": part for i, part in enumerate(sigma_x)}
-    else:
-        numbers = partial(as_numbers, "sigma_x")
-        arrays = jax.tree.map(numbers, sigma_x, is_leaf=lambda node: isinstance(node, list))
-        given = as_predictors(arrays).columns
-    if not given or not set(given) <= set(columns):
-        raise ValueError(
-            f"`sigma_x` must be a scalar, or have entries for some of {', '.join(columns)}."
+class _Search(NamedTuple):
+    nearest: _Nearest
+    misfits: Array
+    slopes: Array
+    radius: Array  # the longest change of δ to try
+    trial: Array
+    finished: Array
+    passes: Array
+
+
+class _Tangent(NamedTuple):
+    sides: Array  # x, for each side of a kink
+    weight: Array
+    movable: Array
+    slopes: Array
+    moves: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, kw_only=True)
+class Distances(Equations):
+    """`fn` gives the misfits and any aux, from the parameters and the moved x."""
+
+    x: Array
+    errors: Array
+    sizes: Array  # of y over its error, to which the rounding of a misfit is proportional
+    shapes: tuple = field(metadata={"static": True})  # of a row of the residual, and of the points
+    tangent: _Tangent | None = None  # if it stays where it is
+    is_first_order: bool = field(default=False, metadata={"static": True})
+
+    def prepared(self, x0: Array) -> Self:
+        return replace(self, is_first_order=True)
+
+    def value(self, x: Array) -> Array:
+        return self._rows(x)[0].ravel()
+
+    def with_aux(self, x: Array) -> tuple[Array, Any]:
+        (rows, aux), (shape, points) = self._rows(x), self.shapes
+        if shape[-len(points) :] != points:
+            rows = rows.reshape(2, -1, *points).swapaxes(1, 2)
+        return rows.reshape(-1, *shape), aux
+
+    def linearized(self, solution: Solution) -> tuple[Self, Solution]:
+        """With the tangent held. A solution is invalid unless each misfit follows its own x."""
+        (self, free), _ = gated(is_usable(solution.status), self.flattened(solution.x), [])
+        tangent = apply("tangent", Distances._tangent, self, free)
+        is_valid = apply(
+            "slopes", _is_pointwise, *lax.stop_gradient((self, free, tangent.sides[0]))
         )
-    return given
+        status = jnp.where(is_valid, solution.status, Status.INVALID_INPUT.value)
+        solution = replace(solution, status=status, success=solution.success & is_valid)
+        return replace(self, tangent=tangent), solution
+
+    def misfits(self, free: Array, x: Array) -> Array:
+        return self.fn((free, x))[0].astype(x.dtype)
+
+    def moves(self, x: Array) -> Array:
+        return (x - self.x) / jnp.where(self.errors > 0, self.errors, 1)
+
+    def derivatives(self, function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
+        """The value of a function of each point's x, and its slopes in δ, by predictor."""
+
+        def both(x: Array) -> tuple[Array, Array]:
+            if self.settings.derivative_modes.forward:
+                value, jvp = jax.linearize(function, x)
+                return value, jnp.stack(list(map(jvp, _seeds(x))))
+            value, vjp = jax.vjp(function, x)
+            return value, jnp.stack([vjp(seed)[0] for seed in _seeds(value)], 1)
+
+        # An infinite slope in one predictor mustn't spoil those in the others.
+        value, slopes = (both if len(x) == 1 else with_strong_zeros(both))(x)
+        return value, slopes * self.errors[:, None]
+
+    def linear_model(self, free: Array, x: Array, movable: Array) -> tuple[Array, Array]:
+        """r and S. Of an infinite slope, as that of √x at 0, only the sign is of use."""
+        misfits, slopes = self.derivatives(partial(self.misfits, free), x)
+        slopes = jnp.where(jnp.isinf(slopes), jnp.sign(slopes), slopes)
+        return misfits, jnp.where(movable[:, None] & ~jnp.isnan(slopes), slopes, 0)
+
+    def _tangent(self, free: Array) -> _Tangent:
+        if self.is_first_order:
+            self, free = lax.stop_gradient((self, free))
+        x, movable, across, weight = (_search if self.is_first_order else _nearest)(self, free)
+        sides = jnp.stack([x, x + across])
+        slopes = jax.vmap(lambda x: self.linear_model(free, x, movable)[1])(sides)
+        return _Tangent(
+            sides, weight, movable, _blend(slopes, weight), self.moves(x + weight * across)
+        )
+
+    def _rows(self, free: Array) -> tuple[Array, Any]:
+        sides, weight, movable, slopes, moves = self.tangent or self._tangent(free)
+        misfits = _blend(jax.vmap(partial(self.misfits, free))(sides), weight)
+        for _ in range(2):  # The second removes the rounding error of the first.
+            misfits, moves = _projected(misfits, moves, slopes, movable)
+        aux = self.fn((free, sides[0]))[1] if self.settings.has_aux else None
+        return jnp.concatenate([misfits, moves]).astype(free.dtype), aux
 
 
-def _like(column: Any, given: Any, shape: tuple[int, ...]) -> Any:
-    """`given`, in the shape of the column. A sequence may have an entry for each predictor."""
-    is_stack = column.ndim > len(shape) and min(point_axes(column, shape) or ()) > 0
-    is_listed = isinstance(given, list | tuple) or np.ndim(given) == 1
-    if is_stack and is_listed and len(given) == len(column):
-        rows = [_like(row, part, shape) for row, part in zip(column, given, strict=True)]
-        return numbers_of(rows).stack(rows)
-    given = as_numbers("sigma_x", given)
-    try:
-        return numbers_of(given).broadcast_to(given, column.shape)
-    except ValueError:
-        raise ValueError(
-            f"`sigma_x` has shape {given.shape}, but must be a scalar, have the shape of `xdata`, "
-            f"{column.shape}, or have an entry for each predictor."
-        ) from None
+def _seeds(rows: Array) -> list[Array]:
+    return [
+        jnp.broadcast_to(seed[:, None], rows.shape) for seed in np.eye(len(rows), dtype=rows.dtype)
+    ]
 
 
-def _by_point(column: Any, shape: tuple[int, ...]) -> Any:
-    count = math.prod(shape)
-    is_last = min(point_axes(column, shape) or ()) > 0
-    return column.reshape(-1, count).T if is_last else column.reshape(count, -1)
+def _blend(sides: Array, weight: Array) -> Array:
+    return sides[0] + jnp.broadcast_to(weight, sides.shape[1:]) * (sides[1] - sides[0])
 
 
-def distances(exact: Equations, x0: Array, args: Any, options: Options) -> Equations:
-    """From the equations of the fit that takes x as exact. Each point has its misfit, then δ."""
-    misfit, data, _, errors = args
-    refused = {
-        "a `jac` function": exact.jac is not None,
-        "a robust `loss`": exact.loss is not None,
-        '`estimator="poisson"`': misfit.poisson,
-        "a covariance matrix for `sigma`": data.factor is not None,
-    }
-    if clashes := [name for name, is_given in refused.items() if is_given]:
-        raise ValueError(f"`sigma_x` can't be combined with {clashes[0]}. Leave one of them out.")
-    moves = np.zeros((data.y.size, sum(part.shape[1] for part in errors.values())), x0.dtype)
-    bounds = exact.bounds and ((exact.bounds[0][0], None), (exact.bounds[1][0], None))
-    solver = for_blocks(options.linear_solver, _pattern(len(x0), moves.shape))
-    fn = partial(_distances, exact.settings.derivative_modes)
-    options, sound = replace(options, linear_solver=solver), exact.sound
-    return pose(fn, (x0, moves), args, options, needs_root=False, bounds=bounds, sound=sound)[0]
+def _projected(misfits: Array, moves: Array, slopes: Array, movable: Array) -> tuple[Array, Array]:
+    """r and δ after a step of Gauss-Newton, by Gram and Schmidt's method."""
+    identity = jnp.where(movable[:, None], jnp.stack(_seeds(moves)), 0)
+    vectors = [*jnp.concatenate([slopes, identity], 1), jnp.concatenate([misfits, moves])]
+    while len(vectors) > 1:
+        first, *rest = vectors
+        square = jnp.sum(first * first, 0, keepdims=True)
+        dual = first / jnp.where(square > 0, square, 1)
+        vectors = [v - first * jnp.sum(dual * v, 0, keepdims=True) for v in rest]
+    return vectors[0][: len(misfits)], vectors[0][len(misfits) :]
 
 
-def _distances(
-    modes: Modes, unknowns: Any, misfit: Misfit, data: Data, held: Any, errors: Errors
-) -> Any:
-    free, moves = unknowns
-
-    def misfits_at(moves: Array) -> tuple[Array, Any]:
-        model = _moved(misfit.model, data.y.shape, errors, moves)
-        output = replace(misfit, model=model)(free, data, held)
-        return output if misfit.has_aux else (output, None)
-
-    if modes.forward:
-        misfits, jvp, aux = jax.linearize(misfits_at, moves, has_aux=True)
-        seeds = np.eye(moves.shape[1], dtype=moves.dtype)
-        slopes = jnp.stack([jvp(jnp.broadcast_to(seed, moves.shape)).ravel() for seed in seeds], 1)
-    else:
-        misfits, vjp, aux = jax.vjp(misfits_at, moves, has_aux=True)
-        (slopes,) = vjp(jnp.ones_like(misfits))
-    # If y is far more exact than x, the minimum lies in a valley narrower than the rounding of y.
-    # So y's error gains a small part of that which x causes. A weight moves by its square.
-    part = float(jnp.finfo(moves.dtype).eps) ** 0.25 / 4
-    slopes = jnp.where(jnp.hstack([*errors.values()]) > 0, part * slopes, 0)
-    misfits /= jnp.sqrt(1 + jnp.sum(jnp.square(slopes), 1)).reshape(misfits.shape)
-    moves = moves.reshape(*misfits.shape, -1).astype(misfits.dtype)
-    both = jnp.concatenate([misfits[..., None], moves], -1)
-    return (both, aux) if misfit.has_aux else both
+def _search(problem: Distances, free: Array) -> _Nearest:
+    """Gauss-Newton in a trust region, for every point at once. The first trial is x itself."""
+    x, zeros = problem.x, jnp.zeros_like(problem.x[0])
+    nearest = _Nearest(x, problem.errors > 0, jnp.zeros_like(x), zeros)
+    misfits = jnp.full(problem.sizes.shape, jnp.inf, x.dtype)
+    slopes = jnp.zeros((len(x), *misfits.shape), x.dtype)
+    start = _Search(nearest, misfits, slopes, zeros + jnp.inf, x, zeros > 0, jnp.int32(0))
+    return lax.while_loop(
+        lambda search: ~jnp.all(search.finished) & (search.passes < _MOST_PASSES),
+        partial(_advance, problem, free),
+        start,
+    ).nearest
 
 
-def _moved(model: Model, shape: tuple[int, ...], errors: Errors, moves: Array) -> Model:
-    shape, columns, used = shape if model.rows is None else model.rows.shape, {}, 0
-    for label, error in errors.items():
-        shift, column = error * moves[:, used : used + error.shape[1]], model.x.columns[label]
-        shift, used = shift if model.rows is None else shift[model.rows], used + error.shape[1]
-        is_last = min(point_axes(column, shape) or ()) > 0
-        columns[label] = column + (shift.T if is_last else shift).reshape(column.shape)
-    return replace(model, x=model.x.having(columns))
+def _advance(problem: Distances, free: Array, search: _Search) -> _Search:
+    (x, movable, across, weight), trial, eps = search.nearest, search.trial, problem.settings.eps
+
+    def dot(a: Array, b: Array) -> Array:
+        return jnp.sum(a * b, 0)
+
+    def where(condition: Array, a: Any, b: Any) -> Array:
+        return jnp.where(jnp.broadcast_to(condition, jnp.shape(a)), a, b)
+
+    # Judge the trial, which changes δ by d. Its cost has the slope r·S·d + δ·d along d.
+    (misfits, slopes), old = problem.linear_model(free, trial, movable), search.misfits
+    moves, old_moves = problem.moves(trial), problem.moves(x)
+    d, cost = moves - old_moves, dot(misfits, misfits) + dot(moves, moves)
+    change, old_change = dot(slopes, d[:, None]), dot(search.slopes, d[:, None])
+    before, after = dot(old, old_change) + dot(old_moves, d), dot(misfits, change) + dot(moves, d)
+    accepted, length = cost < dot(old, old) + dot(old_moves, old_moves), jnp.sqrt(dot(d, d))
+    # The change of S along d shows the curvature that Gauss-Newton leaves out.
+    curvature = dot(misfits, change - old_change) / (dot(change, change) + dot(d, d))
+    factor = where(accepted & (length > 0), 1 / jnp.maximum(1 + curvature, 1 / _LONGEST_STEP), 1)
+
+    # Powers, roots and logarithms end at zero, so an x that fails beyond it goes there, and stays.
+    is_beyond = where(~jnp.isfinite(cost), trial != x, False)
+    ends, crosses = is_beyond & (x == 0), is_beyond & (jnp.sign(x) == -jnp.sign(trial))
+    radius = jnp.where(accepted, 2 * length, length / 4)
+    radius = jnp.where((length == 0) | jnp.any(ends, 0), search.radius, radius)
+    # If even a tiny step fails, x is on a kink, or else the model jumps or ends there.
+    is_stuck = ~accepted & ~jnp.any(ends, 0) & ~search.finished & (length <= eps**0.5)
+    is_kink = is_stuck & (before < 0) & (after > 0) & jnp.isfinite(after)
+    across, weight = (
+        where(is_kink, trial - x, across),
+        where(is_kink, before / (before - after), weight),
+    )
+
+    # Propose.
+    x, movable = where(accepted, trial, x), movable & ~ends
+    misfits, moves = where(accepted, misfits, old), problem.moves(x)
+    slopes = jnp.where(movable[:, None], where(accepted, slopes, search.slopes), 0)
+    step = _projected(misfits, moves, slopes, movable)[1] - moves
+    change, full = dot(slopes, step[:, None]), jnp.sqrt(dot(step, step))
+    movable &= ~(is_stuck & ~is_kink & (full > eps**0.25))[None]
+    terms = problem.sizes + dot(jnp.abs(slopes), jnp.abs(moves - problem.moves(0 * x))[:, None])
+    rounding = 4 * eps * (jnp.abs(misfits) + terms)
+    noise = dot(rounding, jnp.abs(misfits) + rounding) + 4 * eps * dot(moves, moves)
+    finished = search.finished | is_stuck | ~(dot(change, change) + dot(step, step) > noise)
+    trial = x + problem.errors * step * jnp.minimum(factor, radius / full)[None]
+    trial = where(finished, x, where(jnp.any(crosses, 0), jnp.where(crosses, 0, x), trial))
+    nearest = _Nearest(x, movable, across, weight)
+    return _Search(nearest, misfits, slopes, radius, trial, finished, search.passes + 1)
 
 
-def _pattern(parameters: int, moves: tuple[int, ...]) -> Any:
-    points, predictors = moves
-    shared = np.arange(1 + predictors)[:, None] == np.zeros(parameters)
-    own = np.vstack([np.ones(predictors), np.eye(predictors)])
-    return arrowhead([(points, shared, own)])
+_nearest = jax.custom_jvp(_search)
 
 
-def pattern(equations: Equations) -> Any:
-    ((parameters,), _), (moves, _) = equations.settings.unknowns.leaves
-    return _pattern(parameters, moves)
+@partial(_nearest.defjvp, symbolic_zeros=True)
+def _(primals: tuple[Distances, Array], tangents: Any) -> tuple[_Nearest, _Nearest]:
+    """The gradient g = Sᵀr + δ stays zero, so δ changes by -(∂g/∂δ)⁻¹ times the change of g."""
+    nearest, (leaves, structure), problem = (
+        _nearest(*primals),
+        jax.tree.flatten(primals),
+        primals[0],
+    )
+
+    def gradient(x: Array, *leaves: Array) -> Array:
+        problem, free = structure.unflatten(leaves)
+        misfits, slopes = problem.linear_model(free, x, nearest.movable)
+        return jnp.sum(slopes * misfits[None], 1) + problem.moves(x)
+
+    _, change = jvp_along(partial(gradient, nearest.x), leaves, nonzero_tangents(tangents))
+    _, hessian = problem.derivatives(lambda x: gradient(x, *leaves), nearest.x)
+    moving = nearest.movable & jnp.isfinite(jnp.diagonal(hessian).T)
+    hessian = jnp.where(moving[:, None] & moving[None], hessian, jnp.stack(_seeds(nearest.x)))
+    change = jnp.where(moving | (problem.errors == 0), change, 0)
+    solved = (
+        change / hessian[0]
+        if len(change) == 1
+        else jnp.linalg.solve(hessian.T, change.T[..., None])[..., 0].T
+    )
+    x_change = -jnp.where(problem.errors > 0, problem.errors, 1) * solved
+    return nearest, jax.tree.map(zero_tangent, nearest)._replace(x=x_change)
 
 
-def start(equations: Equations, x0: Array) -> tuple[Array, Any]:
-    return x0, np.zeros(*equations.settings.unknowns.leaves[1])
+def _is_pointwise(problem: Distances, free: Array, x: Array) -> Array:
+    """Whether the slopes of each point explain a random move of them all."""
+    weights = probe(x[0], 0)[None]
 
+    def reweighted(at: Array) -> Array:
+        if problem.settings.derivative_modes.forward:
+            return problem.misfits(free, x + weights * (at - x))
+        return weights * problem.misfits(free, at)
 
-def projected(equations: Equations, solution: Solution) -> tuple[Equations, Solution]:
-    """Flat equations in the parameters alone, with the same cost and covariance; and the solution.
-
-    Their residuals are the distances to the model's tangents. The input is invalid unless each
-    point follows its own x alone, as those tangents assume.
-    """
-    equations, x = equations.flattened(solution.x)
-    (free, moves), bare = equations.settings.unknowns.unravel(x), replace(equations, blocks=None)
-    slopes, is_pointwise = apply("slopes", _slopes, bare, x)
-    lengths = norm(jnp.append(slopes, jnp.ones((len(moves), 1), x.dtype), 1))
-    args = bare, moves, jnp.sum(slopes * moves, 1), lengths
-    bounds = equations.bounds and tuple(side[: len(free)] for side in equations.bounds)
-    reduced, _ = pose(_to_tangents, free, args, Options(), needs_root=False, bounds=bounds)
-    return reduced.flattened(free)[0], _presented(solution, is_pointwise)
-
-
-def _slopes(equations: Equations, x: Array) -> tuple[Array, Array]:
-    """Of each misfit in its own δ, and whether that explains a random move of them all."""
-    free, moves = equations.settings.unknowns.unravel(x)
-    jvp, _ = equations.linearizable().operators(x)
-
-    def along(change: Any) -> Array:
-        direction = jnp.append(np.zeros(free.shape, x.dtype), jnp.broadcast_to(change, moves.shape))
-        return jvp(direction).reshape(len(moves), -1)[:, 0]
-
-    slopes = jnp.stack(list(map(along, np.eye(moves.shape[1], dtype=x.dtype))), 1)
-    change = probe(moves.ravel(), 0).reshape(moves.shape)
-    error = jnp.abs(along(change) - jnp.sum(slopes * change, 1))
-    return slopes, ~jnp.any(error > equations.settings.eps ** (1 / 3) * jnp.max(jnp.abs(slopes)))
-
-
-def _to_tangents(
-    free: Array, equations: Equations, moves: Array, offsets: Array, lengths: Array
-) -> Array:
-    misfits = equations.value(jnp.append(free, moves)).reshape(len(moves), -1)[:, 0]
-    return (misfits - offsets) / lengths
-
-
-def _presented(solution: Solution, is_valid: Array) -> Solution:
-    """With the parameters alone for x, and the misfits and each predictor's δ in rows."""
-    history = solution.history and solution.history._replace(x=solution.history.x[0])
-    residual = jnp.moveaxis(solution.residual, -1, 0)
-    status = jnp.where(is_valid, solution.status, Status.INVALID_INPUT.value)
-    shown = replace(solution, x=solution.x[0], residual=residual, history=history)
-    return replace(shown, status=status, success=solution.success & is_valid)
+    _, slopes = problem.derivatives(partial(problem.misfits, free), x)
+    errors = problem.derivatives(reweighted, x)[1] - weights[None] * slopes
+    largest = jnp.max(jnp.where(jnp.isfinite(slopes), jnp.abs(slopes), 0))
+    return ~jnp.any(jnp.abs(errors) > problem.settings.eps ** (1 / 3) * largest)

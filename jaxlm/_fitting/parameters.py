@@ -13,7 +13,7 @@ from jax import Array
 
 from .._problems.inputs import as_bounds, as_start
 from .._tracing.functions import is_traced
-from .arrays import as_numbers, common_dtype, numbers_of
+from .reading import as_numbers, common_dtype, numbers_of
 
 
 @jax.tree_util.register_static
@@ -81,6 +81,7 @@ def as_parameters(
     if isinstance(bounds, tuple | list):
         pairs = zip(bounds, (-math.inf, math.inf, None), strict=False)
         bounds = [_by_position(side, names, default) for side, default in pairs]
+        bounds = jax.tree.map(lambda b: as_numbers("bounds", b) if np.ndim(b) else b, bounds)
     box = as_bounds(bounds, np.zeros(len(names), dtype))
     if box and not is_traced(box) and np.all((box[0][0] == -np.inf) & (box[1][0] == np.inf)):
         box = None
@@ -108,11 +109,19 @@ def _has_own_dtype(leaf: Any) -> bool:
     return hasattr(leaf, "dtype") and not getattr(leaf, "weak_type", False)
 
 
-def _names(f: Any, p0: Any, held: list[str]) -> tuple[str, ...]:
+def _declared(f: Any) -> list[inspect.Parameter]:
     try:
-        declared = list(inspect.signature(f).parameters.values())
+        return list(inspect.signature(f).parameters.values())
     except (TypeError, ValueError):
-        declared = []
+        return []
+
+
+def declared_names(f: Any) -> list[str]:
+    return [p.name for p in _declared(f)[1:] if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+
+
+def _names(f: Any, p0: Any, held: list[str]) -> tuple[str, ...]:
+    declared = _declared(f)
     positional = [p for p in declared if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)][1:]
     names = [p.name for p in positional]
     required = [p.name for p in positional if p.default is p.empty]

@@ -1,5 +1,6 @@
 """`xdata`, as its columns of numbers and the shape in which a model expects them."""
 
+import sys
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,7 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._tracing.functions import is_traced
-from .arrays import NotNumbers, as_numbers
+from .._tracing.numpy_like import is_pandas
+from .._tracing.series import as_series
+from .reading import NotNumbers, as_numbers, columns_in, is_nested
 
 # From the columns, and whether the model is written for NumPy, to its first argument.
 Build = Callable[[dict[str, Any], bool], Any]
@@ -38,6 +41,7 @@ class Predictors:
     refusals: dict[str, NotNumbers]  # for those that aren't numbers, and are passed as they are
     build: Build
     is_one_array: bool  # whether a model gets its only column as it is
+    has_series: bool  # whether a column is of pandas or polars, whose methods aren't NumPy's
 
     @property
     def numeric(self) -> dict[str, Any]:
@@ -59,40 +63,34 @@ class Predictors:
 def as_predictors(xdata: Any) -> Predictors:
     if isinstance(xdata, Predictors):
         return xdata
-    columns, refusals = {}, {}
+    columns, refusals, series = {}, {}, []
 
     def column(label: str, value: Any) -> Build:
         try:
             columns[label] = as_numbers(label, value)
         except NotNumbers as refusal:
             columns[label], refusals[label] = np.asarray(value), refusal
+        if type(value).__name__ != "Series" and not is_pandas(value):
+            return lambda given, _: given[label]
+        series.append(label)
+        return lambda given, for_numpy: (
+            as_series(value, given[label]) if for_numpy else given[label]
+        )
 
-        def build(given: dict[str, Any], for_numpy: bool) -> Any:
-            is_series = for_numpy and hasattr(value, "iloc") and np.ndim(given[label]) == 1
-            is_series &= isinstance(given[label], np.ndarray)
-            return _like(value, given[label]) if is_series else given[label]
-
-        return build
-
-    def table(label: str, value: Any, names: list[Any]) -> Build:
-        if len(set(names)) < len(names):
-            raise ValueError(f"`{label}` has two columns of one name. Rename or drop one.")
-        parts = {name: parse(f"{label}[{name!r}]", value[name]) for name in names}
+    def table(label: str, value: Any, named: dict[Any, Any]) -> Build:
+        parts = {name: parse(f"{label}[{name!r}]", part) for name, part in named.items()}
 
         def build(given: dict[str, Any], for_numpy: bool) -> Any:
             built = {name: part(given, for_numpy) for name, part in parts.items()}
-            if hasattr(value, "iloc") and all(hasattr(part, "iloc") for part in built.values()):
-                return type(value)(built)
+            if is_pandas(value) and all(is_pandas(part) for part in built.values()):
+                return sys.modules["pandas"].DataFrame(built)
             return built if isinstance(value, Mapping) else Table(built)
 
         return build
 
     def parse(label: str, value: Any) -> Build:
-        if isinstance(value, Mapping):
-            return table(label, value, list(value))
-        if hasattr(value, "columns") or getattr(getattr(value, "dtype", None), "names", None):
-            names = value.columns if hasattr(value, "columns") else value.dtype.names
-            return table(label, value, list(names))
+        if (named := columns_in(value)) is not None:
+            return table(label, value, named)
         is_sequence = isinstance(value, list | tuple | range)
         if (is_sequence and _is_one_array(value)) or hasattr(value, "__array__"):
             return column(label, value)
@@ -103,7 +101,7 @@ def as_predictors(xdata: Any) -> Predictors:
         return lambda *how: structure.unflatten(part(*how) for part in parts)
 
     build = parse("xdata", xdata)
-    return Predictors(columns, refusals, build, "xdata" in columns and not hasattr(xdata, "iloc"))
+    return Predictors(columns, refusals, build, "xdata" in columns and not series, bool(series))
 
 
 def _is_one_array(sequence: Any) -> bool:
@@ -117,6 +115,20 @@ def _is_one_array(sequence: Any) -> bool:
     return True
 
 
-def _like(series: Any, values: Any) -> Any:
-    index = series.index if len(values) == len(series) else None
-    return type(series)(values, index, name=series.name)
+def mapped(function: Callable[[Any], Any], tree: Any, kind: Any) -> Any:
+    """`jax.tree.map` over the leaves of some types, or that pass a test. A dict keeps its order."""
+    if isinstance(tree, kind) if isinstance(kind, type | tuple) else kind(tree):
+        return function(tree)
+    if isinstance(tree, Predictors):
+        return tree.having(mapped(function, tree.columns, kind))
+    if isinstance(tree, dict):
+        return type(tree)({key: mapped(function, part, kind) for key, part in tree.items()})
+    if is_nested(tree):
+        return getattr(tree, "_make", type(tree))([mapped(function, part, kind) for part in tree])
+    return tree
+
+
+def leaves_of(tree: Any, kind: Any) -> list[Any]:
+    found = []
+    mapped(found.append, tree, kind)
+    return found

@@ -14,12 +14,15 @@ from .._backends.lowering import compiled, has_kernel
 from .._backends.primitive import apply, apply_fast_path
 from .._derivatives.rule import differentiable
 from .._problems.equations import Equations
-from .._problems.solve import as_solution, solve
+from .._problems.solve import as_solution, find, solve
 from .._solution import Solution, is_usable
+from .._solver.formulation import FlatSolution
 from .._solver.lm import DefaultSteps
-from . import intervals, orthogonal
+from .._tracing.control import select
+from . import intervals
 from .covariance import Noise, Uncertainty, uncertainty
 from .fit import Fit
+from .orthogonal import Distances
 from .parameters import Parameters
 from .search import search
 from .starts import sizes_of
@@ -43,12 +46,8 @@ class Starts:
 
     def best(self, equations: Equations, x0: Array, hints: Any) -> Array:
         """A start for a larger problem."""
-        return x0 if self.count is None else _searched(self, equations, x0, hints)
-
-
-@compiled
-def _searched(starts: Starts, *inputs: Any) -> Array:
-    return starts.solve(*jax.lax.stop_gradient(inputs))[0].x
+        inputs = jax.lax.stop_gradient((equations, x0, hints))
+        return x0 if self.count is None else self.solve(*inputs)[0].x
 
 
 def _is_small(equations: Equations) -> bool:
@@ -87,15 +86,15 @@ def fields_of(
     parameters: Parameters, solution: Solution, start: Array, bounds: Any, errors: Uncertainty
 ) -> dict[str, Any]:
     """Those of a `Fit`, from what is known of its free parameters."""
-    x, (covariance, stderr, rank, dof) = solution.x, errors
+    x, (covariance, stderr, rank, dof, root) = solution.x, errors
     at_bound = jnp.zeros(x.shape, bool) if bounds is None else (x == bounds[0]) | (x == bounds[1])
     spread = partial(parameters.spread, rest=0)
     if parameters.held:
-        covariance = jax.vmap(spread, 1, 1)(jax.vmap(spread)(covariance))
+        covariance, root = (jax.vmap(spread, 1, 1)(a) for a in (jax.vmap(spread)(covariance), root))
     fields = dict(covariance=covariance, rank=rank, dof=dof, _at_bound=spread(at_bound))
     fields |= dict(solution=solution, success=solution.success, chi_square=2 * solution.cost)
     params, stderr = map(parameters.present, (parameters.spread(x, start), spread(stderr)))
-    return fields | dict(params=params, stderr=stderr)
+    return fields | dict(params=params, stderr=stderr, _root=root)
 
 
 def eager_fit(parameters: Parameters, starts: Starts, equations: Equations, *inputs: Any) -> Fit:
@@ -108,30 +107,53 @@ def eager_fit(parameters: Parameters, starts: Starts, equations: Equations, *inp
 
 
 @compiled
-def orthogonal_fit(
-    parameters: Parameters, equations: Equations, x0: Any, start: Array, noise: Noise
-) -> tuple[Fit, Any]:
-    """The fit, and all the unknowns of its equations."""
-    solution = solve(equations, x0)
-    reduced, shown = orthogonal.projected(equations, solution)
-    errors = apply("covariance", uncertainty, reduced, shown.x, is_usable(shown.status), noise)
-    fields = fields_of(parameters, shown, start, reduced.bounds, errors)
-    return Fit(**fields, _parameters=parameters), solution.x
+def _from_either(distances: Distances, starts: tuple[Array, Array]) -> FlatSolution:
+    """From the fit that takes x as exact, as a line of the wrong slope would turn to the vertical.
+
+    If that fails, or ends above the cost of the user's start, that is tried too.
+    """
+    first, own = starts
+    own_cost = distances.prepared(own).outputs_at(own).cost
+
+    def attempt(best: Any, number: Array) -> tuple[FlatSolution, None]:
+        is_done = best.result.success & ~(own_cost < best.outputs.cost)
+        found = find(distances, jnp.where(number == 0, first, jnp.where(is_done, jnp.nan, own)))
+        # A success is worth twice the cost of a failure.
+        old, new = (a.outputs.cost * jnp.where(a.result.success, 1, 2) for a in (best, found))
+        return select(
+            (number == 0) | (found.usable & ~(best.usable & (old <= new))), found, best
+        ), None
+
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(find, distances, own))
+    return jax.lax.scan(attempt, blank, jnp.arange(2))[0]
 
 
 @compiled
-def with_intervals(fit: Fit, equations: Equations, x: Any, noise: Noise) -> Fit:
-    """The free parameters are the first of the unknowns x."""
+def orthogonal_fit(
+    parameters: Parameters, starts: Starts, exact: Equations, distances: Distances, *inputs: Any
+) -> Fit:
+    x0, start, noise, hints = inputs
+    flat, x0 = distances.flattened(x0)
+    ordinary = starts.solve(*jax.lax.stop_gradient((exact.restarted(), x0, hints)))[0].x
+    found = differentiable(_from_either, flat, (ordinary, x0))
+    held, solution = distances.linearized(as_solution(distances, found))
+    errors = apply("covariance", uncertainty, held, solution.x, is_usable(solution.status), noise)
+    return Fit(
+        **fields_of(parameters, solution, start, held.bounds, errors), _parameters=parameters
+    )
+
+
+@compiled
+def with_intervals(fit: Fit, equations: Equations, noise: Noise) -> Fit:
     assert fit._level is not None
-    parameters, (equations, x) = fit._parameters, equations.flattened(x)
+    parameters, (equations, x) = fit._parameters, equations.flattened(fit.solution.x)
     size = intervals.size_at(equations, x, fit.success)
     limit = intervals.threshold(size, fit.dof, fit._level, noise.absolute)
     stderr = jnp.where(fit.success, parameters.free_part(parameters.as_vector(fit.stderr)), jnp.nan)
-    ends = intervals.ends(equations, x, limit, np.arange(len(stderr)), stderr)
-    return having_intervals(fit, ends)
+    return having_intervals(fit, *intervals.ends(equations, x, limit, np.arange(len(x)), stderr))
 
 
-def having_intervals(fit: Fit, ends: Array) -> Fit:
+def having_intervals(fit: Fit, ends: Array, fall: Array) -> Fit:
     parameters, values = fit._parameters, fit._parameters.as_vector(fit.params)
     sides = tuple(parameters.present(parameters.spread(end, values)) for end in ends)
-    return replace(fit, intervals=sides)
+    return replace(fit, intervals=sides, _fall=fall)

@@ -53,29 +53,24 @@ def propagate(g: Callable[[Any], Any], fit: Fit) -> tuple[Any, Any]:
     quantities = trace("g", of_vector, np.zeros(values.shape[-1], values.dtype))
     if any(dtype.kind == "c" for _, dtype in value_layout("g", quantities).leaves):
         raise TypeError("`g` must be real. Return the two parts of a complex quantity.")
-    return _propagated(quantities, values, stderr, fit.covariance)
+    return _propagated(quantities, values, stderr, fit._root)
 
 
 @compiled
-def _propagated(quantities: Function, values: Array, stderr: Array, covariance: Array) -> Any:
+def _propagated(quantities: Function, values: Array, stderr: Array, root: Array) -> Any:
     if values.ndim > 1:
-        return jax.vmap(_propagated, (None, 0, 0, 0))(quantities, values, stderr, covariance)
-    return apply("propagation", _with_errors, quantities, values, stderr, covariance)
+        return jax.vmap(_propagated, (None, 0, 0, 0))(quantities, values, stderr, root)
+    return apply("propagation", _with_errors, quantities, values, stderr, root)
 
 
-def _with_errors(quantities: Function, values: Array, stderr: Array, covariance: Array) -> Any:
+def _with_errors(quantities: Function, values: Array, stderr: Array, root: Array) -> Any:
     usable, is_unknown = ~jnp.any(jnp.isnan(stderr)), jnp.isinf(stderr)
-    (quantities, values), _ = gated(usable, (quantities, values), [])
+    (quantities, values, root), _ = gated(usable, (quantities, values, root), [])
     slopes = on_vectors(quantities, values).strong_columns(values).T
     is_measured = (stderr > 0) & ~is_unknown
-    sizes = jnp.where(is_measured, stderr, 1)
-    covariance = jnp.where(is_measured[:, None] & is_measured[None], covariance, 0)
-    correlations = covariance / sizes[:, None] / sizes[None]
-    correlations = jnp.where(np.eye(len(sizes), dtype=bool), 1, correlations)
-    terms = jnp.where(is_measured[None], slopes * sizes[None], 0)
+    terms = jnp.where(is_measured[None], slopes * jnp.where(is_measured, stderr, 1)[None], 0)
     scales = lax.stop_gradient(rescaled(terms)[0])
-    terms = safe_divide(terms, scales[:, None])
-    variances = jnp.sum(terms @ correlations * terms, 1)
+    variances = jnp.sum(jnp.square(safe_divide(terms, scales[:, None]) @ root), 1)
     errors = jnp.where(variances > 0, scales * jnp.sqrt(nonzero_or_one(variances)), 0 * variances)
     errors = jnp.where(jnp.any(is_unknown[None] & (slopes != 0), 1), jnp.inf, errors)
     value = quantities(values)

@@ -11,8 +11,9 @@ from .._backends.lowering import compiled
 from .._problems.equations import Equations
 from .._problems.options import Options
 from .._tracing.functions import is_traced
-from .arrays import warn_caller
+from .._tracing.vectors import ravel
 from .fit import Fit
+from .reading import warn_caller
 
 # These only tune SciPy's algorithms or its finite differences, and have no counterpart here.
 _OF_THE_ALGORITHM = "diag diff_step epsfcn factor jac_sparsity tr_options tr_solver workers x_scale"
@@ -25,30 +26,26 @@ class Refused(TypeError, ValueError):
     """SciPy raises the second type, and jaxlm 0.1 the first."""
 
 
-def as_options(arguments: Mapping[str, Any]) -> Options:
-    """From every argument of `curve_fit`, with SciPy's names and values translated."""
-    method, jac, max_steps = arguments["method"], arguments["jac"], arguments["max_steps"]
-    keywords = arguments["scipy_options"]
+def as_options(keywords: Mapping[str, Any]) -> Options:
+    """From the keywords of `curve_fit`, with SciPy's names and values translated."""
+    ours = {name: value for name, value in keywords.items() if name in Options.__annotations__}
+    method, jac = ours.get("method"), ours.get("jac")
     if "args" in keywords:
         raise Refused("curve_fit can't pass `args` on. Use a closure or `functools.partial`.")
     if keywords.get("callback") is not None:
         raise Refused("A compiled fit has no `callback`. Use `history=True` or `verbose=True`.")
-    if isinstance(method, str) and method not in _METHODS:
+    if isinstance(method, str) and ours.pop("method") not in _METHODS:
         raise Refused(f"`method` must be None, one of {_METHODS} or `jaxlm.LM()`, got {method!r}.")
     limits = [keywords[name] for name in ("maxfev", "max_nfev") if _is_set(keywords.get(name), 0)]
-    limits += [max_steps] if _is_set(max_steps, DEFAULT_STEPS) else []
-    if len(limits) > 1 and (is_traced(limits) or len(set(limits)) > 1):
-        raise Refused("Give only one of `max_steps`, `maxfev` and `max_nfev`.")
-    if limits and limits[0] is not max_steps:
-        max_steps = limits[0] if is_traced(limits) else min(limits[0], 2**31)
-    ours = {
-        "method": None if isinstance(method, str) else method,
-        "jac": None if isinstance(jac, str) and jac in _DIFFERENCES else jac,
-        "max_steps": max_steps,
-        "gtol": 0 if arguments["gtol"] is None else arguments["gtol"],
-        "verbose": True if arguments["verbose"] == 2 else arguments["verbose"],
-    }
-    return Options.among({**arguments, **ours})
+    if limits:
+        limits += [ours["max_steps"]] if _is_set(ours.get("max_steps"), DEFAULT_STEPS) else []
+        if len(limits) > 1 and (is_traced(limits) or len(set(limits)) > 1):
+            raise Refused("Give only one of `max_steps`, `maxfev` and `max_nfev`.")
+        ours["max_steps"] = limits[0] if is_traced(limits) else min(limits[0], 2**31)
+    ours["jac"] = None if isinstance(jac, str) and jac in _DIFFERENCES else jac
+    ours["gtol"] = 0 if ours.get("gtol") is None else ours["gtol"]
+    ours["verbose"] = ours.get("verbose") == 2 or ours.get("verbose", False)
+    return Options(**ours)
 
 
 def _is_set(limit: Any, default: int) -> bool:
@@ -57,7 +54,7 @@ def _is_set(limit: Any, default: int) -> bool:
 
 def check_bounds(method: Any, x0: Any, bounds: Any) -> None:
     """With one of its methods named, SciPy's rules hold."""
-    if not isinstance(method, str) or bounds is None:
+    if method is None or bounds is None:
         return
     if method == "lm":
         raise ValueError('`method="lm"` takes no `bounds`. Leave `method` out.')
@@ -83,9 +80,8 @@ def full_output(fit: Fit, equations: Equations) -> tuple[Any, ...]:
     if is_traced(fit):
         raise TypeError("`full_output` needs a concrete fit. Under `jit`, use `fit.solution`.")
     (params, covariance), solution = fit, fit.solution
-    residual = np.ravel(solution.residual)
+    residual = np.asarray(ravel(solution.residual, solution.cost.dtype))
     jacobian = np.asarray(_jacobian(equations, solution.x))
-    jacobian = jacobian[: len(residual)] if jacobian.ndim == 2 else jacobian  # without any padding
     unitary, upper, order = qr(jacobian, mode="economic", pivoting=True)  # pyright: ignore
     factor = np.pad(upper.T, ((0, 0), (0, len(residual) - len(upper))))
     details = {"nfev": int(solution.nfev), "njev": int(solution.njev), "fvec": residual}

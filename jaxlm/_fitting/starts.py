@@ -12,7 +12,8 @@ import numpy as np
 from jax import Array
 
 from .._linear.arithmetic import nonzero_or_one, norm
-from .data import Data, point_axes
+from .._tracing.vectors import ravel
+from .data import Data, in_rows, point_axes
 from .model import Model
 
 _MOST_PREDICTORS = 8
@@ -28,22 +29,20 @@ class Sizes(NamedTuple):
 
 def predictor_rows(model: Model, shape: tuple[int, ...]) -> list[Any]:
     """The values of each predictor at the points that the model sees."""
-    shape, rows = shape if model.rows is None else model.rows.shape, []
-    for values in model.x.numeric.values():
-        if axes := point_axes(values, shape):
-            count = math.prod(shape)
-            flat = values.reshape(-1, count) if axes[0] else values.reshape(count, -1).T
-            rows += list(flat[:_MOST_PREDICTORS])
+    shape = shape if model.rows is None else model.rows.shape
+    columns = [values for values in model.x.numeric.values() if point_axes(values, shape)]
+    rows = [row for values in columns for row in in_rows(values, shape)[:_MOST_PREDICTORS]]
     return rows[:_MOST_PREDICTORS]
 
 
 def sizes_of(dtype: Any, rows: list[Array], data: Data, seen: Any) -> Sizes:
-    y = jnp.ravel(data.y if data.kept is None else jnp.where(data.kept, data.y, jnp.nan))
+    y = abs(data.y) if data.y.dtype.kind == "c" else data.y
+    y = jnp.ravel(y if data.kept is None else jnp.where(data.kept, y, jnp.nan))
     y = y if seen is None else y[seen]
     x = jnp.stack([row.astype(dtype) for row in rows] or [jnp.arange(len(y), dtype=dtype)])
     features = [jnp.nanmin(x, 1), jnp.nanmax(x, 1), x[:, jnp.nanargmin(y)], x[:, jnp.nanargmax(y)]]
     extremes = jnp.stack([jnp.nanmin(y), jnp.nanmax(y)]).astype(dtype)
-    size = norm(jnp.ravel(data.whiten(data.y))).astype(dtype)
+    size = norm(ravel(data.whiten(data.y), dtype))
     points = jnp.asarray(data.points, dtype)
     return Sizes(jnp.nan_to_num(jnp.stack(features, 1)), extremes, points, size)
 

@@ -23,20 +23,18 @@ _KEPT = 8
 _FEW_UNKNOWNS = 48
 
 
-def arrowhead(blocks: list[tuple[int, Any, Any]]) -> Any:
-    """A pattern whose first unknowns are shared by blocks of rows, each with unknowns of its own.
+def for_blocks(
+    chosen: LinearSolver | None, shared: int, blocks: list[tuple]
+) -> LinearSolver | None:
+    """The linear solver for blocks of rows that share the first unknowns, unless one is chosen.
 
-    Each kind of block has a count, and its patterns for the shared and for its own unknowns.
+    Each kind of block has a count, a number of rows, and a number of unknowns of its own.
     """
-    shared = [sparse.kron(np.ones((n, 1)), sparse.csr_array(part), "csr") for n, part, _ in blocks]
-    own = [sparse.kron(sparse.eye_array(n), part, "csr") for n, _, part in blocks]
-    return sparse.hstack([sparse.vstack(shared), sparse.block_diag(own)], "csr", bool)
-
-
-def for_blocks(chosen: LinearSolver | None, pattern: Any) -> LinearSolver | None:
-    """The linear solver for a problem of our own making, unless the user has chosen one."""
-    if isinstance(chosen, Sparse) or (chosen is None and pattern.shape[1] > _FEW_UNKNOWNS):
-        return Sparse(pattern)
+    own: Any = sparse.block_diag(
+        [sparse.kron(sparse.eye_array(n), np.ones(size), "csr") for n, *size in blocks]
+    )
+    if isinstance(chosen, Sparse) or (chosen is None and shared + own.shape[1] > _FEW_UNKNOWNS):
+        return Sparse(sparse.hstack([np.ones((own.shape[0], shared)), own], "csr", bool))
     return chosen
 
 

@@ -10,7 +10,7 @@ import pytest
 import jaxlm
 from jaxlm import Status, fit_each
 from jaxlm._fit_each.curves import Each
-from jaxlm._fit_each.shapes import for_errors
+from jaxlm._fit_each.shapes import Cube, for_errors
 
 from ..common import close, compilations, differences, slow_unless
 from .curves import START, T, by_scipy, decay, found, noisy, ragged
@@ -83,7 +83,7 @@ def test_every_option_for_each_curve():
     ],
 )
 def test_the_shape_of_sigma_says_what_it_is(given, own):
-    sigma = for_errors("sigma", np.ones(given), (4, 5, 7), 2)
+    sigma = for_errors("sigma", np.ones(given), Cube((4, 5, 7), (2,)))
     assert sigma.shape == given if own is None else sigma.values.shape == (4, 5, *own)
 
 
@@ -92,7 +92,9 @@ def test_ambiguous_shapes_are_refused():
     for sigma in (np.ones(12), np.eye(12) + 0.1):
         with pytest.raises(ValueError, match=r"`sigma`.*ambiguous.*\(12, 1\) for each curve"):
             fit_each(decay, T, square, START, sigma=sigma)
-    assert isinstance(for_errors("sigma", np.ones((12, 12)), (12, 12), 1), Each)  # no covariance
+    assert isinstance(
+        for_errors("sigma", np.ones((12, 12)), Cube((12, 12), (1,))), Each
+    )  # no covariance
     with pytest.raises(ValueError, match="`p0` is ambiguous"):
         fit_each(decay, T, square[:3], [START] * 3)
 

@@ -65,6 +65,7 @@ CALLS = {
 } | {name: {"loss": name, "f_scale": 0.06} for name in ("soft_l1", "huber", "cauchy", "arctan")}
 
 
+@pytest.mark.filterwarnings("ignore:.*matched by position")
 @pytest.mark.parametrize("name", CALLS)
 def test_scipys_calls_mean_the_same(name):
     call = {"f": model, "xdata": X, "ydata": Y, **CALLS[name]}
