@@ -6,6 +6,7 @@ import lmfit
 import numpy as np
 import pytest
 import scipy.optimize
+import scipy.special
 import scipy.stats
 
 import jaxlm
@@ -178,3 +179,54 @@ def test_a_valley_is_followed_while_another_parameter_shrinks_toward_zero():
     y = hill(x, 5, 100, 3e-10, 1.1) + np.random.default_rng(0).normal(0, 4, (4, 12))[3]
     lower, _ = jaxlm.curve_fit(hill, x, y, [1, 90, 3e-10, 1], intervals=0.95).intervals
     assert lower[0] == -np.inf and 0 <= lower[2] < 1e-15
+
+
+@pytest.mark.parametrize(
+    ("origin", "width", "degree"), [(2010, 10, 3), (59005, 5, 2), (1.7e9, 50, 1)]
+)
+def test_a_band_keeps_its_digits_far_from_the_origin(origin, width, degree):
+    u, model = np.linspace(-1, 1, 30), lambda x, *p: np.polyval(np.stack(p), x)
+    x, y = origin + width * u, np.cos(u) + np.random.default_rng(0).normal(0, 0.05, 30)
+    fit = jaxlm.curve_fit(model, x, y, np.zeros(degree + 1))
+    hat = np.vander(u, degree + 1) @ np.linalg.pinv(np.vander(u, degree + 1))
+    expected = np.sqrt(np.diag(hat) * np.sum((y - hat @ y) ** 2) / (29 - degree))
+    close(jaxlm.propagate(lambda p: model(x, *p), fit)[1] / expected, 1, 1e-4)
+
+
+@pytest.mark.parametrize(("x64", "power"), [(False, 34.3), slow_unless(False, True, 171.1)])
+def test_errors_are_right_where_a_ratio_nearly_overflows(x64, power, backend):
+    ratio = lambda x, a, e: a * x + scipy.special.gamma(e) / (50 * scipy.special.gamma(e - 0.5))
+    safe = lambda p: (
+        p[0] * X + np.exp(scipy.special.gammaln(p[1]) - scipy.special.gammaln(p[1] - 0.5)) / 50
+    )
+    with jax.enable_x64(x64):
+        fit = jaxlm.curve_fit(
+            ratio, X, safe([1, power]), [1, power], absolute_sigma=True, max_steps=0
+        )
+    close(
+        fit.stderr / np.linalg.norm(np.linalg.pinv(differences(safe, [1, power], 0.1)), axis=1),
+        1,
+        1e-3,
+    )
+
+
+@pytest.mark.slow
+def test_no_interval_crosses_to_the_valley_with_the_labels_swapped():
+    model = lambda x, a, b, s, t: a * np.exp(-x / s) + b * np.exp(-x / t)
+    x = np.linspace(0.2, 9, 80)
+    noise = np.stack([np.random.default_rng(seed).normal(0, 0.15, 80) for seed in (2, 15)])
+    fits = jaxlm.fit_each(
+        model, x, model(x, 2.5, -4, 1.8, 9) + noise, [4, -4, 2, 6], intervals=0.95
+    )
+    lower, upper = fits.intervals
+    # The two lifetimes meet near 4.5, where the heights are infinite.
+    assert np.all(upper[:, 2] < 5.5) and np.all(lower[:, 3] > 3.5) and np.all(upper[:, 3] > 11)
+
+
+@pytest.mark.slow
+def test_the_report_names_a_lower_minimum_that_the_search_passed():
+    wells = lambda x, p: np.stack([0.4 * (p * p - 1), 0.1 * (p - 1)])
+    options = {"absolute_sigma": True, "intervals": 0.95}
+    worse, best = (jaxlm.curve_fit(wells, [0, 1], [0, 0], [start], **options) for start in (-1, 1))
+    assert worse.params[0] < 0 and "chi-square lower" in worse.report()
+    assert "chi-square lower" not in best.report()

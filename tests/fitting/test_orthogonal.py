@@ -5,8 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 import odrpack
 import pytest
+import scipy.optimize
 
 import jaxlm
+from benchmarks.errors_in_x import FAMILIES
 
 from ..common import close, differences, slow_unless
 
@@ -185,3 +187,106 @@ def test_an_exact_x_may_have_an_infinite_slope():
         jaxlm.curve_fit(power, x[i:], y[i:], sigma_x=0.02 * x[i:], **options) for i in (0, 1)
     )
     close([fit.params, fit.stderr], [without.params, without.stderr])
+
+
+def by_scipy(f, x, y, start, sigma, sigma_x, lowest=-np.inf):
+    """The least chi-square, with the parameters and every x as unknowns."""
+    k, flat = len(start), x.ravel()
+    residual = lambda q: np.r_[
+        np.ravel(f(q[k:].reshape(x.shape), *q[:k]) - y) / sigma, (q[k:] - flat) / sigma_x
+    ]
+    bounds = np.r_[np.full(k, -np.inf), np.full(x.size, lowest)], np.inf
+    unknowns = np.r_[start, np.maximum(flat, lowest + 1e-6)]
+    return (
+        2
+        * scipy.optimize.least_squares(
+            residual, unknowns, "3-point", bounds, xtol=1e-14, ftol=1e-14
+        ).cost
+    )
+
+
+def test_falling_lines_from_the_default_start_are_demings(backend):
+    rng, t = np.random.default_rng(0), np.linspace(0, 10, 10)
+    x, y = (
+        t + rng.normal(0, 0.5, (20, 10)),
+        50 - np.geomspace(0.1, 99, 20)[:, None] * t + rng.normal(0, 0.5, (20, 10)),
+    )
+    fits = jaxlm.fit_each(lambda x, k, c: k * x + c, x, y, sigma=0.5, sigma_x=0.5)
+    axes = [np.linalg.eigh(np.cov(*pair))[1][:, 1] for pair in zip(x, y, strict=True)]
+    assert fits.success.all()
+    close(fits.params[:, 0], [v / u for u, v in axes], 1e-6)
+
+
+@pytest.mark.parametrize("x64", [False, slow_unless(False, True)])
+def test_a_point_at_zero_under_a_power(x64):
+    model, x = lambda x, a, n, c: a * x**n + c, np.linspace(0, 4, 12)
+    truths = np.array([[2, 0.5, 1], [2, 0.5, 1], [2, 1.5, 1]])
+    y = model(x, *truths.T[..., None]) + np.random.default_rng(1).normal(0, 0.05, (3, 12))
+    y[:2, 0] = 0.8, 1.3  # One point stays at zero, and the other leaves it.
+    with jax.enable_x64(x64):
+        fits = jaxlm.fit_each(model, x, y, 0.8 * truths, sigma=0.05, sigma_x=0.05)
+    assert fits.success.all() and np.isfinite(fits.stderr).all()
+    close(
+        fits.chi_square,
+        [by_scipy(model, x, *pair, 0.05, 0.05, 0) for pair in zip(y, truths, strict=True)],
+        1e-3,
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["two outputs", "two of each"])
+@pytest.mark.parametrize("is_transposed", [False, True])
+def test_several_outputs_match_odrpack(name, is_transposed):
+    model, truth, sigma_x, sigma, x, _ = FAMILIES[name]
+    rng = np.random.default_rng(0)
+    x, y = rng.normal(x, sigma_x), rng.normal(model(x, *truth), sigma)
+    call = (lambda x, *p: model(x.T, *p).T, x.T, y.T) if is_transposed else (model, x, y)
+    fit = jaxlm.curve_fit(*call, truth, sigma, True, sigma_x=sigma_x)
+    expected = by_odrpack(model, x, y, truth, weight_x=sigma_x**-2, weight_y=sigma**-2)
+    close([*fit.params, fit.chi_square], [*expected.beta, expected.sum_square], 1e-6)
+    close(fit.covariance, expected.cov_beta, 1e-6)
+    moves = fit.solution.residual[1] if x.ndim == 2 else fit.solution.residual[2]
+    close(sigma_x * (moves.T if is_transposed else moves), expected.delta, 1e-5)
+
+
+@pytest.mark.slow
+def test_a_point_may_lie_on_a_kink_that_moves():
+    vee, x = lambda x, b, c: 2 * np.abs(x - c) + b, np.linspace(-2, 2, 9)
+    y = np.where(x == 0, -1, 2 * np.abs(x)) + np.random.default_rng(0).normal(0, 0.1, 9)
+    fit = jaxlm.curve_fit(vee, x, y, [0.2, 0.1], sigma_x=1)
+
+    def residual(p):
+        return np.r_[((vee(x, *p) - y) / 5**0.5)[x != 0], p[0] - y[4], p[1]]
+
+    assert fit.success
+    close(fit.params, scipy.optimize.least_squares(residual, [0, 0]).x, 1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rule", ["custom_vjp", "while"])
+def test_a_model_with_one_mode_of_derivative(rule):
+    exp = jax.custom_vjp(jnp.exp)
+    exp.defvjp(lambda u: (jnp.exp(u),) * 2, lambda value, change: (value * change,))
+    if rule == "while":
+        exp = lambda u: jax.lax.while_loop(
+            lambda s: s[0] < 2, lambda s: (s[0] + 1, s[1] ** 2), (0, jnp.exp(u / 4))
+        )[1]
+    x, y = measured(10)
+
+    def total(model, change):
+        fit = jaxlm.curve_fit(model, x + change * x**2, y, sigma=0.03, sigma_x=0.05)
+        return jnp.sum(fit.params if rule == "while" else fit.params + fit.stderr)
+
+    models = decay, lambda x, a, k, c: a * exp(-k * x) + c
+    close(*(jax.value_and_grad(total, 1)(model, 0.0) for model in models), 1e-6)
+
+
+@pytest.mark.slow
+def test_second_derivatives():
+    x, y = measured(10)
+    slope = jax.jit(
+        jax.jacfwd(
+            lambda c: jaxlm.curve_fit(decay, x + c[0] * x**2, y, sigma=0.03, sigma_x=0.05).params
+        )
+    )
+    close(jax.jacfwd(slope)(np.zeros(1)), differences(slope, np.zeros(1)), 1e-5)
