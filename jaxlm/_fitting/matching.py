@@ -13,12 +13,11 @@ from .reading import as_numbers, columns_in, is_nested, is_xarray, labels_of, un
 
 def matched(x: Any, y: Any, sigma: Any, sigma_x: Any) -> tuple[Any, Any, Any]:
     """x and the errors of one curve, with whatever is labelled in the order of its points."""
+    if sigma_x is None and not labels_of(y):
+        return x, sigma, sigma_x
     x = mapped(partial(_like, "xdata", y), x, labels_of)
-    sigma_x = (
-        mapped(partial(_like, "sigma_x", [*leaves_of(x, labels_of), y][0]), sigma_x, labels_of)
-        if sigma_x is not None
-        else None
-    )
+    of_x = next(iter(leaves_of(x, labels_of)), y)
+    sigma_x = mapped(partial(_like, "sigma_x", of_x), sigma_x, labels_of)
     return x, _like("sigma", y, sigma), sigma_x
 
 
