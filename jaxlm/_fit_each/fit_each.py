@@ -8,6 +8,7 @@ from typing import Any
 from .._backends.devices import committed_devices, running_on
 from .._fitting import scipy_calls
 from .._fitting.curve_fit import curve_fit
+from .._fitting.matching import warn_of_units
 from .._fitting.predictors import leaves_of
 from .._fitting.request import Request
 from .._problems.options import explains_options
@@ -78,7 +79,9 @@ def _fit_container(request: Request, axis: Any, by: Any, run: Run) -> Any:
         return datasets.fit_along(request, axis, run)
     if isinstance(ydata, _types("xarray", "Dataset")):
         raise TypeError("`ydata` is a Dataset. Pick one of its variables.")
+    warn_of_units("ydata", ydata)
     if is_list:
+        warn_of_units("xdata", xdata)
         return ragged.fit_rows(*lists.as_rows(request), run)
     return run.cube(cubes.as_cube(request.matched(), axis))
 

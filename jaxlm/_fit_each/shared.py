@@ -100,7 +100,7 @@ def _fit(parts: list[Part], inputs: list[list[Array]]) -> list[Fit]:
     fits = [jax.vmap(part.fit)(*own) for part, own in zip(parts, batches, strict=True)]
     if first.level is None:
         return fits
-    limit = intervals.threshold(size, dof, first.level, absolute)
+    limit = intervals.threshold(size, dof, first.level, first.noise)
     return _with_intervals(parts, fits, errors, partial(intervals.ends, equations, x, limit))
 
 

@@ -154,6 +154,8 @@ def _weighted(data: Data, sigma: Any, checks: Checks) -> Data:
     if sigma.size == 1 or sigma.shape == y.shape:
         sigma = sigma.reshape(y.shape if sigma.size > 1 else ())
         one = 1 + 1j if sigma.dtype.kind == "c" else 1
+        if one != 1:  # A plain inf is of both parts.
+            sigma = xp.where(sigma == np.inf, complex(np.inf, np.inf), sigma)
         data = data._replace(sigma=sigma if kept is None else xp.where(kept, sigma, one))
         fault = f"{checks.title('sigma')} must be positive, and not NaN or masked."
         remedy = 'To drop a point, make its error inf, or NaN with `nan_policy="omit"`.'

@@ -21,6 +21,7 @@ from .._problems.equations import Equations
 from .._problems.solve import find
 from .._solver.formulation import FlatSolution
 from .._tracing.control import select
+from .covariance import Noise
 
 # How far a trial may reach beyond the last, since that one's solution is its start.
 _GROWTH = 4
@@ -60,22 +61,24 @@ class Threshold(NamedTuple):
     size: Array  # ‖F‖ at the minimum
     allowed: Array
     deviations: Array  # how many standard errors that is, for a linear model
+    least_step: float  # for a parameter that has no standard error
 
     def share(self, size: Array) -> Array:
         """How much of the allowed rise a residual of this size takes."""
         return (size - self.size) / self.allowed * ((size + self.size) / self.allowed)
 
 
-def threshold(size: Array, dof: Array, level: float, absolute: bool) -> Threshold:
+def threshold(size: Array, dof: Array, level: float, noise: Noise) -> Threshold:
     """By χ² with one degree of freedom if the noise is known, and otherwise by F(1, dof)."""
     few, many = (table.astype(size.dtype) for table in _quantiles(level))
-    if absolute:
-        return Threshold(size, jnp.asarray(many[-1]), jnp.asarray(many[-1]))
+    if noise.absolute:  # A height that empty bins hold at zero shows nothing of its scale.
+        deviations = jnp.asarray(many[-1])
+        return Threshold(size, deviations, deviations, float(noise.stabilised is not None))
     spare = jnp.maximum(dof, 1).astype(size.dtype)
     listed = jnp.asarray(few)[jnp.clip(dof, 1, _MANY_DOF) - 1]
     fitted = jnp.polyval(many, _MANY_DOF / jnp.maximum(spare, _MANY_DOF))
     t = jnp.where(dof <= _MANY_DOF, listed, fitted)
-    return Threshold(size, jnp.where(dof > 0, size * t / jnp.sqrt(spare), jnp.inf), t)
+    return Threshold(size, jnp.where(dof > 0, size * t / jnp.sqrt(spare), jnp.inf), t, 0.0)
 
 
 @lru_cache
@@ -181,7 +184,8 @@ def _search(profile: _Profile, step: Array) -> _Search:
     """Its `distance` ends as that of the end, or as infinity if only the bound limits it."""
     eps, best, sign = profile.equations.settings.eps, profile.own(profile.x), profile.sign
     tolerance, room, allowed = eps**0.5, sign * (profile.bound - best), profile.limit.allowed
-    step = jnp.where((step == 0) | jnp.isinf(step), nonzero_or_one(jnp.abs(best)), step)
+    guess = nonzero_or_one(jnp.maximum(jnp.abs(best), profile.limit.least_step))
+    step = jnp.where((step == 0) | jnp.isinf(step), guess, step)
     # Further out, the terms of most models cancel to less than half their digits.
     reach = jnp.minimum(room, jnp.maximum(step, jnp.abs(best)) / tolerance)
     # Many models degenerate where a parameter is zero, and fit well again beyond. No trial may leap

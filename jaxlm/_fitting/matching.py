@@ -1,6 +1,7 @@
 """Bringing one input to the labels and the unit of another."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -38,9 +39,15 @@ def aligned(name: str, given: Any, wanted: Sequence[Any], reorders: bool = True)
         if own is None or labels is None or len(own) != len(labels):
             continue
         places = order_of(own, labels)
+        is_numbered = places != slice(None) and (_is_numbered(own) or _is_numbered(labels))
         if isinstance(places, list) and reorders:
+            if is_numbered and is_pandas(given):  # The numbers may be only pandas' default.
+                warn_caller(
+                    f"`{name}` has its rows in another order than its data, and is matched by "
+                    "label. To match it by position, pass `.to_numpy()`."
+                )
             given = _taken(name, given, places, axis)
-        elif isinstance(places, list) or not (places or _is_numbered(own) or _is_numbered(labels)):
+        elif isinstance(places, list) or not (places or is_numbered):
             fault = f"`{name}` has other labels than its data: {differing(own, labels)}."
             remedy = "Align them, or pass `.to_numpy()`."
             if name != "xdata":
@@ -57,6 +64,8 @@ def order_of(own: Any, labels: Any) -> Any:
     """The index that puts `own` in the order of `labels`. None unless each label has one place."""
     if own.equals(labels) if hasattr(own, "equals") else list(own) == list(labels):
         return slice(None)
+    if {str(getattr(side, "dtype", "")) for side in (own, labels)} == {"float32", "float64"}:
+        return order_of(own.astype(np.float32), labels.astype(np.float32))
     places = {label: i for i, label in enumerate(own)}
     is_same = len(places) == len(own) == len(labels) and places.keys() == set(labels)
     return [places[label] for label in labels] if is_same else None
@@ -100,15 +109,18 @@ def in_units(name: str, errors: Any, values: Any) -> Any:
     unit, wanted = unit_of(errors), unit_of(values)
     if wanted is None or _name_of(unit) == _name_of(wanted):
         return errors
-    is_covariance = name == "sigma" and np.ndim(errors) == 2 and np.ndim(values) == 1
+    numbers = as_numbers(name, errors)
+    power = 2 if name == "sigma" and numbers.ndim == 2 and as_numbers(name, values).ndim == 1 else 1
+    with suppress(TypeError, ValueError):
+        if float(unit**2 / wanted) == 1:  # the root of counts
+            return errors
     try:
-        factor = float(unit / wanted ** (1 + is_covariance))
+        numbers = numbers * float(unit / wanted**power)
     except (TypeError, ValueError):
         raise ValueError(
-            f"`{name}` is in {_name_of(unit)}, which can't be converted to the unit of its data, "
-            f"{_name_of(wanted)}. Give it that unit, or pass plain numbers."
+            f"`{name}` is in {_name_of(unit)} and its data in {_name_of(wanted)}, and no "
+            "conversion is known. Give both one unit, spelt alike, or pass plain numbers."
         ) from None
-    numbers = factor * as_numbers(name, errors)
     return type(errors)(numbers, errors.coords, errors.dims) if is_xarray(errors) else numbers  # pyright: ignore
 
 
@@ -118,4 +130,14 @@ def _parts(value: Any) -> dict[Any, Any] | None:
 
 
 def _name_of(unit: Any) -> str:
-    return str(getattr(unit, "unit", getattr(unit, "units", unit)))
+    name = str(getattr(unit, "unit", getattr(unit, "units", unit)))
+    return "K" if name in ("deg_C", "degC") else name  # The two have the same steps.
+
+
+def warn_of_units(name: str, curves: Any) -> None:
+    units = map(unit_of, curves if is_nested(curves) else ())
+    if len(names := {_name_of(unit) for unit in units if unit is not None}) > 1:
+        warn_caller(
+            f"The curves of `{name}` are in different units, {sorted(names)}, and each is fitted "
+            "in its own. To compare or share their parameters, convert them to one."
+        )

@@ -34,18 +34,18 @@ class Model:
     rows: np.ndarray | None = None
 
     def __call__(self, name: str, f: Callable[..., Any], values: Any) -> Any:
-        def as_numpy() -> Any:
+        def as_numpy(keeps_series: bool = False) -> Any:
             wrapped = [NumpyLike(jnp.asarray(value)) for value in values]
-            return self.parameters.call(with_twins(f), self.x.for_numpy(NumpyLike), wrapped)
+            return self.parameters.call(with_twins(f), self.x.for_numpy(keeps_series), wrapped)
 
         def as_jax() -> Any:
             return self.parameters.call(f, self.x.for_jax(), values)
 
         notes = [f"If it computes with this: {why}" for why in self.x.refusals.values() if why]
         with checking_indices():
-            if self.x.has_series:  # A JAX array would give `x.std()` and `x[0]` another meaning.
+            if self.x.has_series:  # An array would give `x.std()` and `x[0]` another meaning.
                 with suppress(Exception):
-                    return call_with_numpy(as_numpy)
+                    return call_with_numpy(lambda: as_numpy(keeps_series=True))
             return either(name, as_jax, as_numpy, notes)
 
     def shapes(self, f: Callable[..., Any], start: Any) -> Any:

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._tracing.functions import is_traced
-from .._tracing.numpy_like import is_pandas
+from .._tracing.numpy_like import NumpyLike, is_pandas
 from .._tracing.series import as_series
 from .reading import NotNumbers, as_numbers, columns_in, is_nested
 
-# From the columns, and whether the model is written for NumPy, to its first argument.
+# From the columns, and whether a Series stays one, to its first argument.
 Build = Callable[[dict[str, Any], bool], Any]
 
 
@@ -54,10 +54,10 @@ class Predictors:
         arrays = {name: jnp.asarray(a) for name, a in self.numeric.items() if hasattr(a, "dtype")}
         return self.build(self.columns | arrays, False)
 
-    def for_numpy(self, wrap: Callable[[Any], Any]) -> Any:
+    def for_numpy(self, keeps_series: bool) -> Any:
         """Concrete columns are NumPy's own, so a model may do anything at all with them."""
-        columns = {name: wrap(a) if is_traced(a) else a.copy() for name, a in self.numeric.items()}
-        return self.build(self.columns | columns, True)
+        columns = {k: NumpyLike(a) if is_traced(a) else a.copy() for k, a in self.numeric.items()}
+        return self.build(self.columns | columns, keeps_series)
 
 
 def as_predictors(xdata: Any) -> Predictors:
@@ -73,15 +73,13 @@ def as_predictors(xdata: Any) -> Predictors:
         if type(value).__name__ != "Series" and not is_pandas(value):
             return lambda given, _: given[label]
         series.append(label)
-        return lambda given, for_numpy: (
-            as_series(value, given[label]) if for_numpy else given[label]
-        )
+        return lambda given, keeps: as_series(value, given[label]) if keeps else given[label]
 
     def table(label: str, value: Any, named: dict[Any, Any]) -> Build:
         parts = {name: parse(f"{label}[{name!r}]", part) for name, part in named.items()}
 
-        def build(given: dict[str, Any], for_numpy: bool) -> Any:
-            built = {name: part(given, for_numpy) for name, part in parts.items()}
+        def build(given: dict[str, Any], keeps_series: bool) -> Any:
+            built = {name: part(given, keeps_series) for name, part in parts.items()}
             if is_pandas(value) and all(is_pandas(part) for part in built.values()):
                 return sys.modules["pandas"].DataFrame(built)
             return built if isinstance(value, Mapping) else Table(built)

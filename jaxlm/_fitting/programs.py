@@ -148,7 +148,7 @@ def with_intervals(fit: Fit, equations: Equations, noise: Noise) -> Fit:
     assert fit._level is not None
     parameters, (equations, x) = fit._parameters, equations.flattened(fit.solution.x)
     size = intervals.size_at(equations, x, fit.success)
-    limit = intervals.threshold(size, fit.dof, fit._level, noise.absolute)
+    limit = intervals.threshold(size, fit.dof, fit._level, noise)
     stderr = jnp.where(fit.success, parameters.free_part(parameters.as_vector(fit.stderr)), jnp.nan)
     return having_intervals(fit, *intervals.ends(equations, x, limit, np.arange(len(x)), stderr))
 

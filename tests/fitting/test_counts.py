@@ -66,3 +66,12 @@ def test_derivatives_keep_a_mean_at_zero():
     slopes = jax.jacfwd(fit)(np.zeros(1))
     close(slopes, differences(fit, np.zeros(1), 1e-2), 1e-3)
     close(slopes.sum(), 0, 1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("x64", [False, True])
+def test_no_counts_at_all_give_an_upper_limit(x64):
+    shape = np.exp(-X * X)
+    with jax.enable_x64(x64), pytest.warns(optimize.OptimizeWarning):
+        fit = jaxlm.curve_fit(lambda x, a: a * x, shape, 0 * X, estimator="poisson", intervals=0.95)
+    close(fit.intervals[1], stats.chi2.ppf(0.95, 1) / (2 * shape.sum()), 1e-4)

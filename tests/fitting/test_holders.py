@@ -91,14 +91,32 @@ def test_errors_are_converted_to_the_unit_of_their_data(library):
         ).chi_square,
         squares,
     )
-    fits = jaxlm.fit_each(
-        decay, [T, T], [quantity(y, "V"), quantity(y, "mV")], sigma=errors["sigma"]
-    )
+    listed = jaxlm.curve_fit(decay, T, quantity(y, "V"), sigma=[errors["sigma"]] * 20)
+    close(listed.chi_square, squares)
+    curves = [quantity(y, "V"), quantity(y, "mV")]
+    with pytest.warns(UserWarning, match="curves of `ydata` are in different units"):
+        fits = jaxlm.fit_each(decay, [T, T], curves, sigma=errors["sigma"])
     close(fits.chi_square, [squares, squares / 1e6])
-    with pytest.raises(ValueError, match="`sigma` is in .*can't be converted"):
+    with pytest.raises(ValueError, match="`sigma` is in .*no conversion"):
         jaxlm.curve_fit(decay, T, quantity(y, "V"), sigma=quantity(1, "s"))
     with pytest.raises(ValueError, match="mixes units"):
         jaxlm.curve_fit(decay, T[:2], [quantity(1, "V"), quantity(1, "mV")])
+
+
+@pytest.mark.parametrize(
+    "library, units",
+    [
+        ("astropy.units", ["ct", "ct(1/2)"]),
+        ("astropy.units", ["deg_C", "K"]),
+        ("pint", ["count", "count**0.5"]),
+        ("pint", ["degC", "K"]),
+    ],
+)
+def test_errors_in_a_unit_that_needs_no_conversion(library, units):
+    plain = Y + 0.01 * np.sin(9 * T)
+    y, sigma = map(importorskip(library).Quantity, [plain, 0.5], units)
+    expected = jaxlm.curve_fit(decay, T, plain, sigma=0.5).chi_square
+    close(jaxlm.curve_fit(decay, T, y, sigma=sigma).chi_square, expected)
 
 
 @pytest.mark.parametrize("table", ["polars.DataFrame", "pyarrow.table", "astropy.table.Table"])

@@ -10,6 +10,7 @@ import scipy.special
 import scipy.stats
 
 import jaxlm
+from jaxlm._fitting.covariance import Noise
 from jaxlm._fitting.intervals import threshold
 
 from ..common import close, differences, slow_unless
@@ -42,10 +43,10 @@ def test_they_match_lmfit(x64):
 @pytest.mark.parametrize("level", [0.5, 0.95, 0.999999])
 def test_the_threshold_is_the_quantile_of_f(level):
     dof = np.array([1, 2, 9, 256, 257, 1000, 10**8])
-    rise = threshold(jnp.float64(1), dof, level, absolute=False).allowed ** 2
+    rise = threshold(jnp.float64(1), dof, level, Noise(None, 0, absolute=False)).allowed ** 2
     close(rise * dof / scipy.stats.t.isf((1 - level) / 2, dof) ** 2, 1, 1e-10)
     close(
-        threshold(jnp.float64(1), dof, level, True).allowed ** 2,
+        threshold(jnp.float64(1), dof, level, Noise(None, 0, absolute=True)).allowed ** 2,
         scipy.stats.chi2.ppf(level, 1),
         1e-9,
     )

@@ -61,7 +61,8 @@ def test_a_series_of_parameters_is_matched_by_name():
 @pytest.mark.parametrize("holder", [dict, pd.DataFrame])
 def test_predictors_follow_the_rows_of_a_wide_table(holder):
     wide, x = pd.DataFrame({"A": Y, "B": 50 * Y})[::-1], holder({"t": pd.Series(T)})
-    close(jaxlm.fit_each(lambda x, a, b: decay(x["t"], a, b), x, wide, axis=0).a, [3, 150])
+    with pytest.warns(UserWarning, match="matched by label"):
+        close(jaxlm.fit_each(lambda x, a, b: decay(x["t"], a, b), x, wide, axis=0).a, [3, 150])
 
 
 def test_no_point_is_lost_to_a_rounded_coordinate_or_weighed_in_another_unit():
@@ -85,13 +86,38 @@ OF_SERIES = {
     "std": lambda x, a, b: a * (x - x.mean()) / x.std() + b,
     "label": lambda x, a, b: a * (x - x[0]) + b,
     "of a parameter": lambda x, a, b: a * x + (b * x).std() + (a * x)[1],
+    "beside JAX": lambda x, a, b: jnp.abs(a) * x / x.std() + b - x[0] * jnp.sin(0 * b + 1),
 }
 
 
 @pytest.mark.parametrize("name", OF_SERIES)
 def test_a_series_means_what_it_does_in_scipy(name, backend):
     x, model = pd.Series(T)[::-1], OF_SERIES[name]
-    close(jaxlm.curve_fit(model, x, model(x, 2, 5).to_numpy()).params, [2, 5])
+    close(jaxlm.curve_fit(model, x, np.asarray(model(x, 2.0, 5.0))).params, [2, 5])
+
+
+@pytest.mark.parametrize("xp", [np, jnp])
+def test_a_model_that_no_series_could_run_gets_arrays(xp):
+    def of_bins(edges, height, rate):
+        return height * xp.exp(-rate * (edges[1:] + edges[:-1]) / 2)
+
+    def of_last(t, height, rate):
+        return height * xp.exp(-rate * t / t[-1])
+
+    for model in (of_bins, of_last):
+        close(jaxlm.curve_fit(model, pd.Series(T), model(T, *TRUTH)).params, TRUTH)
+
+
+def test_rows_that_are_only_numbered_are_reordered_with_a_word():
+    y, error = pd.Series(TABLE.y.to_numpy()), pd.Series(1 + T)
+    with pytest.warns(UserWarning, match="`sigma` has its rows in another order"):
+        fit = jaxlm.curve_fit(decay, T[::-1], y[::-1], sigma=error)
+    close(fit.params, scipy.optimize.curve_fit(decay, T, y, sigma=error)[0], 1e-6)
+
+
+def test_labels_are_the_same_in_either_precision():
+    y, error = pd.Series(Y, T), pd.Series(1 + T, T.astype(np.float32))
+    close(jaxlm.curve_fit(decay, T, y, sigma=error).params, TRUTH)
 
 
 def test_each_group_has_the_standard_deviation_of_a_series():
