@@ -43,7 +43,7 @@ def as_rows(request: Request) -> tuple[Request, Grouping]:
 
     def column(label: str) -> Rows | Each:
         parts = [x.columns[label] for x in parsed]
-        if (axes := point_axes(parts[longest], (lengths[longest],))) is None:
+        if (axes := point_axes(parts[longest], (int(lengths[longest]),))) is None:
             return Each(numbers_of(parts).stack(parts))
         for i in filled:
             if parts[i].shape[axes[0] : axes[0] + 1] != (lengths[i],):

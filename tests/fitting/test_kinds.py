@@ -96,6 +96,12 @@ def test_an_infinite_error_is_no_weight(form):
     close(jaxlm.curve_fit(line, W, y, sigma=sigmas[0]).covariance, covariance)
 
 
+def test_a_plain_infinity_among_complex_errors_is_of_both_parts():
+    y, sigma = np.where(W > 20, 1e9, Z), np.where(W > 20, np.inf, 1 + 2j)
+    fit, without = (jaxlm.curve_fit(impedance, W[s], y[s], sigma=sigma[s]) for s in np.s_[:, :-1])
+    close([*fit.params, fit.dof], [*without.params, without.dof], 1e-6)
+
+
 def spot(xy, height, u, v):
     return height * np.exp(-((xy[0] - u) ** 2 + (xy[1] - v) ** 2) / 4)
 
