@@ -73,6 +73,8 @@ def as_curve(request: Request, shared: int = 0) -> Curve:
         return equations, errors and distances(equations, x0, misfit, data, held, errors), noise
 
     equations, orthogonal, noise = for_any_predictor(posed, misfit, data)
+    if fault := equations.fn.code.index_fault:
+        raise IndexError(f"In `f`, {fault}.")
     hints = starts.count and (predictor_rows(model, data.y.shape), data, model.rows)
     level = request.intervals and float(request.intervals)
     return Curve(parameters, start, x0, equations, orthogonal, noise, starts, hints, level)

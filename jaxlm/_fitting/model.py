@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._tracing.internals import checking_indices
 from .._tracing.numpy_like import NumpyLike, call_with_numpy
 from .._tracing.rebinding import is_library, with_twins
 from .parameters import Parameters
@@ -42,11 +41,10 @@ class Model:
             return self.parameters.call(f, self.x.for_jax(), values)
 
         notes = [f"If it computes with this: {why}" for why in self.x.refusals.values() if why]
-        with checking_indices():
-            if self.x.has_series:  # An array would give `x.std()` and `x[0]` another meaning.
-                with suppress(Exception):
-                    return call_with_numpy(lambda: as_numpy(keeps_series=True))
-            return either(name, as_jax, as_numpy, notes)
+        if self.x.has_series:  # An array would give `x.std()` and `x[0]` another meaning.
+            with suppress(Exception):
+                return call_with_numpy(lambda: as_numpy(keeps_series=True))
+        return either(name, as_jax, as_numpy, notes)
 
     def shapes(self, f: Callable[..., Any], start: Any) -> Any:
         return jax.eval_shape(lambda start: self("f", f, list(start)), start)

@@ -21,6 +21,7 @@ from .closures import with_derivatives
 from .control import setting
 from .digests import digest
 from .fingerprints import RuleClosesOverTracer, fingerprint
+from .indices import index_fault
 from .internals import is_eager
 from .jaxprs import Rule, differentiated_primitives, opened, replay, retraced
 from .manual import axes_of, on_plain_types, varied
@@ -55,6 +56,10 @@ class Code:
     def primitives(self) -> frozenset[str]:
         """The primitives that differentiation would meet."""
         return frozenset(differentiated_primitives(self.jaxpr))
+
+    @cached_property
+    def index_fault(self) -> str | None:
+        return index_fault(self.jaxpr)
 
     def values(self, has_aux: bool = False) -> Layout:
         return Layout.of(self.output[0] if has_aux else self.output)

@@ -4,21 +4,14 @@ If one is renamed, nothing raises: a feature just stops. So each has a test of i
 `tests/tracing/test_internals.py`.
 """
 
-from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
-from jax._src import config
 from jax.extend import core
 
 
 def is_eager() -> bool:
     """Whether no transformation of JAX is under way."""
     return type(core.find_top_trace(())).__name__ == "EvalTrace"
-
-
-def checking_indices() -> AbstractContextManager[Any]:
-    """Inside, a constant index past the end raises. The public switch affects all threads."""
-    return getattr(config, "check_static_indices", nullcontext)(True)
 
 
 def is_check(effect: Any) -> bool:

@@ -140,10 +140,14 @@ def test_a_ragged_model_sees_its_own_size(name):
     close(jaxlm.fit_each(model, xs, [model(x, *TRUTH) for x in xs]).params, [TRUTH, TRUTH])
 
 
+@pytest.mark.parametrize("index", [2, -3, np.s_[0, 20]], ids=str)
 @pytest.mark.parametrize("xp", [np, jnp])
-def test_a_predictor_that_is_not_there_is_an_error(xp):
+def test_a_predictor_that_is_not_there_is_an_error(xp, index):
+    model, x = lambda x, a, b: a * xp.exp(-b * x[0]) + x[index], np.stack([T, T**2])
+    with pytest.raises(IndexError, match=f"index {np.max(index)} is out of bounds"):
+        jaxlm.curve_fit(model, x, Y)
     with pytest.raises(IndexError):
-        jaxlm.curve_fit(lambda x, a, b: a * xp.exp(-b * x[0]) + x[2], np.stack([T, T**2]), Y)
+        jaxlm.fit_each(model, [x, x[:, :15]], [Y, Y[:15]])
 
 
 def test_a_buffer_may_be_refilled_once_the_solve_returns():

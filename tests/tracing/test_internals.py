@@ -24,11 +24,6 @@ def test_eager_code_is_told_from_traced_code():
     assert seen == [True, False, False, False]
 
 
-def test_indices_can_be_checked():
-    with internals.checking_indices(), pytest.raises(IndexError):
-        jnp.ones(2)[2]
-
-
 def test_the_effects_of_checks_and_collectives_are_known():
     check = jax.make_jaxpr(lambda x: checkify.check(x > 0, "negative"))(1.0).effects
     total = only_equation(lambda x: jax.lax.psum(x, "members"), axis_env=[("members", 2)]).effects
