@@ -54,13 +54,13 @@ class Fit:
     success: Array
     solution: Solution
     _at_bound: Array
-    _root: Array  # R, where R·Rᵀ holds the correlations
     _parameters: Parameters = field(metadata={"static": True})
     _reached: Array | None = None  # how many of the starts reached this cost
     _starts: int | None = field(default=None, metadata={"static": True})
     intervals: tuple[Any, Any] | None = None
     _level: float | None = field(default=None, metadata={"static": True})
     _fall: Array | None = None  # of the chi-square, to the least that the intervals' search met
+    _root: Array | None = None  # R, where R·Rᵀ holds the correlations. A stored fit may lack it.
 
     def __post_init__(self) -> None:
         # JAX sorts the keys of a dict, but they must stay in the order of the covariance.

@@ -53,7 +53,14 @@ def propagate(g: Callable[[Any], Any], fit: Fit) -> tuple[Any, Any]:
     quantities = trace("g", of_vector, np.zeros(values.shape[-1], values.dtype))
     if any(dtype.kind == "c" for _, dtype in value_layout("g", quantities).leaves):
         raise TypeError("`g` must be real. Return the two parts of a complex quantity.")
-    return _propagated(quantities, values, stderr, fit._root)
+    root = _root_of(fit.covariance, stderr) if fit._root is None else fit._root
+    return _propagated(quantities, values, stderr, root)
+
+
+def _root_of(covariance: Array, stderr: Array) -> Array:
+    correlations = covariance / stderr[..., None] / stderr[..., None, :]
+    variances, axes = jnp.linalg.eigh(jnp.where(jnp.isfinite(correlations), correlations, 0))
+    return axes * jnp.sqrt(jnp.maximum(variances, 0))[..., None, :]
 
 
 @compiled

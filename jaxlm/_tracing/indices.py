@@ -28,8 +28,8 @@ def index_fault(jaxpr: Any) -> str | None:
         elif name == "dynamic_slice":
             shape = eqn.invars[0].aval.shape  # pyright: ignore
             for axis, (index, size) in enumerate(zip(inputs[1:], shape, strict=True)):
-                is_index = index is not None and eqn.params["slice_sizes"][axis] == 1
-                if is_index and not 0 <= index < size:
+                is_one = eqn.params["slice_sizes"][axis] == 1
+                if is_one and index is not None and not 0 <= index < size:
                     index -= size * (index < 0)
                     return f"index {index} is out of bounds for axis {axis} with size {size}"
     return None

@@ -1,5 +1,6 @@
 """JAX's own tools, inside and around a solve."""
 
+import dataclasses
 from pathlib import Path
 
 import chex
@@ -167,3 +168,9 @@ def test_a_stored_export_opens_in_every_later_release():
     assert list(fit.params) == ["k", "a"] and fit._parameters.held == {"a"} and fit._level == 0.9
     assert isinstance(fit.solution.history, jaxlm.History) and fit.solution.aux is None
     chex.assert_trees_all_close(jax.tree.leaves(fit), [2.0] * 28)
+
+
+def test_a_stored_fit_without_the_factor_of_its_covariance_still_propagates():
+    fit = jaxlm.curve_fit(lambda x, a, b, c: a * x + b + c, np.arange(9), NOISY, fixed="c")
+    _, error = jaxlm.propagate(jnp.sum, dataclasses.replace(fit, _root=None))
+    close(error, np.polyfit(np.arange(9), NOISY, 1, cov=True)[1].sum() ** 0.5)
