@@ -10,6 +10,7 @@ from ._fitting.propagation import propagate
 from ._fitting.quantities import covariance
 from ._linear.cg import CG
 from ._linear.direct import QR, Cholesky
+from ._linear.gmres import GMRES
 from ._problems.implicit import implicit
 from ._problems.solvers import complementarity, kkt, least_squares, root
 from ._solution import History, Solution, Status
@@ -23,6 +24,7 @@ from ._sparse.solver import Sparse
 __version__ = "0.3.0"
 __all__ = [
     "CG",
+    "GMRES",
     "LM",
     "QR",
     "Cholesky",

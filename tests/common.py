@@ -64,7 +64,7 @@ def differences(function, x, step=1e-4):
         return (8 * near - far) / (12 * step)
 
     columns = np.stack([column(unit.reshape(x.shape)) for unit in np.eye(x.size)], -1)
-    return columns.reshape(*columns.shape[:-1], *x.shape)
+    return columns.reshape((*columns.shape[:-1], *x.shape))
 
 
 @contextmanager

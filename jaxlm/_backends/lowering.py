@@ -90,7 +90,9 @@ class compiled(Generic[T]):
 
 def lower(ctx: Any, *operands: Any, program: Program, batch: Batch, platform: str | None) -> Any:
     choice, module = chosen_backend(), ctx.module_context
-    program = program.on(Hardware.of(platform))
+    # In a module for several platforms, JAX can't lower a part whose x64 differs from the rest's.
+    may_widen = len(module.platforms) == 1 or program.step.callers_x64
+    program = program.on(Hardware.of(platform if may_widen else None))
     rows = [aval for aval, length in zip(ctx.avals_out, program.lengths, strict=True) if length]
     if not module.lowering_parameters.for_export:
         check_memory(

@@ -10,11 +10,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._backends.primitive import apply
+from .._linear.gmres import GMRESSolver
 from .._linear.residual import Residual
 from .._solver.formulation import FlatSolution, Formulation
 from .._tracing.changes import is_float, jvp_along, nonzero_tangents, zero_tangent
 from .._tracing.vectors import Layout, ravel
 from . import systems
+from .krylov import SquareSystem
 from .modes import both_ways, gated, masked
 from .systems import Scaling
 
@@ -140,10 +142,23 @@ def _solution_change(motion: _Motion, active_set: Array, scaling: Scaling) -> Ar
             second += jax.jvp(lambda x: slope_at(x, *fixed), (x,), (units * v,))[1]
         return along(units * v) - u, second
 
-    def solve(_: Any, sides: tuple[Array, Array]) -> tuple[Array, Array]:
+    def held() -> tuple[Residual, Array, Scaling, Any]:
         formulation, at = lax.stop_gradient((motion.formulation, x))
-        residual, bound = _conditions(formulation, free), formulation.with_solver()
-        return systems.solver(residual, at, scaling, bound)(*sides)
+        return _conditions(formulation, free), at, scaling, formulation.with_solver()
+
+    def by_gmres(a: Array) -> Array:
+        def multiply(v: Array) -> Array:
+            _, along = jax.linearize(lambda x: scaled_at(x, free, weights), x)
+            return jnp.where(free, along(units * v), v)
+
+        def using(method: Any) -> Any:
+            return lambda _, side: method(systems.square_system(*held()), side)
+
+        solves = map(using, [SquareSystem.solve, SquareSystem.solve_transposed])
+        return lax.custom_linear_solve(multiply, jnp.where(free, a, 0), *solves)
+
+    def solve(_: Any, sides: tuple[Array, Array]) -> tuple[Array, Array]:
+        return systems.solver(*held())(*sides)
 
     with_bounds = None
     if motion.formulation.bounds is not None:
@@ -158,5 +173,9 @@ def _solution_change(motion: _Motion, active_set: Array, scaling: Scaling) -> Ar
     # JAX transposes a linear solve only if every part of it is a tangent.
     nothing = lax.slice(jax.tree.leaves(motion.directions)[0].ravel(), (0,), (0,))
     zero = nothing.real.sum().astype(x.dtype)
-    both: Any = lax.custom_linear_solve(multiply, (a + zero, b + zero), solve, symmetric=True)
-    return units * both[1] if with_bounds is None else units * both[1] + with_bounds
+    if isinstance(settings.solver, GMRESSolver):
+        v = by_gmres(a + zero)
+    else:
+        both: Any = lax.custom_linear_solve(multiply, (a + zero, b + zero), solve, symmetric=True)
+        v = both[1]
+    return units * v if with_bounds is None else units * v + with_bounds

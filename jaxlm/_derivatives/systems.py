@@ -18,14 +18,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._linear.arithmetic import nonzero_or_one, norm
-from .._linear.jacobian import Operator, row_scaled
+from .._linear.gmres import GMRESSolver
+from .._linear.jacobian import Operator, if_uneven, probe, row_scaled
 from .._linear.residual import Operators, Residual, WeightedResidual
 from .._solver.settings import Settings
 from .._sparse.inverse import SparseInverse
+from .._sparse.newton import SquareBand, SquareBandSolver
 from .._sparse.solver import SparseSolver
 from .._tracing.control import rarely
-from .inverse import Inverse, invert, invert_square, units_of
+from .inverse import RANK_POWER, Inverse, invert, invert_square, units_of
 from .iterative import System
+from .krylov import SquareSystem
 
 Sides = tuple[Array, Array]
 Solve = Callable[[Array, Array], Sides]
@@ -49,6 +52,8 @@ def prepare(residual: Residual, x: Array, free: Array, settings: Settings) -> Sc
         columns, matrix = matrix.row_scaled(weights).unit_columns()
         scale, units = units_of(columns, norm(weights * value), x, free)
         return Scaling(weights / scale, units, matrix.entries)
+    if isinstance(settings.solver, GMRESSolver):
+        return _for_gmres(Operator.at(replace(residual, strong_zeros=True), x)[1], free, settings)
     if settings.solver.matrix_free:
         columns = Operator.at(replace(residual, strong_zeros=True), x)[1].column_norms()
         scale, units = units_of(columns, norm(value), x, free)
@@ -65,6 +70,32 @@ def prepare(residual: Residual, x: Array, free: Array, settings: Settings) -> Sc
     return Scaling(weights / inverse.scale, inverse.units, inverse._replace(null=None))
 
 
+def _for_gmres(jacobian: Operator, free: Array, settings: Settings) -> Scaling:
+    """Scales that differ from row to row would spread the eigenvalues, so they must be needed."""
+    weights = jnp.ones_like(jacobian.x)
+    if settings.scales_rows:
+        weights = jacobian.equilibration(weights, 0 * weights)
+    columns = jacobian.row_scaled(weights).column_norms()
+    return Scaling(weights, jnp.where(free, 1 / if_uneven(columns, jnp.max(columns)), 0), None)
+
+
+def square_system(residual: Residual, x: Array, scaling: Scaling, settings: Any) -> SquareSystem:
+    """The equation of an unknown that isn't free is v = 0."""
+    (weights, units, _), given = scaling, settings.solver.preconditioner
+    jvp, vjp = _scaled(residual.operators(x), scaling)
+    free = units > 0
+
+    def precondition(v: Array) -> Array:
+        return jnp.where(free, given(v / weights) / nonzero_or_one(units), v)
+
+    return SquareSystem(
+        lambda v: jnp.where(free, jvp(v), v),
+        lambda u: jnp.where(free, vjp(jnp.where(free, u, 0)), u),
+        given and precondition,
+        settings.solver.restart,
+    )
+
+
 def solver(residual: Residual, x: Array, scaling: Scaling, settings: Settings) -> Solve:
     """(a, b) -> (u, v). For a root, S = 0."""
     if isinstance(scaling.inverse, Inverse):
@@ -72,8 +103,17 @@ def solver(residual: Residual, x: Array, scaling: Scaling, settings: Settings) -
     weights, units, entries = scaling
     hvp = jnp.zeros_like if settings.needs_root else _second_order(residual, x, scaling)
     if isinstance(settings.solver, SparseSolver):
-        factor = SparseInverse.of(settings.solver.traced.having(entries), units > 0)
-        return System(factor.jvp, factor.vjp, hvp, units, factor.precondition, factor).solve
+        matrix = settings.solver.traced.having(entries)
+
+        def by_normal_equations(a: Array, b: Array) -> Sides:
+            factor = SparseInverse.of(matrix, units > 0)
+            return System(factor.jvp, factor.vjp, hvp, units, factor.precondition, factor).solve(
+                a, b
+            )
+
+        if isinstance(settings.solver, SquareBandSolver):
+            return partial(_solve_band, settings, scaling, by_normal_equations)
+        return by_normal_equations
     columns = jnp.where(units > 0, 1 / (weights * nonzero_or_one(units)), 0)
     given = getattr(settings.solver, "preconditioner", None)
 
@@ -86,6 +126,15 @@ def solver(residual: Residual, x: Array, scaling: Scaling, settings: Settings) -
 def _scaled(operators: Operators, scaling: Scaling) -> Operators:
     (jvp, vjp), units = row_scaled(operators, scaling.weights), scaling.units
     return (lambda v: jvp(units * v)), (lambda u: jnp.where(units > 0, units * vjp(u), 0))
+
+
+def _solve_band(settings: Any, scaling: Scaling, otherwise: Solve, a: Array, b: Array) -> Sides:
+    square = SquareBand.of(settings.solver.pattern.band, scaling.inverse)  # pyright: ignore
+    u = square.divide_transposed(b)
+    # One step of inverse iteration, from a vector with no pattern, estimates the condition number.
+    condition = jnp.max(jnp.abs(square.divide(probe(a, 0))))
+    is_regular = (condition < settings.eps**-RANK_POWER) & jnp.all(scaling.units > 0)
+    return rarely(~is_regular, lambda: otherwise(a, b), (u, square.divide(a + u)))
 
 
 def _solve_dense(residual: Residual, x: Array, scaling: Scaling, a: Array, b: Array) -> Sides:

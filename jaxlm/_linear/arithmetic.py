@@ -65,6 +65,11 @@ def taken(array: Array, places: Any, axis: int = -1) -> Array:
     return jnp.asarray(array).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def reordered(vector: Array, order: np.ndarray) -> Array:
+    is_same = np.array_equal(order, np.arange(len(order)))
+    return vector if is_same else taken(vector, order.astype(np.int32))
+
+
 def summed_at(terms: Array, places: Any, size: int, how: str = "add") -> Array:
     """Over the last axes, which are those of `places`, from zeros. `how` may be "max" too."""
     zeros = jnp.zeros((*terms.shape[: -places.ndim], size), terms.dtype).at[..., places]

@@ -108,11 +108,15 @@ class CG(LinearSolver):
     preconditioner: Callable[[Any], Any] | None = None
 
     def __post_init__(self) -> None:
-        iters = self.max_iters
-        if iters is not None and not (isinstance(iters, Integral) and int(iters) >= 1):
-            raise ValueError(f"CG: `max_iters` must be a positive integer or None, got {iters!r}.")
-        if self.preconditioner is not None and not callable(self.preconditioner):
-            raise TypeError("CG: `preconditioner` must be a function of a vector, or None.")
+        check_iterative("CG", self)
+
+
+def check_iterative(name: str, solver: Any, *counts: str) -> None:
+    for count in counts if solver.max_iters is None else (*counts, "max_iters"):
+        if not (isinstance(value := getattr(solver, count), Integral) and int(value) >= 1):
+            raise ValueError(f"{name}: `{count}` must be a positive integer, got {value!r}.")
+    if solver.preconditioner is not None and not callable(solver.preconditioner):
+        raise TypeError(f"{name}: `preconditioner` must be a function of a vector, or None.")
 
 
 class CGSolver(CG, Solver):
@@ -148,9 +152,11 @@ class CGSolver(CG, Solver):
         return _Shift(damping, free)
 
     def solve(self, residual: Residual, model: LinearModel, factor: Any, vector: Array) -> Array:
-        return self.minimize(residual, model, factor, vector)[0]
+        return self.minimize(residual, model, factor, vector, None).scaled
 
-    def minimize(self, residual: Residual, model: LinearModel, factor: Any, descent: Array) -> Step:
+    def minimize(
+        self, residual: Residual, model: LinearModel, factor: Any, descent: Array, fixed: Any
+    ) -> Step:
         (damping, free), columns = factor, model.column_norms
         least = jnp.min(jnp.where(free, damping, jnp.inf))
 
@@ -177,4 +183,4 @@ class CGSolver(CG, Solver):
             return *solution, multiply(descent)
 
         solution, unfinished, _ = residual.with_fallback(solve)
-        return solution, unfinished & (self.max_iters is None)  # The user may want short steps.
+        return Step(solution, unfinished & (self.max_iters is None))  # Short steps may be wanted.

@@ -2,17 +2,19 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .arithmetic import nonzero_or_one, safe_divide
+from .arithmetic import nonzero_or_one, norm, safe_divide
 from .residual import Operators, Residual, VectorMap, WeightedResidual
 
 # Eight probes put a column's norm within a factor of two, nearly always.
 _PROBES = 8
+# At these lengths a product is often with a dense matrix, which is then read once for all probes.
+_PROBED_AT_ONCE = range(129, 1025)
 _NEGLIGIBLE = 1e-4  # of an entry, beside the largest of its column
 _FEW_COLUMNS = 100  # So many may be found one by one, in a test that is rarely needed.
 # Estimated weights are noisy, so they serve only for rows whose sizes differ by more than this.
@@ -165,9 +167,13 @@ class Operator(Jacobian):
         return self.residual.with_fallback(row_norms)
 
     def equilibration(self, sizes: Array, misfits: Array) -> Array:
-        terms = self.term_sizes(jnp.ones_like(sizes)) + misfits
-        is_uneven = jnp.max(terms) > _UNEVEN * jnp.min(jnp.where(terms > 0, terms, jnp.inf))
-        return jnp.where(is_uneven, 1 / nonzero_or_one(terms), 1)
+        return 1 / if_uneven(self.term_sizes(jnp.ones_like(sizes)) + misfits, 1)
+
+
+def if_uneven(estimates: Array, otherwise: Any) -> Array:
+    """Positive sizes to divide by: these, if they differ by more than their noise."""
+    least = jnp.min(jnp.where(estimates > 0, estimates, jnp.inf))
+    return nonzero_or_one(jnp.where(jnp.max(estimates) > _UNEVEN * least, estimates, otherwise))
 
 
 def finite_sizes(entries: Array) -> Array:
@@ -199,6 +205,9 @@ def probe(like: Array, number: Array | int) -> Array:
 
 def _estimated_norms(product: VectorMap, like_input: Array, like_output: Array) -> Array:
     """The norms of the rows of A, from A·z: with random signs in z, E[(A·z)ᵢ²] = ‖Aᵢ‖²."""
+    if len(like_input) in _PROBED_AT_ONCE:
+        probes = jax.vmap(lambda number: probe(like_input, number))(jnp.arange(_PROBES, dtype="u4"))
+        return norm(jax.vmap(product, out_axes=1)(probes)) / _PROBES**0.5
 
     def add_probe(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         return carry[0] + 1, jnp.hypot(carry[1], product(probe(like_input, carry[0])))

@@ -7,10 +7,11 @@ scaled gradient. Nothing with a unit is ever squared, so the model can't underfl
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._tracing.control import formula
@@ -19,7 +20,11 @@ from .jacobian import Dense, Jacobian, Reach
 from .residual import Residual
 from .shapes import Scalar, Vector
 
-Step = tuple[Array, Array]  # e, and whether an iteration for it was left unfinished
+
+class Step(NamedTuple):
+    scaled: Array  # e
+    unfinished: Any = np.False_  # whether an iteration for it ran out
+    predicted: Any = None  # the fraction of ‖F‖² that it removes, if it solves no normal equations
 
 
 @jax.tree_util.register_dataclass
@@ -70,6 +75,8 @@ class Solver(ABC):
 
     matrix_free = False  # whether nothing dense may be formed
     favours_newton = False  # whether an undamped step costs less than a damped one
+    is_dual = False  # whether it is for far more unknowns than residuals
+    solves_normal_equations = True  # whether its steps do, which corrections to them rely on
 
     def jacobian(self, residual: Residual, x: Array) -> tuple[Array, Jacobian]:
         """F, and J in the form that this solver can afford."""
@@ -84,13 +91,19 @@ class Solver(ABC):
     @abstractmethod
     def linearize(self, residual: Residual, x: Array) -> LinearModel: ...
 
+    def following(self, residual: Residual, x: Array, old: LinearModel, is_new: Any) -> LinearModel:
+        """`linearize`, after a step from `old`. That means nothing if the residual `is_new`."""
+        return self.linearize(residual, x)
+
     @abstractmethod
     def factor(self, residual: Residual, model: LinearModel, damping: Array, free: Array) -> Any:
         """A pytree for `solve`. Its `pivots` estimate the curvature along each unknown."""
 
-    def minimize(self, residual: Residual, model: LinearModel, factor: Any, descent: Array) -> Step:
-        """The step. `descent` is -ĝ, for F̂ after the moves of any unknowns that aren't free."""
-        return self.solve(residual, model, factor, descent), jnp.bool_(False)
+    def minimize(
+        self, residual: Residual, model: LinearModel, factor: Any, descent: Array, fixed: Any
+    ) -> Step:
+        """The step. `descent` is -ĝ, for F̂ after the `fixed` moves to bounds, which may be None."""
+        return Step(self.solve(residual, model, factor, descent))
 
     def solve(self, residual: Residual, model: LinearModel, factor: Any, vector: Array) -> Array:
         """(ĴᵀĴ + diag(damping))⁻¹·vector, for a change to a step. It may be a little more damped.

@@ -81,11 +81,13 @@ class SquareSolver(Solver):
         is_damped = ~exceed_rounding(lu.pivots)
         return _Factor(rarely(is_damped, damped, lu), order, is_damped)
 
-    def minimize(self, residual: Residual, model: LinearModel, factor: Any, descent: Array) -> Step:
+    def minimize(
+        self, residual: Residual, model: LinearModel, factor: Any, descent: Array, fixed: Any
+    ) -> Step:
         """Newton's step is -Ĵ⁻¹·F̂. By way of ĝ, its error would be that of the normal equations."""
         halfway = partial(factor.lu.divide, descent, transposed=True)
         side = rarely(factor.is_damped, halfway, -taken(model.solver_data[1], factor.order))
-        return factor.lu.divide(side), jnp.bool_(False)
+        return Step(factor.lu.divide(side))
 
     def blank_data(self, x: Any) -> Any:
         return super().blank_data(x), x

@@ -12,6 +12,7 @@ from .._backends.lowering import compiled
 from .._backends.primitive import apply
 from .._derivatives.rule import differentiable
 from .._linear.cg import CG
+from .._linear.model import LinearSolver
 from .._solver.formulation import FlatSolution, Formulation
 from .equations import pose
 from .inputs import as_start
@@ -20,7 +21,12 @@ from .options import Options, explains_options
 
 @explains_options()
 def implicit(
-    fn: Callable[..., Any], x: Any, args: tuple[Any, ...] = (), *, problem: str = "root"
+    fn: Callable[..., Any],
+    x: Any,
+    args: tuple[Any, ...] = (),
+    *,
+    problem: str = "root",
+    linear_solver: LinearSolver | None = None,
 ) -> Any:
     """Return `x`, with the derivatives that it has as a solution of `fn(x, *args)`.
 
@@ -29,6 +35,7 @@ def implicit(
 
     Args:
         problem: "root" if fn(x, *args) = 0, or "least_squares" if x minimises ‖fn(x, *args)‖².
+        linear_solver: for the derivatives, as in `root`. By default it is picked by shape.
 
     >>> square_root = lambda c: jaxlm.implicit(lambda x: x**2 - c, 3.0)
     >>> print(f"{jax.grad(square_root)(9.0):.4f}")
@@ -39,8 +46,10 @@ def implicit(
     x = jax.lax.stop_gradient(as_start(x, "x"))
     posed = partial(pose, fn, x, args, needs_root=problem == "root")
     try:
-        return _attach(*posed(Options()))
+        return _attach(*posed(Options(linear_solver=linear_solver)))
     except MemoryError:
+        if linear_solver is not None:
+            raise
         return _attach(*posed(Options(linear_solver=CG())))
 
 

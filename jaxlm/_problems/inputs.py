@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from .._linear.cg import CG
+from .._linear.gmres import GMRES
 from .._solver.formulation import is_box
 from .._solver.user_jacobian import check_jacobian
 from .._tracing.changes import is_float
@@ -57,7 +58,7 @@ def trace_user(
     if callable(options.jac):
         jac = trace("jac", options.jac, x0, args)
         check_jacobian(jac, values)
-    if not isinstance(solver, CG):
+    if not isinstance(solver, CG | GMRES):
         function = function if options.jac == "rev" else without_checkpoints(function)
     elif solver.preconditioner is not None:
         preconditioner = trace("preconditioner", solver.preconditioner, x0)

@@ -3,6 +3,7 @@
 import difflib
 import functools
 import inspect
+import logging
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields, replace
@@ -15,6 +16,8 @@ from jax import Array, lax
 from .._backends.limits import check_count, check_memory
 from .._linear.cg import CG, CGSolver
 from .._linear.direct import QR, CholeskySolver, QRSolver
+from .._linear.dual import DualSolver
+from .._linear.gmres import GMRES, GMRESSolver
 from .._linear.model import LinearSolver, Solver
 from .._linear.residual import Modes
 from .._linear.square import SquareSolver
@@ -39,8 +42,11 @@ Jacobian = str | Callable[..., Any] | None
 _XTOL_EPS, _FTOL_EPS = 16, 4
 # The error in x goes as the root of ftol: a few eps would leave float32 only three digits.
 _LOOSEST_FTOL = 1e-9
-# CG needs no more iterations than there are residuals, so it wins on large, very wide problems.
-_WIDE_UNKNOWNS, _WIDE_RATIO = 2000, 10
+_FEW_UNKNOWNS = 48  # With more, and under half as many residuals, the step is the dual one.
+# CG needs no more iterations than there are residuals, so it differentiates large, very wide
+# problems. It also solves those whose Jacobian has more bytes than this.
+_WIDE_UNKNOWNS, _WIDE_RATIO, _LARGEST_WIDE_JACOBIAN = 2000, 10, 2**28
+_HUGE = 1000  # From this many rows and columns, the logger names other solvers.
 # The Jacobian, its scaled copy and a factorisation's workspace are alive together.
 _COPIES = 3
 # Up to this many, the normal equations of a batch are cheaper than pivoting.
@@ -112,8 +118,8 @@ class Options:
             )
         if not isinstance(self.linear_solver, LinearSolver | None):
             raise TypeError(
-                "`linear_solver` must be None, `jaxlm.Cholesky()`, `jaxlm.QR()`, `jaxlm.CG()` or "
-                f"`jaxlm.Sparse()`, got {self.linear_solver!r}."
+                "`linear_solver` must be None, `jaxlm.Cholesky()`, `jaxlm.QR()`, `jaxlm.CG()`, "
+                f"`jaxlm.GMRES()` or `jaxlm.Sparse()`, got {self.linear_solver!r}."
             )
         is_mode = isinstance(self.jac, str) and self.jac in ("fwd", "rev")
         if not (self.jac is None or callable(self.jac) or is_mode):
@@ -172,10 +178,15 @@ class Options:
         eps = float(max(jnp.finfo(dtype).eps for dtype in dtypes))
         solving = others if callable(self.jac) else [fn, *others]
         modes = modes_of(solving, unknowns.size, size, self.jac)
-        solver = self._solver(modes, unknowns.size, size, unknowns.real_dtypes[-1].itemsize)
-        is_square = needs_root and size == unknowns.size > _FEW_EQUATIONS
-        if is_square and self.linear_solver is None and method == DefaultSteps():
-            solver = SquareSolver()
+        is_square = needs_root and size == unknowns.size
+        if isinstance(self.linear_solver, GMRES):
+            _check_gmres(needs_root and not complementary, method, size, unknowns.size)
+        solver = self._solver(modes, unknowns, size, is_square and not complementary)
+        if is_square and method == DefaultSteps() and size > _FEW_EQUATIONS:
+            if isinstance(solver, SparseSolver):
+                solver = replace(solver, favours_newton=True)
+            elif self.linear_solver is None:
+                solver = SquareSolver()
         # The published methods are unscaled, and a preconditioner is made for the user's weights.
         scales_rows = needs_root and size > 1 and isinstance(method, DefaultSteps | EscapingSteps)
         scales_rows &= getattr(self.linear_solver, "preconditioner", None) is None
@@ -200,30 +211,56 @@ class Options:
             verbose=bool(self.verbose),
         )
 
-    def _solver(self, modes: Modes, unknowns: int, size: int, itemsize: int) -> Solver:
+    def _solver(self, modes: Modes, layout: Layout, size: int, is_square: bool) -> Solver:
         """The linear solver. A preconditioner is left out: it is traced, and travels as data."""
-        solver = self.linear_solver
-        if solver is None and modes.reverse and unknowns > max(_WIDE_UNKNOWNS, _WIDE_RATIO * size):
+        solver, unknowns, itemsize = (
+            self.linear_solver,
+            layout.size,
+            layout.real_dtypes[-1].itemsize,
+        )
+        is_wide = solver is None and unknowns > max(_FEW_UNKNOWNS, 2 * size)
+        is_very_wide = (
+            is_wide and modes.reverse and unknowns > max(_WIDE_UNKNOWNS, _WIDE_RATIO * size)
+        )
+        jacobian_bytes = itemsize * size * unknowns
+        if is_very_wide and jacobian_bytes > _LARGEST_WIDE_JACOBIAN:
             solver = CG()
-        if isinstance(solver, CG):
+        if isinstance(solver, CG | GMRES):
             if not modes.reverse:
                 raise ValueError(
-                    "CG needs reverse mode, but `fn` uses a `while_loop`. "
+                    f"{type(solver).__name__} needs reverse mode, but `fn` uses a `while_loop`. "
                     "Use `lax.scan` or a dense solver."
                 )
+            if isinstance(solver, GMRES):
+                return GMRESSolver(solver.max_iters, restart=int(solver.restart))
             return CGSolver(solver.max_iters)
         if isinstance(solver, Sparse):
             return SparseSolver(solver.pattern)
-        needed = _COPIES * itemsize * unknowns * (size + unknowns)
+        needed = _COPIES * (jacobian_bytes + itemsize * (size if is_very_wide else unknowns) ** 2)
         needed += itemsize * size**2 * (modes.jacobian == "rev")  # a cotangent for each residual
-        gigabytes = itemsize * size * unknowns / 1e9
-        check_memory(
-            needed,
-            f"The dense Jacobian is {size} × {unknowns} ({gigabytes:.1f} GB)",
+        found = f"The dense Jacobian is {size} × {unknowns} ({jacobian_bytes / 1e9:.2g} GB)"
+        remedy = (
             "Use `linear_solver=jaxlm.Sparse()` if each residual has few unknowns, or else "
-            "`jaxlm.CG()`, which never forms it.",
+            f"`jaxlm.{'GMRES' if is_square else 'CG'}()`, which never forms it."
         )
+        check_memory(needed, found, remedy)
+        if solver is None and min(size, unknowns) >= _HUGE:
+            logging.getLogger("jaxlm").info("%s. %s", found, remedy)
+        if is_wide:
+            return DualSolver(size, matrix_free=is_very_wide)
         return QRSolver() if isinstance(solver, QR) else CholeskySolver()
+
+
+def _check_gmres(is_root: bool, method: Any, size: int, unknowns: int) -> None:
+    if not is_root:
+        fault = "is only for `root` and its derivatives"
+    elif size != unknowns:
+        fault = f"needs a square system, but there are {size} equations for {unknowns} unknowns"
+    elif method != DefaultSteps():
+        fault = "needs the default `method`"
+    else:
+        return
+    raise ValueError(f"GMRES {fault}. Use `linear_solver=jaxlm.CG()`.")
 
 
 def modes_of(parts: list[Function | None], unknowns: int, size: int, jac: Jacobian = None) -> Modes:

@@ -13,6 +13,7 @@ from .._linear.model import LinearSolver
 from .._solver.formulation import Formulation
 from .._sparse.dependence import TooDense
 from .._sparse.detection import detect, too_dense
+from .._sparse.newton import SquareBandSolver
 from .._sparse.solver import Sparse, SparseSolver
 from .._sparse.structure import Structure
 from .._tracing.functions import is_traced, slots
@@ -40,7 +41,7 @@ def for_blocks(
 
 def with_structure(formulation: F) -> F:
     solver = formulation.settings.solver
-    if not isinstance(solver, Sparse):
+    if not isinstance(solver, SparseSolver):
         return formulation
     if formulation.jac is not None:
         raise ValueError("A `jac` function is dense, so it can't serve `Sparse`. Leave it out.")
@@ -50,7 +51,9 @@ def with_structure(formulation: F) -> F:
     checks = solver.pattern is not None or has_rules
 
     def having(structure: Any) -> F:
-        own = SparseSolver(structure, checks, formulation.settings.unknowns)
+        is_band = solver.favours_newton and structure and structure.diagonals
+        kind = SquareBandSolver if is_band else SparseSolver
+        own = kind(structure, checks, formulation.settings.unknowns, None, solver.favours_newton)
         return replace(formulation, settings=replace(formulation.settings, solver=own))
 
     try:

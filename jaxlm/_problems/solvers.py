@@ -52,7 +52,8 @@ def least_squares(
         f_scale: the size of residual at which a robust loss starts to discount.
         method: `LM()` by default, or `GradientLM()`, `TwoStepLM()`, `LineSearchLM()` or
             `InteriorLM()`.
-        linear_solver: `Cholesky()`, `QR()`, `CG()` or `Sparse()`. By default it is picked by shape.
+        linear_solver: `Cholesky()`, `QR()`, `CG()` or `Sparse()`; for `root`, also `GMRES()`. By
+            default it is picked by shape.
         jac: "fwd", "rev", or a function `jac(x, *args)`. By default the mode is picked by shape.
         xtol: stop when an undamped step would change every unknown by less than this fraction.
         ftol: stop when an undamped step would lower the cost by less than this fraction. Both

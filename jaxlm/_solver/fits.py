@@ -33,7 +33,7 @@ class Minimum(NamedTuple):
     """It remembers nothing. `Root` in `roots.py` has the same methods."""
 
     def evaluate(self, problem: Problem, old: Point, x: Array, begins: Array) -> Evaluation:
-        return problem, problem.evaluate(x, old, begins), self, begins
+        return problem, problem.evaluate(x, old, begins, begins), self, begins
 
     def test(self, progress: Progress) -> tuple[Array, "Minimum", Any]:
         """The status, the criterion, and whether the next trial is to be the present point."""

@@ -123,8 +123,10 @@ class Formulation(ABC):
 
     @property
     def adapts(self) -> bool:
-        """Whether its linear solver depends on the hardware, as the elimination of blocks does."""
-        return self.blocks is not None
+        """Whether its linear solver depends on the hardware, as blocks and bands do."""
+        solver = self.settings.solver
+        has_band = isinstance(solver, SparseSolver) and solver.pattern.band is not None
+        return self.blocks is not None or has_band
 
     def restarted(self, **settings: Any) -> Self:
         """The problem for a quiet solve from another start, to which `damping0` doesn't apply."""

@@ -30,6 +30,7 @@ _FLOOR, _MOST_RAISED, _EARLY_STEPS = 20, 50, 6
 _UNEQUAL = 0.1  # With a hundredth, a saddle takes twice as many steps to leave.
 # More unknowns than this are mostly coordinates, whose sizes say nothing of their scales.
 _MOST_FLOORED = 500
+_MOST_EVENED = 1e3  # From 100 to 10,000, networks train about as fast.
 _COLLAPSE = 0.03  # From 0.003 to 0.1, the runs solved change by less than 1%.
 _FIRST_BOUNDARY_GAP = 0.9  # the fraction of the way to a bound that a step must leave
 _LEAST_BOUNDARY_GAP = 1e-3  # Each success squares the gap, so the eighth step may reach a bound.
@@ -126,7 +127,7 @@ class DefaultSteps(Algorithm):
             full_rank=step.full_rank,
             unfinished=step.unfinished,
         )
-        if not self.is_screening:
+        if not self.is_screening and problem.solver.solves_normal_equations:
             proposal = corrected(problem, point, step, box, proposal, memory.steps)
         damping = memory.damping._replace(value=damping)
         return proposal, memory._replace(damping=damping, steps=memory.steps + 1)
@@ -136,7 +137,8 @@ class DefaultSteps(Algorithm):
     ) -> tuple[Array, _Memory]:
         ratio, accepted, is_measurable = _gain(problem, point, proposal, trial)
         lands = problem.lands_on_bound(point.x, trial.x)  # That may rightly switch unknowns off.
-        accepted &= lands | ~_has_collapsed(point, trial)
+        if not problem.solver.is_dual:  # There other unknowns can stand in for one that is lost.
+            accepted &= lands | ~_has_collapsed(point, trial)
         accepted |= point.is_flat & (reduction(point, trial) > 0)
 
         damping = select(accepted, _lowered(memory, proposal, ratio), _raised(problem, memory))
@@ -185,7 +187,19 @@ def _scaling(problem: Problem, memory: _Memory, point: Point, is_screening: bool
         return jnp.sqrt(scaling) * jnp.sqrt(relative())
     has_floor = not problem.settings.needs_root and len(scaling) <= _MOST_FLOORED
     first = _with_floor(scaling, point, memory.steps) if has_floor else scaling
+    if problem.solver.is_dual:
+        first = jnp.maximum(first, _in_common_units(point))
     return rarely(problem.is_second_attempt, relative, first)
+
+
+def _in_common_units(point: Point) -> Array:
+    """Dⱼ = min(max c, 1000·cⱼ), for far more unknowns than residuals, as in a network.
+
+    Many steps then fit equally well. With Dⱼ = cⱼ, the shortest would move the weights with the
+    smallest columns furthest, where the model is least linear. The limit serves mixed units.
+    """
+    ratios = safe_divide(jnp.max(point.column_norms), point.column_norms)
+    return jnp.where(point.column_norms > 0, jnp.square(jnp.minimum(ratios, _MOST_EVENED)), 1)
 
 
 def _with_floor(scaling: Array, point: Point, steps: Array) -> Array:

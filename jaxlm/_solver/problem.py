@@ -78,9 +78,9 @@ class Problem:
 
     # The merit
 
-    def evaluate(self, x: Array, old: Point, begins: Array) -> Point:
+    def evaluate(self, x: Array, old: Point, begins: Array, restarts: Array) -> Point:
         """F and J at x, which follows `old` unless a solve `begins`. Its `norm` is the merit."""
-        model = self.solver.linearize(self.residual, x)
+        model = self.solver.following(self.residual, x, old, restarts)
         if (merit := self.residual.merit(x)) is not None:
             gradient = model.scaled_gradient * safe_divide(model.norm, merit)
             model = replace(model, norm=merit, scaled_gradient=gradient)

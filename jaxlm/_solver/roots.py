@@ -9,7 +9,7 @@ from jax import Array
 from .._linear.arithmetic import norm, safe_divide
 from .._linear.jacobian import Jacobian
 from .._linear.shapes import Count, Flag, Scalar
-from .._tracing.control import rarely
+from .._tracing.control import occasionally, rarely
 from .problem import Point, Problem
 from .progress import Evaluation, Progress, least_fraction
 from .settings import largest
@@ -25,6 +25,7 @@ _OUTWEIGHED = 100
 _RESIDUAL_ROUNDING = 256
 # The fraction of ‖F‖² that Newton's step removes near any root, and at most that near a minimum.
 _REDUCTION_NEAR_ROOT, _REDUCTION_NEAR_MINIMUM = 0.5, 0.01
+_FALL = 0.5  # While each step leaves less of ‖F‖ than this, no weights need a review.
 
 
 class RowWeights(NamedTuple):
@@ -83,8 +84,25 @@ class Misfits(NamedTuple):
     outweighed: Flag  # whether one that doesn't hold weighs too little
 
     @classmethod
-    def at(cls, problem: Problem, point: Point, value: Array, jacobian: Jacobian) -> "Misfits":
-        eps, xtol, misfits, size = problem.eps, problem.limits.xtol, jnp.abs(value), norm(value)
+    def at(
+        cls, problem: Problem, point: Point, value: Array, jacobian: Jacobian, falls: Array
+    ) -> "Misfits":
+        size, no = norm(value), jnp.bool_(False)
+        gradient = jacobian.vjp(safe_divide(value, size))
+        slope = norm(jnp.where(problem.active_set(point) == 0, gradient, 0))
+        far = cls(size, size * slope, no, no, no, no)
+        if not (problem.solver.favours_newton and problem.solver.matrix_free):
+            return far._with_terms(problem, point, value, jacobian)
+        # The terms may cost more than a step. They can't matter while ‖F‖ falls, and is larger than
+        # a negligible step could remove.
+        tolerance = 4 * largest(16 * problem.eps, problem.limits.xtol)
+        is_far = falls & (tolerance * jnp.sum(point.scaled(point.sizes)) < 1) & (size > 0)
+        return occasionally(~is_far, lambda: far._with_terms(problem, point, value, jacobian), far)
+
+    def _with_terms(
+        self, problem: Problem, point: Point, value: Array, jacobian: Jacobian
+    ) -> "Misfits":
+        eps, xtol, misfits = problem.eps, problem.limits.xtol, jnp.abs(value)
         terms = jacobian.term_sizes(problem.scale(point.x))
         # F may have terms that J·x doesn't show, as exp(x) - 1 has near 0, and at a multiple root
         # they cancel in J. So Tᵢ = Σⱼ |Jᵢⱼ|·max(sⱼ, Σₖ cₖ·|xₖ|/cⱼ), over the unknowns that are
@@ -102,10 +120,7 @@ class Misfits(NamedTuple):
             gaps = jacobian.term_sizes(jnp.where(is_near, distances, 0))
             holds |= roughly_holds & (is_near | (misfits <= 2 * gaps))
         weighted = (terms + misfits) * problem.row_weights
-        gradient = jacobian.vjp(safe_divide(value, size))
-        return cls(
-            norm=size,
-            grad_norm=size * norm(jnp.where(problem.active_set(point) == 0, gradient, 0)),
+        return self._replace(
             at_rounding=jnp.all(misfits <= 2 * eps * terms),
             hold=jnp.all(holds),
             roughly_hold=jnp.all(roughly_holds),
@@ -131,10 +146,13 @@ class Root(NamedTuple):
         if weights is not None:
             weights = weights.for_step(problem, x, value, jacobian, begins)
             problem, restarts = problem.weighted(weights.values), weights.renew
-        trial = problem.evaluate(x, old, begins)
+        trial = problem.evaluate(x, old, begins, restarts)
         has_underflowed = _has_underflowed(problem, old, trial) & ~restarts
         merit = jnp.where(has_underflowed, jnp.inf, trial.norm)
-        trial = replace(trial, norm=merit, misfits=Misfits.at(problem, trial, value, jacobian))
+        falls = restarts | (merit < _FALL * old.norm)
+        trial = replace(
+            trial, norm=merit, misfits=Misfits.at(problem, trial, value, jacobian, falls)
+        )
         new = self._replace(weights=weights, stopped_near_root=self.stopped_near_root & ~begins)
         return problem, trial, new, restarts
 

@@ -50,9 +50,12 @@ def damped_step(problem: Problem, point: Point, damping: Array, box: Box | None 
         free, settled = point.column_norms > 0, True
         factor = solver.factor(problem.residual, point, damping, free)
         descent = jnp.where(free, -point.scaled_gradient, 0)
-        scaled, unfinished = solver.minimize(problem.residual, point, factor, descent)
+        scaled, unfinished, predicted = solver.minimize(
+            problem.residual, point, factor, descent, None
+        )
         x = problem.retract(point.x, point.unscaled(scaled))
-        predicted = predicted_reduction(scaled, point.scaled_gradient, damping)
+        if predicted is None:
+            predicted = predicted_reduction(scaled, point.scaled_gradient, damping)
     else:
         x, predicted, last = _in_box(problem, point, damping, box)
         _, settled, _, scaled, unfinished, free, factor = last
@@ -102,7 +105,8 @@ def _in_box(
         free, fixed = (active == 0) & (point.column_norms > 0), on_bounds(active, low, high, 0)
         factor = solver.factor(residual, point, damping, free)
         gradient = point.scaled_gradient + solver.multiply(residual, point, fixed)
-        scaled, unfinished = solver.minimize(residual, point, factor, jnp.where(free, -gradient, 0))
+        descent = jnp.where(free, -gradient, 0)
+        scaled, unfinished, _ = solver.minimize(residual, point, factor, descent, fixed)
         scaled = jnp.where(free, scaled, fixed)
         stays = (active * model_gradient(scaled) <= 0) | (lower == upper)
         outside = jnp.where(scaled < low, -1, jnp.where(scaled > high, 1, 0)).astype(active.dtype)
@@ -119,6 +123,7 @@ def _in_box(
     x = on_bounds(last.active, lower, upper, x)  # Rounding must not leave it just inside.
     scaled = on_bounds(last.active, low, high, jnp.clip(last.scaled, low, high))
     # The prediction takes the model's gradient to be zero, which it is only for the free unknowns.
-    unbalanced = jnp.sum(jnp.where(last.free & last.settled, 0, model_gradient(scaled) * scaled))
+    is_balanced = last.free & last.settled & solver.solves_normal_equations
+    unbalanced = jnp.sum(jnp.where(is_balanced, 0, model_gradient(scaled) * scaled))
     predicted = predicted_reduction(scaled, point.scaled_gradient, damping) - unbalanced
     return x, predicted, last._replace(scaled=scaled)

@@ -210,7 +210,7 @@ def _products(left: Any, right: Any, set_of: np.ndarray, sets: np.ndarray) -> Pr
     size = int(np.clip(len(left) // (2 * len(keys)), 1, _PAIRS_IN_CHUNK))
     terms, label_of_chunk = _chunks(labels, size, len(left))
     first, second = np.divmod(keys[label_of_chunk], len(sets))
-    left, right = (np.append(side, len(set_of))[terms] for side in (left, right))
+    left, right = (np.append(side, [len(set_of)])[terms] for side in (left, right))
     return Products(left, right, sets[first], sets[second], 1 + (first != second))
 
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._linear.arithmetic import nonzero_or_one, padded, safe_divide, summed_at, taken
+from .._linear.arithmetic import nonzero_or_one, padded, reordered, safe_divide, summed_at, taken
 from .._linear.jacobian import Explicit, Reach, finite_sizes, is_sizeable
 from .._linear.residual import VectorMap
 from .._tracing.control import basis
@@ -18,11 +18,12 @@ from .._tracing.hardware import hardware
 from .._tracing.vectors import Layout
 from . import links
 from .blocks import Blocks
-from .normal import Normal, OnHost
+from .normal import Normal, OfEntries
 from .schur import Gram, Schur
 from .structure import Structure
 
 _MOST_KNOWN_COLOURS = 16
+_MOST_SLICED = 7  # A slice for each diagonal is faster than a gather, but makes more code.
 
 
 class Pattern(NamedTuple):
@@ -33,18 +34,21 @@ class Pattern(NamedTuple):
     unknowns: Layout
 
     def having(self, entries: Any) -> "Matrix":
-        return (_ByRows if self.blocks is None else _ByGroups)(self.structure, self.blocks, entries)
+        kind = _ByDiagonals if self.structure.diagonals else _ByRows
+        return (kind if self.blocks is None else _ByGroups)(self.structure, self.blocks, entries)
 
     def normal(self, arrays: Any) -> Normal:
         dtype = self.unknowns.real_dtypes[-1]
         if self.blocks is None:
-            return OnHost(self.structure, arrays, dtype)
+            return OfEntries.of(self.structure, arrays, dtype)
         return Schur(self.blocks, arrays, dtype)
 
     def blank_normal(self, dtype: Any) -> Any:
         """The shapes of its arrays."""
         if (blocks := self.structure.blocks) is None:
-            return jax.ShapeDtypeStruct(self.structure.rows.shape, dtype)
+            return jax.ShapeDtypeStruct(
+                (self.structure.diagonals or self.structure.rows).shape, dtype
+            )
         (size, count), width = blocks.own.shape, len(blocks.shared)
         mixed = size, len(blocks.sets), len(blocks.block_of_link)
         shapes = (size, size, count), mixed, (width, width)
@@ -60,7 +64,12 @@ class Pattern(NamedTuple):
         if (long := np.flatnonzero(structure.is_long)).size:
             seeds = long[:, None] == jnp.arange(structure.shape[0])[None]
             passes.append(jax.vmap(vjp)(seeds.astype(x.dtype)))
-        return self.having(taken(jnp.concatenate([p.ravel() for p in passes]), structure.places))
+        passes = jnp.concatenate([p.ravel() for p in passes])
+        if (diagonals := structure.diagonals) is None:
+            return self.having(taken(passes, structure.places))
+        places = np.full(diagonals.shape, len(passes), np.int32)
+        places.flat[diagonals.places] = structure.places
+        return self.having(taken(padded(passes), places))
 
     def _passes(self, jvp: VectorMap, colours: Any, count: int, dtype: Any) -> Array:
         """A forward pass for each colour."""
@@ -161,11 +170,11 @@ class Matrix(Explicit):
 
 
 class _ByRows(Matrix):
-    """Any pattern, with its entries in the order of a CSR matrix. The host factors it."""
+    """Any pattern, with its entries in the order of a CSR matrix."""
 
     def normal(self) -> tuple[Array, Normal, Array]:
         columns, unit = self.unit_columns()
-        normal = OnHost(self.structure, unit.entries, columns.dtype)
+        normal = OfEntries.of(self.structure, unit.entries, columns.dtype)
         return columns, normal, jnp.all(jnp.isfinite(columns))
 
     def _at_rows(self, vector: Array) -> Array:
@@ -179,6 +188,37 @@ class _ByRows(Matrix):
 
     def _by_column(self, terms: Array, how: str) -> Array:
         return summed_at(terms, self.structure.columns, self.structure.shape[1], how)
+
+
+class _ByDiagonals(_ByRows):
+    """A square band, with its rows and columns in the band's order. It needs no scatter."""
+
+    @property
+    def _band(self) -> Any:
+        return self.structure.band
+
+    def _at_rows(self, vector: Array) -> Array:
+        return reordered(vector, self._band.diagonals.order)[None]
+
+    def _at_columns(self, vector: Array) -> Array:
+        rows = jnp.broadcast_to(reordered(vector, self._band.order), self.entries.shape)
+        return _shifted(rows, np.arange(len(rows)) - self._band.diagonals.below)
+
+    def _by_row(self, terms: Array, how: str) -> Array:
+        return reordered(links.REDUCTIONS[how](terms, 0), np.argsort(self._band.diagonals.order))
+
+    def _by_column(self, terms: Array, how: str) -> Array:
+        terms = _shifted(terms, self._band.diagonals.below - np.arange(len(terms)))
+        return reordered(links.REDUCTIONS[how](terms, 0), np.argsort(self._band.order))
+
+
+def _shifted(rows: Array, offsets: np.ndarray) -> Array:
+    """Entry (k, i) is `rows[k, i + offsets[k]]`, or zero outside."""
+    (count, size), margin = rows.shape, int(np.abs(offsets).max())
+    rows, starts = jnp.pad(rows, ((0, 0), (margin, margin))), (margin + offsets).astype(np.int32)
+    if count <= _MOST_SLICED:
+        return jnp.stack([rows[k, start : start + size] for k, start in enumerate(starts.tolist())])
+    return jax.vmap(lambda row, start: jax.lax.dynamic_slice(row, [start], [size]))(rows, starts)
 
 
 class _ByGroups(Matrix):

@@ -1,4 +1,4 @@
-"""ĴᵀĴ for a sparse Jacobian with unit columns, and the host's way to factor it."""
+"""ĴᵀĴ for a sparse Jacobian with unit columns, factored as a band or on the host."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -8,9 +8,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from .._linear.arithmetic import summed_at, taken
+from .._linear.arithmetic import nonzero_or_one, norm, reordered, safe_divide, summed_at, taken
+from .._linear.band import BandLU
+from .._linear.jacobian import probe
+from .._tracing.hardware import hardware
 from .factors import normal_equations, on_worker
 from .structure import Structure
 
@@ -45,17 +48,58 @@ class Normal(ABC):
 
 
 @dataclass(frozen=True)
-class OnHost(Normal):
-    """For any pattern. Its arrays are the entries of Ĵ."""
+class OfEntries(Normal):
+    """Its arrays are the entries of Ĵ."""
 
     structure: Structure
     arrays: Array
     dtype: Any
 
+    @property
+    def entries(self) -> Array:
+        """In the order of a CSR matrix."""
+        diagonals = self.structure.diagonals
+        return self.arrays if diagonals is None else taken(self.arrays.ravel(), diagonals.places)
+
     def multiply(self, vector: Array) -> Array:
         rows, columns, shape = self.structure.rows, self.structure.columns, self.structure.shape
-        product = summed_at(self.arrays * taken(vector, columns), rows, shape[0])
-        return summed_at(self.arrays * taken(product, rows), columns, shape[1])
+        product = summed_at(self.entries * taken(vector, columns), rows, shape[0])
+        return summed_at(self.entries * taken(product, rows), columns, shape[1])
+
+    @staticmethod
+    def of(structure: Structure, entries: Array, dtype: Any) -> Normal:
+        return (_OnHost if structure.band is None else _Banded)(structure, entries, dtype)
+
+
+class _Banded(OfEntries):
+    @property
+    def working_dtype(self) -> Any:
+        return hardware().widest(self.dtype)
+
+    def factor(self, damping: Array, free: Array) -> tuple[Any, Array]:
+        band: Any = self.structure.band
+        (left, right, places), wide, width = band.products, self.working_dtype, 2 * band.reach + 1
+        entries = jnp.where(taken(free, self.structure.columns), self.entries, 0).astype(wide)
+        rows = summed_at(taken(entries, left) * taken(entries, right), places, len(free) * width)
+        shifts = reordered(jnp.where(free, damping.astype(wide) + self.shift, 1), band.order)
+        rows = rows.reshape(-1, width) + jnp.pad(shifts[:, None], ((0, 0), (band.reach,) * 2))
+        factor = BandLU.of(rows, band.reach)
+
+        def inverse_iteration(_: Any, vector: Array) -> Array:
+            return self.solve(factor, safe_divide(vector, norm(vector)))
+
+        start = jnp.where(free, probe(shifts, 0), 0)
+        least = 1 / nonzero_or_one(norm(lax.fori_loop(0, 2, inverse_iteration, start)))
+        return factor, (least - self.shift).astype(self.dtype)
+
+    def solve(self, factor: Any, vector: Array) -> Array:
+        order = self.structure.band.order  # pyright: ignore
+        solution = factor.divide(reordered(vector, order).astype(self.working_dtype))
+        return reordered(solution.astype(vector.dtype), np.argsort(order))
+
+
+class _OnHost(OfEntries):
+    """For any pattern."""
 
     def factor(self, damping: Array, free: Array) -> tuple[Any, Array]:
         shifted, function = damping + self.shift, normal_equations(self.structure).factor

@@ -25,6 +25,7 @@ class _Linear(NamedTuple):
     arrays: Any  # of ĴᵀĴ
     complete: Array  # whether the probe found nothing outside the pattern
     reweighting: Array
+    direction: Any  # F̂, for Newton's steps
 
 
 class _Factor(NamedTuple):
@@ -39,7 +40,7 @@ class Sparse(LinearSolver):
     """A sparse factorisation, for thousands of unknowns with a few in each residual.
 
     The pattern is read from the traced function, and the Jacobian comes from a few products.
-    Small independent blocks are eliminated in array code. Other patterns are factored on the host.
+    Small independent blocks and narrow bands are factored in array code, and the rest on the host.
 
     Args:
         pattern: where the Jacobian may be non-zero, if the function doesn't show it: a SciPy sparse
@@ -63,6 +64,8 @@ class SparseSolver(Sparse, Solver):
     unknowns: Any = None  # their layout
     blocks: Any = None  # the structure's, once they are traced
 
+    favours_newton: bool = False  # pyright: ignore
+
     matrix_free = True
 
     @property
@@ -71,7 +74,9 @@ class SparseSolver(Sparse, Solver):
 
     def blank_data(self, x: Any) -> _Linear:
         flag, scalar = (jax.ShapeDtypeStruct((), dtype) for dtype in (bool, x.dtype))
-        return _Linear._make([self.traced.blank_normal(x.dtype), flag, scalar])
+        return _Linear._make(
+            [self.traced.blank_normal(x.dtype), flag, scalar, x if self.favours_newton else None]
+        )
 
     def jacobian(self, residual: Residual, x: Array) -> tuple[Array, Matrix]:
         return residual.fn(x), self.traced.matrix(*residual.operators(x), x)
@@ -84,9 +89,12 @@ class SparseSolver(Sparse, Solver):
             scales, scaled = matrix.unit_columns() if rescales else (1, matrix)
             lengths, normal, in_range = scaled.normal()
             size, columns = norm(value), scales * lengths
-            gradient = safe_divide(scaled.vjp(safe_divide(value, size)), lengths)
+            direction = safe_divide(value, size)
+            gradient = safe_divide(scaled.vjp(direction), lengths)
             complete = _is_complete(plain, columns, jvp, x) if self.checks else jnp.bool_(True)
-            data = _Linear(normal.arrays, complete, reweighting)
+            data = _Linear(
+                normal.arrays, complete, reweighting, direction if self.favours_newton else None
+            )
             return LinearModel(x, size, columns, gradient, data), in_range
 
         # Strong zeros and scales are slow, so they serve only if plain ones fail.
@@ -123,7 +131,9 @@ class SparseSolver(Sparse, Solver):
     def solve(self, residual: Residual, model: LinearModel, factor: Any, vector: Array) -> Array:
         return self.traced.normal(model.solver_data.arrays).solve(factor.parts, vector)
 
-    def minimize(self, residual: Residual, model: LinearModel, factor: Any, descent: Array) -> Step:
+    def minimize(
+        self, residual: Residual, model: LinearModel, factor: Any, descent: Array, fixed: Any
+    ) -> Step:
         normal = self.traced.normal(model.solver_data.arrays)
         damping, free, parts, pivots = factor
         solve = partial(normal.solve, parts)
@@ -140,7 +150,7 @@ class SparseSolver(Sparse, Solver):
             tolerance = jnp.clip(noise, 1e-4, 0.9)
             return conjugate_gradients(multiply, descent, solve, tolerance, _MOST_REFINEMENTS)[0]
 
-        return rarely(_HARMLESS_SHIFT * pivots[0] < normal.shift, refined, first), jnp.bool_(False)
+        return Step(rarely(_HARMLESS_SHIFT * pivots[0] < normal.shift, refined, first))
 
 
 def _is_complete(matrix: Matrix, columns: Array, jvp: VectorMap, x: Array) -> Array:

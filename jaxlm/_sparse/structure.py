@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sparse
 
+from .bands import Band, Diagonals, find_band
 from .blocks import Blocks, find_blocks, greedy_colours
 from .dependence import MOST_ENTRIES, TooDense
 
 # A row shorter than this costs too little to be worth a reverse pass of its own.
 _SHORT_ROW = 32
+_FEW_SHARED, _MOST_ROWS_IN_BAND = 48, 1024
 
 
 class Structure:
@@ -48,8 +50,28 @@ class Structure:
         return repr(self._key)
 
     @cached_property
+    def _form(self) -> Blocks | Band | None:
+        """What array code can factor. Blocks are eliminated all at once, and a band row by row."""
+        if self.is_long.any() or not self.pattern.nnz:
+            return None
+        blocks = find_blocks(self.pattern)
+        # Every unknown of a band has few neighbours, which is cheaper to check than to reorder.
+        is_local = np.bincount(self.columns).max() <= _MOST_ROWS_IN_BAND
+        if is_local and (blocks is None or len(blocks.shared) > _FEW_SHARED):
+            return find_band(self.pattern, self.neighbours) or blocks
+        return blocks
+
+    @property
     def blocks(self) -> Blocks | None:
-        return None if self.is_long.any() or not self.pattern.nnz else find_blocks(self.pattern)
+        return self._form if isinstance(self._form, Blocks) else None
+
+    @property
+    def band(self) -> Band | None:
+        return self._form if isinstance(self._form, Band) else None
+
+    @property
+    def diagonals(self) -> Diagonals | None:
+        return self.band and self.band.diagonals
 
     @cached_property
     def neighbours(self) -> Any:
@@ -72,6 +94,6 @@ class Structure:
 
 def _long_rows(lengths: np.ndarray) -> np.ndarray:
     """Those to set apart, so that they and the longest of the rest need the fewest passes."""
-    ranked = np.append(np.sort(lengths)[::-1], 0)
+    ranked = np.pad(np.sort(lengths)[::-1], (0, 1))
     count = np.argmin(np.arange(len(ranked)) + np.maximum(ranked, _SHORT_ROW))
     return lengths > max(ranked[count], _SHORT_ROW)

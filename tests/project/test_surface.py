@@ -34,7 +34,7 @@ SIGNATURES = {
         "f, xdata, ydata, p0=None, *, axis=-1, by=None, shared=(), progress=False, **options"
     ),
     "propagate": "g, fit",
-    "implicit": "fn, x, args=(), *, problem='root'",
+    "implicit": "fn, x, args=(), *, problem='root', linear_solver=None",
     "batched": "solve, in_axes=0, *, chunk_size=None, devices=None, progress=False",
     "sample_starts": "key, bounds, count",
     "best": "solutions",
@@ -50,6 +50,7 @@ SIGNATURES = {
     "Cholesky": "",
     "QR": "",
     "CG": "max_iters=None, preconditioner=None",
+    "GMRES": "restart=30, max_iters=None, preconditioner=None",
     "Sparse": "pattern=None",
     "History": "x, cost, grad_norm, damping, accepted",
 }

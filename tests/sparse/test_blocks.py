@@ -233,7 +233,7 @@ def test_ladybug_ends_by_itself():
 
 def test_solves_on_the_host_do_not_disturb_each_other():
     """They share a pattern, and their factors are kept in one place."""
-    fn, x0 = large.bratu(12)
+    fn, x0 = large.bratu(20)
     solve = jax.jit(lambda heat: jaxlm.root(fn, x0, (heat,), linear_solver=SPARSE).x)
     heats = [1.0, 6.0, 6.0 + 1e-13, 6.0 + 1e-9, np.nan, 3.0] * 4
     alone = [np.asarray(solve(heat)) for heat in heats]

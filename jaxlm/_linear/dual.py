@@ -1,0 +1,76 @@
+"""Steps for more unknowns than residuals, from a matrix with a row for each residual.
+
+With D = diag(damping), the step is e = -D⁻¹Ĵᵀ·(ĴD⁻¹Ĵᵀ + I)⁻¹·F̂.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .arithmetic import diagonal, nonzero_or_one
+from .direct import Triangular, damped_factor
+from .model import LinearModel, Solver, Step
+from .residual import Residual
+
+
+class _Factor(NamedTuple):
+    """Of K = Ĵ·diag(shares)·Ĵᵀ + λI, scaled to a diagonal of ones."""
+
+    triangular: Triangular
+    lengths: Array  # the roots of the diagonal of K
+    shares: Array  # λ/damping, or 0 for an unknown that isn't free
+    least: Array  # λ, the least damping
+
+    @property
+    def pivots(self) -> Array:
+        return jnp.zeros_like(self.shares)  # Some directions have no curvature.
+
+    def shortest(self, rows: Array, change: Array) -> Array:
+        """The damped e for which Ĵ·e is this change."""
+        return self.shares * (rows @ (self.triangular.solve(change / self.lengths) / self.lengths))
+
+
+@dataclass(frozen=True)
+class DualSolver(Solver):
+    """A model's `solver_data` is Ĵᵀ and F̂."""
+
+    size: int  # of the residual
+    matrix_free: bool  # whether derivatives can't afford a matrix with a row for each unknown
+
+    is_dual = True
+
+    def blank_data(self, x: Any) -> Any:
+        return tuple(jax.ShapeDtypeStruct((*n, self.size), x.dtype) for n in (x.shape, ()))
+
+    def linearize(self, residual: Residual, x: Array) -> LinearModel:
+        norms, unit = residual.unit_columns(x)
+        return LinearModel(x, norms[-1], norms[:-1], unit[:-1] @ unit[-1], (unit[:-1], unit[-1]))
+
+    def multiply(self, residual: Residual, model: LinearModel, vector: Array) -> Array:
+        return model.solver_data[0] @ (vector @ model.solver_data[0])
+
+    def factor(self, residual: Residual, model: LinearModel, damping: Array, free: Array) -> Any:
+        least = jnp.min(jnp.where(free, damping, jnp.max(damping)))
+        shares = jnp.where(free, least / damping, 0)
+        rows = model.solver_data[0] * jnp.sqrt(shares)[:, None]
+        gram = rows.T @ rows
+        lengths = nonzero_or_one(jnp.sqrt(diagonal(gram) + least))
+        gram, shift = gram / jnp.outer(lengths, lengths), least / jnp.square(lengths)
+        triangular = damped_factor(
+            gram, lambda: rows / lengths[None], shift, shift > -1, model.finite
+        )
+        return _Factor(triangular, lengths, shares, least)
+
+    def minimize(
+        self, residual: Residual, model: LinearModel, factor: Any, descent: Array, fixed: Any
+    ) -> Step:
+        rows, value = model.solver_data
+        return Step(factor.shortest(rows, -(value if fixed is None else value + fixed @ rows)))
+
+    def solve(self, residual: Residual, model: LinearModel, factor: Any, vector: Array) -> Array:
+        """By Woodbury's identity."""
+        rows, scaled = model.solver_data[0], factor.shares * vector
+        return (scaled - factor.shortest(rows, scaled @ rows)) / factor.least

@@ -1,0 +1,74 @@
+"""An order of the unknowns in which JᵀJ is a narrow band, and where its entries then lie."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sparse
+
+# With more diagonals on each side, the host's supernodes are faster. Each entry of a row meets each
+# other in JᵀJ, so the count of those pairs is limited too.
+_WIDEST, _MOST_PAIRS = 32, 2**24
+
+
+class Diagonals(NamedTuple):
+    """How a square J is a band itself."""
+
+    order: np.ndarray  # of the rows
+    below: int  # how many diagonals lie below the main one
+    shape: tuple[int, int]  # of an array with a row for each diagonal, and a column for each row
+    places: np.ndarray  # of the entries of J in that array
+
+
+@dataclass(frozen=True, eq=False)
+class Band:
+    pattern: Any
+    order: np.ndarray  # the unknown at each place
+    reach: int  # how many diagonals of JᵀJ lie on each side of the main one
+
+    @cached_property
+    def _entries(self) -> tuple[np.ndarray, np.ndarray]:
+        """The row of each entry of J, and the place of its column."""
+        rows = np.repeat(np.arange(self.pattern.shape[0]), np.diff(self.pattern.indptr))
+        return rows, np.argsort(self.order)[self.pattern.indices]
+
+    @cached_property
+    def products(self) -> np.ndarray:
+        """For each term of JᵀJ: its two entries of J, and its place in `BandLU`'s rows."""
+        (rows, places), starts = self._entries, self.pattern.indptr
+        counts = np.diff(starts)[rows]
+        left = np.repeat(np.arange(len(rows)), counts)
+        right = starts[rows[left]] + np.arange(len(left)) - (np.cumsum(counts) - counts)[left]
+        targets = places[left] * 2 * self.reach + self.reach + places[right]
+        return np.stack([left, right, targets]).astype(np.int32)
+
+    @cached_property
+    def diagonals(self) -> Diagonals | None:
+        (rows, places), (height, size) = self._entries, self.pattern.shape
+        if height != size or not np.diff(self.pattern.indptr).all():
+            return None
+        ends = (how.reduceat(places, self.pattern.indptr[:-1]) for how in (np.minimum, np.maximum))
+        order = np.argsort(sum(ends), kind="stable")
+        rows = np.argsort(order)[rows]
+        below, above = (max(int(np.max(sign * (rows - places))), 1) for sign in (1, -1))
+        if max(below, above) > self.reach:  # The pattern is singular.
+            return None
+        places = ((places - rows + below) * size + rows).astype(np.int32)
+        return Diagonals(order, below, (below + above + 1, size), places)
+
+
+def find_band(pattern: Any, neighbours: Any) -> Band | None:
+    """In the user's order or that of Cuthill and McKee. `neighbours` is the pattern of JᵀJ."""
+    from scipy.sparse.csgraph import reverse_cuthill_mckee  # It is slow to import.
+
+    size, pairs = pattern.shape[1], sparse.coo_array(neighbours)
+
+    def band(order: np.ndarray) -> Band:
+        places = np.argsort(order)
+        return Band(pattern, order, int(np.max(places[pairs.row] - places[pairs.col], initial=1)))
+
+    orders = np.arange(size), reverse_cuthill_mckee(neighbours, symmetric_mode=True)
+    best = min(map(band, orders), key=lambda band: band.reach)
+    is_small = np.sum(np.square(np.diff(pattern.indptr), dtype=float)) <= _MOST_PAIRS
+    return best if is_small and best.reach <= min(_WIDEST, size // 4) else None
