@@ -116,3 +116,33 @@ def test_newtons_step_has_the_error_of_j_and_not_of_its_square(backend):
     data = np.float32(matrix), np.float32(matrix @ truth)
     sol = jaxlm.root(lambda x, a, b: a @ x - b, np.zeros(40, np.float32), data, max_steps=1)
     np.testing.assert_allclose(sol.x, truth, atol=5e-4)
+
+
+WIDE = np.random.default_rng(5).normal(size=(20, 70))
+
+
+@pytest.mark.parametrize("dtype", ["f", slow_unless(False, "d")])
+def test_a_small_network_interpolates_its_points_in_few_steps(dtype, backend):
+    fn, x0, _ = models.network(width=14, points=40)
+    y = np.sin(np.linspace(-3, 3, 40)) * np.array([[1], [3], [np.nan]])
+    with jax.enable_x64(dtype == "d"):
+        sol = jax.vmap(lambda y: jaxlm.least_squares(fn, x0, (y,), max_steps=40))(y)
+    assert np.all(sol.cost[:2] < 1e-5) and sol.status[2] == jaxlm.Status.NONFINITE
+
+
+@pytest.mark.parametrize("bounds", [(-np.inf, np.inf), slow_unless(False, (0, 0.1))])
+@pytest.mark.parametrize("spread", [slow_unless(False, 1), 1e8])
+def test_a_wide_fit_with_repeated_rows_reaches_the_least_cost(spread, bounds):
+    matrix, y = np.vstack([WIDE, WIDE[:5]]), np.cos(np.arange(25)) * 3
+    units = np.geomspace(1 / spread, spread, 70)
+    box = (bounds[0] * units, bounds[1] * units)
+    sol = jaxlm.least_squares(lambda x: matrix @ (x / units) - y, 0.05 * units, bounds=box)
+    assert sol.success
+    merged = np.vstack([2**0.5 * WIDE[:5], WIDE[5:]]), np.append((y[:5] + y[20:]) / 2**0.5, y[5:20])
+    rest = np.sum((y[:5] - y[20:]) ** 2) / 4
+    close(sol.cost, rest + scipy.optimize.lsq_linear(*merged, bounds, "bvls").cost, 1e-9)
+
+
+def test_a_wide_root_has_the_shortest_derivative():
+    slopes = jax.jacfwd(lambda y: jaxlm.root(lambda x: WIDE @ x - y, np.zeros(70)).x)(np.ones(20))
+    close(slopes, np.linalg.pinv(WIDE))
