@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 
-from . import breadth, curves, kernel, latency, models, scaling, sparse, sweep, throughput
+from . import breadth, curves, kernel, latency, layers, models, scaling, sparse, sweep, throughput
 
 
 def main():
@@ -22,6 +22,7 @@ def main():
         "fitting": throughput.fitting,
         "curves": curves.curves,
         "models": models.inside_models,
+        "layers": layers.large_layers,
         "single": throughput.single,
         "sweep": lambda: sweep.sweep(right),
     }
