@@ -1,6 +1,5 @@
 """`python -m benchmarks.layers`: large implicit layers, beside what a user would else write."""
 
-import sys
 from typing import Any, NamedTuple
 
 import jax
@@ -10,10 +9,12 @@ import numpy as np
 import optimistix
 from jax import lax
 from jax.flatten_util import ravel_pytree
+from scipy.optimize import newton_krylov
+from scipy.sparse.linalg import LinearOperator
 
 import jaxlm
 
-from .measure import compile_timed, in_subprocess, race, table
+from .measure import best_times, compile_timed, in_subprocess, race, table
 
 
 class Job(NamedTuple):
@@ -131,10 +132,50 @@ def _row(name):
     return [name, 1e3 * ours.seconds, peer.seconds / ours.seconds, first, *map(", ".join, norms)]
 
 
-def large_layers(names=()):
+def _bratu(size):
+    """Δu + 6·exp(u) on a square, and the inverse of Δ."""
+    numbers = np.arange(1, size + 1)
+    modes = np.sin(np.pi * np.outer(numbers, numbers) / (size + 1)) * (2 / (size + 1)) ** 0.5
+    values = 2 * np.cos(np.pi * numbers / (size + 1)) - 2
+
+    def misfit(u, xp):
+        v = xp.pad(u, 1)
+        spread = v[:-2, 1:-1] + v[2:, 1:-1] + v[1:-1, :-2] + v[1:-1, 2:] - 4 * u
+        return spread + 6 * xp.exp(u) / (size + 1) ** 2
+
+    return misfit, lambda v: modes @ (modes @ v @ modes / np.add.outer(values, values)) @ modes
+
+
+def _grid(size=316):
+    (misfit, inverse), start = _bratu(size), np.zeros((size, size))
+    solver = jaxlm.GMRES(preconditioner=inverse)
+    ours = jax.jit(lambda u: jaxlm.root(misfit, u, (jnp,), linear_solver=solver))
+    flat = LinearOperator((size**2,) * 2, lambda v: inverse(v.reshape(size, size)).ravel())
+    peer = lambda: newton_krylov(lambda u: misfit(u, np), start, inner_M=flat, f_tol=1e-14)
+    assert ours(start).success
+    np.testing.assert_allclose(ours(start).x, peer(), atol=1e-8)
+    ours, peer = best_times(lambda: ours(start), peer)
+    return [size**2, 1e3 * ours, peer / ours]
+
+
+def _growth(length):
+    """Plain iteration diverges on this layer, as its Jacobian has eigenvalues below -1."""
+    drive = _normal(1, length)
+    fn = lambda z: jnp.tanh(drive - 2 * z - 0.5 * jnp.roll(z, 1)) - z
+    (ours,) = race([lambda z: jaxlm.root(fn, z, linear_solver=jaxlm.GMRES())], 0 * drive)
+    assert ours.output.success
+    steps = int(ours.output.steps)
+    return [length, steps, 1e3 * ours.seconds / steps, ours.scratch_bytes / drive.nbytes]
+
+
+def large_layers():
     header = ["job", "ms", "over the peer", "first call, s / peer", "our results", "the peer's"]
-    table("Large layers", header, map(_row, names or JOBS))
+    table("Large layers", header, map(_row, JOBS))
+    header = ["unknowns", "steps", "ms a step", "scratch, in copies of x"]
+    table("A layer that is no contraction", header, map(_growth, [10_000, 100_000]))
+    with jax.enable_x64(True):
+        table("A preconditioned grid", ["unknowns", "ms", "over `newton_krylov`"], [_grid()])
 
 
 if __name__ == "__main__":
-    large_layers(sys.argv[1:])
+    large_layers()

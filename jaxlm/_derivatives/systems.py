@@ -23,8 +23,9 @@ from .._linear.jacobian import Operator, if_uneven, probe, row_scaled
 from .._linear.residual import Operators, Residual, WeightedResidual
 from .._solver.settings import Settings
 from .._sparse.inverse import SparseInverse
-from .._sparse.newton import SquareBand, SquareBandSolver
+from .._sparse.newton import SparseNewtonSolver
 from .._sparse.solver import SparseSolver
+from .._sparse.square import Square
 from .._tracing.control import rarely
 from .inverse import RANK_POWER, Inverse, invert, invert_square, units_of
 from .iterative import System
@@ -111,8 +112,8 @@ def solver(residual: Residual, x: Array, scaling: Scaling, settings: Settings) -
                 a, b
             )
 
-        if isinstance(settings.solver, SquareBandSolver):
-            return partial(_solve_band, settings, scaling, by_normal_equations)
+        if isinstance(settings.solver, SparseNewtonSolver):
+            return partial(_solve_square, settings, scaling, by_normal_equations)
         return by_normal_equations
     columns = jnp.where(units > 0, 1 / (weights * nonzero_or_one(units)), 0)
     given = getattr(settings.solver, "preconditioner", None)
@@ -128,9 +129,9 @@ def _scaled(operators: Operators, scaling: Scaling) -> Operators:
     return (lambda v: jvp(units * v)), (lambda u: jnp.where(units > 0, units * vjp(u), 0))
 
 
-def _solve_band(settings: Any, scaling: Scaling, otherwise: Solve, a: Array, b: Array) -> Sides:
-    square = SquareBand.of(settings.solver.pattern.band, scaling.inverse)  # pyright: ignore
-    u = square.divide_transposed(b)
+def _solve_square(settings: Any, scaling: Scaling, otherwise: Solve, a: Array, b: Array) -> Sides:
+    square = Square.of(settings.solver.pattern, scaling.inverse).factored()
+    u = square.divide(b, transposed=True)
     # One step of inverse iteration, from a vector with no pattern, estimates the condition number.
     condition = jnp.max(jnp.abs(square.divide(probe(a, 0))))
     is_regular = (condition < settings.eps**-RANK_POWER) & jnp.all(scaling.units > 0)

@@ -16,6 +16,9 @@ from jax import Array, lax
 from .arithmetic import nonzero_or_one, norm, safe_divide
 from .residual import VectorMap
 
+# Longer vectors meet only the rows of the basis that are in use, this many at a time.
+_SHORT, _BLOCK = 256, 4
+
 
 class Iterate(NamedTuple):
     solution: Array  # w
@@ -96,7 +99,7 @@ def _cycle(
         basis = cycle.basis.at[cycle.size].set(cycle.newest, mode="promise_in_bounds")
         product = multiply(cycle.newest)
         length = norm(product)
-        rest, column = _orthogonalised(safe_divide(product, length), basis)
+        rest, column = _without_basis(safe_divide(product, length), basis, cycle.size + 1)
         new = jnp.sqrt(jnp.sum(jnp.square(rest)))
         is_next, unit = places == cycle.size + 1, (places[:-1] == cycle.size).astype(dtype)
         null = jnp.where(is_next, -(cycle.null[:-1] @ column) / jnp.maximum(new, eps), cycle.null)
@@ -130,6 +133,24 @@ def _cycle(
     )
     end = lax.while_loop(lambda cycle: ~cycle.is_done, extend, first)
     return end._replace(left=safe_divide(end.left, end.scale))
+
+
+def _without_basis(vector: Array, basis: Array, count: Array) -> tuple[Array, Array]:
+    """`_orthogonalised`, for a basis that is zero after `count` rows."""
+    if len(vector) <= _SHORT or len(basis) <= _BLOCK:
+        return _orthogonalised(vector, basis)
+
+    def remove(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        """Modified Gram-Schmidt, for which one round is enough. The last block may overlap."""
+        start, vector, parts = carry
+        rows, old = (lax.dynamic_slice_in_dim(array, start, _BLOCK) for array in (basis, parts))
+        more = rows @ vector
+        parts = lax.dynamic_update_slice_in_dim(parts, old + more, start, 0)
+        return start + _BLOCK, vector - more @ rows, parts
+
+    first = jnp.int32(0), vector, jnp.zeros(len(basis), vector.dtype)
+    _, vector, parts = lax.while_loop(lambda carry: carry[0] < count, remove, first)
+    return vector, parts
 
 
 def _orthogonalised(vector: Array, rows: Array, height: int | None = None) -> tuple[Array, Array]:

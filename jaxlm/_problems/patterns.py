@@ -13,7 +13,7 @@ from .._linear.model import LinearSolver
 from .._solver.formulation import Formulation
 from .._sparse.dependence import TooDense
 from .._sparse.detection import detect, too_dense
-from .._sparse.newton import SquareBandSolver
+from .._sparse.newton import SparseNewtonSolver
 from .._sparse.solver import Sparse, SparseSolver
 from .._sparse.structure import Structure
 from .._tracing.functions import is_traced, slots
@@ -51,8 +51,8 @@ def with_structure(formulation: F) -> F:
     checks = solver.pattern is not None or has_rules
 
     def having(structure: Any) -> F:
-        is_band = solver.favours_newton and structure and structure.diagonals
-        kind = SquareBandSolver if is_band else SparseSolver
+        has_lu = solver.favours_newton and structure and structure.has_lu
+        kind = SparseNewtonSolver if has_lu else SparseSolver
         own = kind(structure, checks, formulation.settings.unknowns, None, solver.favours_newton)
         return replace(formulation, settings=replace(formulation.settings, solver=own))
 

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sparse
 
-# With more diagonals on each side, the host's supernodes are faster. Each entry of a row meets each
-# other in JᵀJ, so the count of those pairs is limited too.
-_WIDEST, _MOST_PAIRS = 32, 2**24
+# With more diagonals of JᵀJ on each side, the host's supernodes are faster. A square J may have
+# twice as many, as it is mostly factored itself.
+_WIDEST = 16
+_MOST_PAIRS = 2**24  # of entries in one row, each of which is a term of JᵀJ
 
 
 class Diagonals(NamedTuple):
@@ -71,4 +72,5 @@ def find_band(pattern: Any, neighbours: Any) -> Band | None:
     orders = np.arange(size), reverse_cuthill_mckee(neighbours, symmetric_mode=True)
     best = min(map(band, orders), key=lambda band: band.reach)
     is_small = np.sum(np.square(np.diff(pattern.indptr), dtype=float)) <= _MOST_PAIRS
-    return best if is_small and best.reach <= min(_WIDEST, size // 4) else None
+    widest = _WIDEST * (2 if pattern.shape[0] == size else 1)
+    return best if is_small and best.reach <= min(widest, size // 4) else None

@@ -1,4 +1,4 @@
-"""JᵀJ + diag(damping), factored by SciPy's SuperLU on the host, in float64.
+"""JᵀJ + diag(damping), or a square J, factored by SciPy's SuperLU on the host, in float64.
 
 A long row would fill JᵀJ, so it borders the matrix instead. A factor can't be handed to JAX: the
 latest are kept here, and JAX gets a handle. One that has been dropped is made again.
@@ -131,4 +131,32 @@ class HostFactors:
             return None
 
 
-normal_equations = lru_cache(maxsize=8)(HostFactors)
+class SquareFactors(HostFactors):
+    """The LU factors of a square J. Their inputs are its entries and `free`, which is all true."""
+
+    def divide(self, transposed: np.ndarray, vector: np.ndarray, *inputs: np.ndarray) -> tuple[Any]:
+        with np.errstate(over="ignore"):
+            return (self._divide(self._factor(*inputs), vector, transposed).astype(vector.dtype),)
+
+    def _divide(self, factor: Any, vector: np.ndarray, transposed: Any) -> np.ndarray:
+        if factor is None:
+            return np.full(len(vector), np.nan)
+        return factor.solve(vector.astype(float), "T" if transposed else "N")
+
+    def _solve(self, factor: Any, vector: np.ndarray) -> np.ndarray:
+        return self._divide(factor, self._divide(factor, vector, True), False)
+
+    def _factor_anew(self, *inputs: np.ndarray) -> Any:  # pyright: ignore
+        from scipy.sparse.linalg import splu
+
+        pattern, entries = self.structure.pattern, inputs[0].astype(float)
+        matrix = sparse.csr_array((entries, pattern.indices, pattern.indptr), pattern.shape)
+        try:
+            return (
+                splu(matrix.tocsc(), relax=1, panel_size=2) if np.isfinite(entries).all() else None
+            )
+        except RuntimeError:  # a pivot of exactly zero
+            return None
+
+
+normal_equations, square_factors = map(lru_cache(maxsize=8), (HostFactors, SquareFactors))

@@ -104,15 +104,15 @@ class _OnHost(OfEntries):
     def factor(self, damping: Array, free: Array) -> tuple[Any, Array]:
         shifted, function = damping + self.shift, normal_equations(self.structure).factor
         like = (damping[0], jax.ShapeDtypeStruct((8,), np.uint32))
-        least, handle = _on_host(function, like, self.arrays, shifted, free)
+        least, handle = on_host(function, like, self.arrays, shifted, free)
         return (handle, shifted, free), least - self.shift
 
     def solve(self, factor: Any, vector: Array) -> Array:
         function, (handle, *rest) = normal_equations(self.structure).solve, factor
-        return _on_host(function, (vector,), vector, handle, self.arrays, *rest)[0]
+        return on_host(function, (vector,), vector, handle, self.arrays, *rest)[0]
 
 
-def _on_host(function: Callable[..., Any], like: tuple[Any, ...], *inputs: Array) -> list[Array]:
+def on_host(function: Callable[..., Any], like: tuple[Any, ...], *inputs: Array) -> list[Array]:
     """Arrays go both ways as words, since the host's thread may not have float64 turned on."""
     dtypes = [a.dtype for a in inputs]
 

@@ -73,6 +73,11 @@ class Structure:
     def diagonals(self) -> Diagonals | None:
         return self.band and self.band.diagonals
 
+    @property
+    def has_lu(self) -> bool:
+        """Whether J can be factored itself, if it is square."""
+        return self._form is None or self.diagonals is not None
+
     @cached_property
     def neighbours(self) -> Any:
         """The pattern of JᵀJ, without the long rows."""

@@ -46,6 +46,13 @@ def test_the_damped_iteration_reaches_the_damped_solution(restart):
     )
 
 
+def test_a_long_basis_stays_orthogonal_in_float32():
+    values = np.geomspace(1, 1e3, 10, dtype=np.float32).repeat(50)
+    side = np.full(500, 500**-0.5, np.float32)
+    found = gmres(lambda v: values * v, side, 1e-5, restart=30, limit=40, least_gain=1e-3)
+    close(values * found.solution / side, 1, 1e-3)
+
+
 @pytest.mark.parametrize("dtype", [np.float32, slow_unless(False, np.float64)])
 def test_a_batch_of_layers_and_its_gradient(dtype, backend):
     gains, tolerance = np.array([0, 0.5, 1.1, np.nan], dtype), 1e3 * np.finfo(dtype).eps
