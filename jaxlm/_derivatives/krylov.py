@@ -15,9 +15,8 @@ from .._tracing.control import rarely
 from .inverse import RANK_POWER
 
 # The powers of eps: of the remainder that is aimed at, of one that is always accepted, and of the
-# largest that is accepted as the rounding error of an ill-conditioned product.
-_AIM, _ACCEPTED, _ROUNDED = 0.85, 0.6, 0.25
-_LEAST_GAIN = 1e-3  # of a cycle
+# largest, once preconditioned, that is accepted as the rounding error of an ill-conditioned J.
+_AIM, _ACCEPTED, _ROUNDED = 0.85, 0.6, 0.4
 
 
 @dataclass(frozen=True)
@@ -50,9 +49,11 @@ class SquareSystem:
         tolerance = jnp.maximum(aim, eps**_AIM).astype(side.dtype)
 
         def is_solved(v: Array, remainder: Array) -> Array:
-            length = norm(v)
-            allowed = jnp.clip(4 * eps * length, eps**_ACCEPTED, eps**_ROUNDED)
-            return (norm(remainder) <= jnp.maximum(allowed, aim)) & (length < eps**-RANK_POWER)
+            length, left = norm(v), norm(remainder)
+            is_rounding = norm(precondition(remainder)) <= eps**_ROUNDED * norm(precondition(side))
+            is_rounding &= left <= 4 * eps * length
+            is_small = left <= jnp.maximum(eps**_ACCEPTED, aim)
+            return (is_small | is_rounding) & (length < eps**-RANK_POWER)
 
         found = gmres(
             lambda w: self.jvp(precondition(w)),
@@ -60,7 +61,6 @@ class SquareSystem:
             tolerance,
             restart=self.restart,
             limit=None,
-            least_gain=_LEAST_GAIN,
         )
         v = precondition(found.solution)
 

@@ -47,7 +47,7 @@ def gmres(
     *,
     restart: int,
     limit: int | None,
-    least_gain: float,
+    least_gain: float = 1e-3,
     damping: Any = None,
 ) -> Iterate:
     """From zero, until ‖r‖ ≤ `tolerance` for a `vector` of length 1, or for `limit` iterations.

@@ -28,9 +28,12 @@ class _Factor(NamedTuple):
     def pivots(self) -> Array:
         return jnp.zeros_like(self.shares)  # Some directions have no curvature.
 
+    def divide(self, vector: Array) -> Array:
+        return self.triangular.solve(vector / self.lengths) / self.lengths
+
     def shortest(self, rows: Array, change: Array) -> Array:
         """The damped e for which Ĵ·e is this change."""
-        return self.shares * (rows @ (self.triangular.solve(change / self.lengths) / self.lengths))
+        return self.shares * (rows @ self.divide(change))
 
 
 @dataclass(frozen=True)
@@ -71,6 +74,8 @@ class DualSolver(Solver):
         return Step(factor.shortest(rows, -(value if fixed is None else value + fixed @ rows)))
 
     def solve(self, residual: Residual, model: LinearModel, factor: Any, vector: Array) -> Array:
-        """By Woodbury's identity."""
-        rows, scaled = model.solver_data[0], factor.shares * vector
-        return (scaled - factor.shortest(rows, scaled @ rows)) / factor.least
+        """Woodbury's identity cancels if λ is small, so it serves only for what Ĵᵀ·u leaves."""
+        rows = model.solver_data[0]
+        u = factor.divide((factor.shares * vector) @ rows)
+        rest = factor.shares * (vector - rows @ u)
+        return factor.shortest(rows, u) + (rest - factor.shortest(rows, rest @ rows)) / factor.least

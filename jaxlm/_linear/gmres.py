@@ -18,7 +18,6 @@ from .residual import Residual
 
 # The forcing term is Eisenstat and Walker's (1996), γ·(‖F‖/‖F_previous‖)², and at most the second.
 _FORCING_FACTOR, _LOOSEST = 0.9, 0.1
-_LEAST_GAIN = 1e-2  # of a cycle
 # If GMRES leaves more of F than this, its space lacks the way down, which CG's always holds.
 _STAGNANT = 0.9
 # The norms of the columns are kept after a step that moves x by less than the first fraction, and
@@ -118,7 +117,6 @@ class GMRESSolver(CGSolver):
             forcing,
             restart=self.restart,
             limit=self.max_iters,
-            least_gain=_LEAST_GAIN,
             damping=least,
         )
         left = norm(found.remainder)

@@ -137,8 +137,7 @@ class DefaultSteps(Algorithm):
     ) -> tuple[Array, _Memory]:
         ratio, accepted, is_measurable = _gain(problem, point, proposal, trial)
         lands = problem.lands_on_bound(point.x, trial.x)  # That may rightly switch unknowns off.
-        if not problem.solver.is_dual:  # There other unknowns can stand in for one that is lost.
-            accepted &= lands | ~_has_collapsed(point, trial)
+        accepted &= lands | ~_has_collapsed(problem, point, trial)
         accepted |= point.is_flat & (reduction(point, trial) > 0)
 
         damping = select(accepted, _lowered(memory, proposal, ratio), _raised(problem, memory))
@@ -196,10 +195,13 @@ def _in_common_units(point: Point) -> Array:
     """Dⱼ = min(max c, 1000·cⱼ), for far more unknowns than residuals, as in a network.
 
     Many steps then fit equally well. With Dⱼ = cⱼ, the shortest would move the weights with the
-    smallest columns furthest, where the model is least linear. The limit serves mixed units.
+    smallest columns furthest, where the model is least linear. But if a quarter are that small, the
+    units differ, and a few unknowns would have to do all the moving.
     """
-    ratios = safe_divide(jnp.max(point.column_norms), point.column_norms)
-    return jnp.where(point.column_norms > 0, jnp.square(jnp.minimum(ratios, _MOST_EVENED)), 1)
+    is_used = point.column_norms > 0
+    ratios = jnp.where(is_used, safe_divide(jnp.max(point.column_norms), point.column_norms), 1)
+    is_common = 4 * jnp.sum(ratios > _MOST_EVENED) < jnp.sum(is_used)
+    return jnp.where(is_common, jnp.square(jnp.minimum(ratios, _MOST_EVENED)), 1)
 
 
 def _with_floor(scaling: Array, point: Point, steps: Array) -> Array:
@@ -271,10 +273,13 @@ def _gain(problem: Problem, point: Point, proposal: Proposal, trial: Point) -> t
     return ratio, (ratio > _LEAST_GAIN_RATIO) & ~may_cycle, is_measurable
 
 
-def _has_collapsed(point: Point, trial: Point) -> Array:
+def _has_collapsed(problem: Problem, point: Point, trial: Point) -> Array:
     """Whether a column has shrunk far more than F, as on a plateau from which no slope leads."""
     shrinkage = jnp.minimum(safe_divide(trial.norm, point.norm), 1)
-    return jnp.any(trial.column_norms < _COLLAPSE * shrinkage * point.column_norms)
+    collapsed = trial.column_norms < _COLLAPSE * shrinkage * point.column_norms
+    if problem.solver.is_dual:  # In a network, a few columns pass through zero in most steps.
+        return 100 * jnp.sum(collapsed) > len(collapsed)
+    return jnp.any(collapsed)
 
 
 def _off_flat_point(problem: Problem, point: Point, x: Array, steps: Array) -> Array:

@@ -23,6 +23,7 @@ _FIRST_REVIEW = 16
 _OUTWEIGHED = 100
 # A residual within this many eps of the largest terms that it has had is rounding error.
 _RESIDUAL_ROUNDING = 256
+_MANY, _SEEN = 32, 0.3  # of `_is_smooth`
 # The fraction of ‖F‖² that Newton's step removes near any root, and at most that near a minimum.
 _REDUCTION_NEAR_ROOT, _REDUCTION_NEAR_MINIMUM = 0.5, 0.01
 _FALL = 0.5  # While each step leaves less of ‖F‖ than this, no weights need a review.
@@ -183,9 +184,22 @@ class Root(NamedTuple):
         # If an unfinished step leaves most of F, that may be the smooth part, which CG finds last.
         is_rounding = point.norm <= _RESIDUAL_ROUNDING * eps * terms
         is_rounding &= ~proposal.unfinished | (proposal.predicted > _REDUCTION_NEAR_ROOT)
+        is_rounding &= ~_is_smooth(progress, terms)
         is_rounding |= point.misfits.at_rounding
         arrives = progress.step_test_met & (converging | is_rounding)
         return Root(self.weights, terms, converging, self.stopped_near_root | arrives)
+
+
+def _is_smooth(progress: Progress, terms: Array) -> Array:
+    """Whether F is no rounding error, as J hardly sees it.
+
+    On a fine grid the terms are huge, so a misfit that no step can remove may be small beside them.
+    Rounding error has no pattern, and for a large square J it gives a ĝ of about length 1.
+    """
+    settings, point = progress.problem.settings, progress.point
+    if settings.complementary or not _MANY < settings.size == settings.unknowns.size:
+        return jnp.bool_(False)
+    return (point.norm > 2 * settings.eps * terms) & (norm(point.scaled_gradient) < _SEEN)
 
 
 def _is_stationary(progress: Progress) -> Array:

@@ -11,7 +11,7 @@ import jaxlm
 from jaxlm import GMRES, Status
 from jaxlm._linear.arnoldi import gmres
 
-from ..common import close, differences, slow_unless, solved
+from ..common import close, differences, name_of, slow_unless, solved
 
 SIZE = 60
 RNG = np.random.default_rng(0)
@@ -191,3 +191,14 @@ def test_the_logger_names_a_solver_for_a_huge_jacobian(caplog):
     with caplog.at_level("INFO", "jaxlm"):
         jax.eval_shape(lambda: jaxlm.root(jnp.sin, jnp.ones(1500)).x)
     assert "1500 × 1500" in caplog.text and "jaxlm.GMRES()" in caplog.text
+
+
+@pytest.mark.parametrize(
+    "solver", [GMRES(), slow_unless(False, None), slow_unless(False, jaxlm.Sparse())], ids=name_of
+)
+def test_a_grid_past_its_fold_has_no_root_in_float32(solver):
+    """Bratu's equation on a line has none above 3.5138."""
+    fn = lambda u, heat: jnp.diff(jnp.pad(u, 1), 2) * 101**2 + heat * jnp.exp(u)
+    one = lambda heat: jaxlm.root(fn, jnp.zeros(100), (heat,), linear_solver=solver)
+    with jax.enable_x64(False):
+        assert list(jax.vmap(one)(jnp.array([1, 3.5, 3.6, 4])).success) == [1, 1, 0, 0]

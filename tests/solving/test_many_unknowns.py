@@ -146,3 +146,14 @@ def test_a_wide_fit_with_repeated_rows_reaches_the_least_cost(spread, bounds):
 def test_a_wide_root_has_the_shortest_derivative():
     slopes = jax.jacfwd(lambda y: jaxlm.root(lambda x: WIDE @ x - y, np.zeros(70)).x)(np.ones(20))
     close(slopes, np.linalg.pinv(WIDE))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("x64", [False, True])
+def test_a_wide_fit_in_mixed_units_or_with_unequal_rows_stays_near_its_start(x64):
+    units, weights = np.geomspace(1e-4, 1e4, 70), np.geomspace(1e-2, 1e2, 20)
+    with jax.enable_x64(x64):
+        mixed = jaxlm.least_squares(lambda x: WIDE @ jnp.exp(x * units) - 5, np.zeros(70))
+        unequal = jaxlm.least_squares(lambda x: weights * (WIDE @ jnp.sinh(x) - 5), np.zeros(70))
+    assert mixed.success and mixed.cost < 1e-9 and np.abs(mixed.x * units).max() < 10
+    assert unequal.success and unequal.cost < 1e-6 and unequal.steps < 80
