@@ -1,7 +1,7 @@
 """Restarted GMRES (Saad and Schultz, 1986), with damping.
 
-It minimises ‖b - A·w‖² + λ·‖w‖². Each cycle builds an orthonormal basis V of a Krylov space, with
-A·V = V'·H, and adds V·y to w. With r = b - A·w, y is the least-squares solution of
+Each cycle builds an orthonormal basis V of the Krylov space of r = b - A·w, with A·V = V'·H. It
+adds to w the V·y that minimises ‖r‖² + λ·‖w‖². That y is the least-squares solution of
 
     [H; √λ·I]·y = [‖r‖·e₁; -√λ·Vᵀw]
 

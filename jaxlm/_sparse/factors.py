@@ -159,4 +159,5 @@ class SquareFactors(HostFactors):
             return None
 
 
-normal_equations, square_factors = map(lru_cache(maxsize=8), (HostFactors, SquareFactors))
+normal_equations = lru_cache(maxsize=8)(HostFactors)
+square_factors = lru_cache(maxsize=8)(SquareFactors)

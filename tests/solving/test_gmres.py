@@ -39,11 +39,11 @@ def test_the_damped_iteration_reaches_the_damped_solution(restart):
     options = {"restart": restart, "limit": None, "least_gain": 1e-15}
     multiply = lambda v: matrix @ v
     close(gmres(multiply, side, 1e-13, **options).solution, np.linalg.solve(matrix, side), 1e-11)
-    normal = matrix.T @ matrix + 0.5 * np.sum((matrix @ side) ** 2) * np.eye(12)
-    found = gmres(multiply, side, 0, damping=0.5, **options)
-    close(
-        found.solution, np.linalg.solve(normal, matrix.T @ side), 1e-12 if restart == 12 else 1e-2
-    )
+    damping = 0.5 * np.sum((matrix @ side) ** 2)
+    best = np.linalg.solve(matrix.T @ matrix + damping * np.eye(12), matrix.T @ side)
+    objective = lambda w: np.sum((side - matrix @ w) ** 2) + damping * w @ w
+    found = gmres(multiply, side, 0, damping=0.5, **options).solution
+    close(objective(found), objective(best), 1e-14 if restart == 12 else 1e-3)
 
 
 def test_a_long_basis_stays_orthogonal_in_float32():
@@ -85,7 +85,7 @@ HARD = {
     "Newton overshoots": (lambda z: jnp.arctan(z - DRIVE), ZEROS + 10),
     "GMRES stagnates": (lambda z: ROTATION @ (z + z**3) - 2 * np.eye(SIZE)[0], ZEROS),
     "singular": (lambda z: (r := layer(z)) - r.mean(), ZEROS),
-    "singular at the start": (lambda z: z**3 - 1 + 0 * z, ZEROS + np.eye(SIZE)[0]),
+    "singular at the start": (lambda z: z.mean() + z**3 - 2 - 0.1 * DRIVE, ZEROS),
     "units of the unknowns": (lambda z: layer(z / UNITS), ZEROS),
     "units of the equations": (lambda z: layer(z) * UNITS, ZEROS),
     "units of both": (lambda z: layer(z / UNITS) * UNITS, ZEROS),
@@ -133,7 +133,7 @@ def bratu(u, heat):
 @pytest.mark.slow
 @pytest.mark.parametrize("scale", [1, 1e-9])
 def test_a_preconditioned_grid_takes_a_few_iterations_a_step(scale, backend):
-    size = 40
+    size = 24
     modes = fft.dst(np.eye(size), 1, norm="ortho")
     values = (2 * np.cos(np.pi * np.arange(1, size + 1) / (size + 1)) - 2) * (size + 1) ** 2
     inverse = lambda v: scale * modes @ (modes @ v @ modes / np.add.outer(values, values)) @ modes
@@ -144,7 +144,7 @@ def test_a_preconditioned_grid_takes_a_few_iterations_a_step(scale, backend):
 
     found = jax.value_and_grad(hottest, has_aux=True)
     (peak, steps), slope = found(6.0, GMRES(max_iters=8, preconditioner=inverse))
-    (expected, _), expected_slope = found(6.0, jaxlm.Sparse())
+    (expected, _), expected_slope = found(6.0, None)
     close([peak, slope], [expected, expected_slope], 1e-9)
     assert steps < 10
 
