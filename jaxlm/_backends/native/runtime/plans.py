@@ -27,6 +27,7 @@ from .library import COMPILER
 # A member has one thread. With a state beyond this many numbers, XLA gains by sharing its arrays
 # among all of them.
 _LARGEST_LONE_STATE = 2**19
+_LONG_SCAN = 1000
 
 
 class Plan(NamedTuple):
@@ -100,6 +101,18 @@ def _unknown_type(nodes: Sequence[Node]) -> Unsupported | None:
     return None if dtype is None else Unsupported(f"it uses the type {dtype}")
 
 
+def _suits_one_thread(graph: Any) -> bool:
+    """XLA can't share the passes of a long scan, and copies each slice of a huge matrix."""
+
+    def goes_by_rows(op: Any) -> bool:
+        if op.name == "scan":
+            return op.params["length"] > _LONG_SCAN
+        is_slice = op.name == "dynamic_slice" and len(op.inputs[0].shape) == 2
+        return is_slice and math.prod(op.inputs[0].shape) > _LARGEST_LONE_STATE
+
+    return has_large_matrices(graph) or any(map(goes_by_rows, graph.walk()))
+
+
 def source_of(loop: Loop, batch: Batch, target: Target) -> Source:
     nodes = [*loop.graph.inputs, *loop.graph.outputs]
     nodes += [node for op in loop.graph.walk() for node in (*op.inputs, *op.outputs)]
@@ -107,7 +120,7 @@ def source_of(loop: Loop, batch: Batch, target: Target) -> Source:
         raise Unsupported("it has a symbolic shape")
     is_huge = sum(math.prod(node.shape) for node in loop.state) > _LARGEST_LONE_STATE
     scatters = any(op.name == "scatter-add" for op in loop.graph.ops)  # XLA's takes one thread.
-    if batch.count == 1 and is_huge and not (scatters or has_large_matrices(loop.graph)):
+    if batch.count == 1 and is_huge and not (scatters or _suits_one_thread(loop.graph)):
         raise Unsupported("XLA's threads are faster on one problem of this size")
     if found := _unknown_type(nodes):
         raise found
