@@ -213,11 +213,8 @@ class Options:
 
     def _solver(self, modes: Modes, layout: Layout, size: int, is_square: bool) -> Solver:
         """The linear solver. A preconditioner is left out: it is traced, and travels as data."""
-        solver, unknowns, itemsize = (
-            self.linear_solver,
-            layout.size,
-            layout.real_dtypes[-1].itemsize,
-        )
+        solver, unknowns = self.linear_solver, layout.size
+        itemsize = layout.real_dtypes[-1].itemsize
         is_wide = solver is None and unknowns > max(_FEW_UNKNOWNS, 2 * size)
         is_very_wide = (
             is_wide and modes.reverse and unknowns > max(_WIDE_UNKNOWNS, _WIDE_RATIO * size)
