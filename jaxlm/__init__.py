@@ -12,6 +12,7 @@ from ._linear.cg import CG
 from ._linear.direct import QR, Cholesky
 from ._linear.gmres import GMRES
 from ._problems.implicit import implicit
+from ._problems.minimize import minimize
 from ._problems.solvers import complementarity, kkt, least_squares, root
 from ._solution import History, Solution, Status
 from ._solver.lm import LM
@@ -47,6 +48,7 @@ __all__ = [
     "implicit",
     "kkt",
     "least_squares",
+    "minimize",
     "plot",
     "propagate",
     "root",

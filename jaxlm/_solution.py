@@ -26,6 +26,7 @@ class Status(IntEnum):
     NOT_A_ROOT = 3
     NONFINITE = 4
     INVALID_INPUT = 5
+    INFEASIBLE = 6
 
 
 _MESSAGES = {
@@ -33,7 +34,8 @@ _MESSAGES = {
     Status.MAX_STEPS: "The solver ran out of steps. Raise `max_steps`, or start closer.",
     Status.STALLED: (
         "No step helped, yet this is no solution. The model may be flat here (a plateau), or an "
-        "unknown may have run off: start closer, or give `bounds`. Otherwise look for a jump, "
+        "unknown may have run off, as where the cost has no lower limit: start closer, or give "
+        "`bounds`. Otherwise look for a jump, "
         "noise or NaN in the function near `x`, or a wrong `jac`; for noise, set `atol`."
     ),
     Status.NOT_A_ROOT: (
@@ -50,12 +52,17 @@ _MESSAGES = {
         "not finite, a negative count, too few points, a sparse `pattern` that misses an entry, "
         "or `sigma_x` with a model that mixes points. Correct that input."
     ),
+    Status.INFEASIBLE: (
+        "The constraints' violation stopped falling above zero, and `x` is where it did. They may "
+        "contradict each other or the bounds: check their signs, as `ineq` must be ≥ 0. If they "
+        "aren't linear, try another start."
+    ),
 }
 
 
 def is_usable(status: Any) -> Any:
     """Whether a solve got far enough for its point to have derivatives."""
-    return (status != Status.NONFINITE.value) & (status != Status.INVALID_INPUT.value)
+    return status < Status.NONFINITE.value
 
 
 class History(NamedTuple):
@@ -83,20 +90,21 @@ class Solution:
 
     Attributes:
         x: like `x0`. On failure, the best finite point seen, or else the start. With `damping0`,
-            `MAX_STEPS` gives the last point.
-        cost: ½‖residual‖², or the robust cost.
-        residual: the residual at `x`. For `complementarity` and `kkt`, the Fischer-Burmeister one.
+            `MAX_STEPS` gives the last point, as does any failure under constraints.
+        cost: ½‖residual‖², or the robust cost; for `minimize`, the objective.
+        residual: the residual at `x`. For `complementarity` and `kkt`, the Fischer-Burmeister one;
+            for `minimize`, None.
         aux: the second output of `fn` at `x`, if `has_aux`.
         status: a `Status` code.
         success: `status == Status.SUCCESS`.
-        optimality: the norm of the projected gradient; for `complementarity` and `kkt`, of the
-            natural residual.
+        optimality: the norm of the projected gradient, of the Lagrangian if there are constraints;
+            for `complementarity` and `kkt`, of the natural residual.
         steps: trial steps, rejected ones included.
         nfev: evaluations of the residual.
         njev: evaluations of the Jacobian.
         history: a `History`, if one was asked for.
-        eq_multipliers: from `kkt`, shaped like the output of `eq`.
-        ineq_multipliers: from `kkt`, shaped like the output of `ineq`.
+        eq_multipliers: shaped like the output of `eq`.
+        ineq_multipliers: shaped like the output of `ineq`.
         damping: that of the next step. Pass it as `damping0`, with `x`, to go on from here.
 
     >>> sol = jax.vmap(lambda c: jaxlm.root(lambda x: x**2 - c, 1.0))(jnp.array([4.0, jnp.nan]))

@@ -18,13 +18,13 @@ class BandLU(NamedTuple):
     swaps: Array
 
     @classmethod
-    def of(cls, rows: Array, below: int) -> "BandLU":
+    def of(cls, rows: Array, below: int, swaps: bool = True) -> "BandLU":
         """`below` is at least 1. If A is singular, the factor isn't finite."""
 
         def eliminate(window: Array, new: Array) -> tuple[Array, BandLU]:
             window = jnp.concatenate([window, new[None]])
-            swap = lax.argmax(jnp.abs(window[:, 0]), 0, np.int32)
-            pivot, rest = _swapped(window, swap)
+            swap = lax.argmax(jnp.abs(window[:, 0]), 0, np.int32) if swaps else jnp.int32(0)
+            pivot, rest = _swapped(window, swap) if swaps else (window[0], window[1:])
             inverse = 1 / pivot[0]
             multipliers = rest[:, 0] * inverse
             rest = rest[:, 1:] - multipliers[:, None] * pivot[None, 1:]

@@ -81,14 +81,17 @@ def pose(
     loss: Any = "linear",
     f_scale: Any = 1.0,
     sound: Any = None,
+    solves: bool = True,
 ) -> tuple[Equations, Any]:
-    """The arguments of `solve`."""
+    """The arguments of `solve`. Unless it `solves` them as they are, they need no linear solver."""
     x0 = as_start(x0)
     bounds, unknowns = as_bounds(bounds, x0), Layout.of(x0)
     function, jac, preconditioner = trace_user(fn, x0, args, options)
     size = function.code.values(options.has_aux).size
     loss = as_loss(loss, f_scale, size, unknowns.real_dtypes[-1])
     others, is_bounded = [loss and loss.function], bounds is not None
-    settings = options.settings(function, others, unknowns, size, needs_root, is_bounded)
+    settings = options.settings(
+        function, others, unknowns, size, needs_root, is_bounded, solves=solves
+    )
     equations = Equations(function, jac, preconditioner, bounds, settings, loss, sound)
     return with_structure(options.attached(equations)), x0

@@ -162,6 +162,7 @@ class Options:
         needs_root: bool,
         bounded: bool,
         complementary: bool = False,
+        solves: bool = True,
     ) -> Settings:
         """The settings for a residual of length `size`, which is made of `fn` and `others`."""
         method = algorithm_of(self.method, EscapingSteps() if complementary else None)
@@ -181,7 +182,9 @@ class Options:
         is_square = needs_root and size == unknowns.size
         if isinstance(self.linear_solver, GMRES):
             _check_gmres(needs_root and not complementary, method, size, unknowns.size)
-        solver = self._solver(modes, unknowns, size, is_square and not complementary)
+        solver = CholeskySolver()
+        if solves:
+            solver = self._solver(modes, unknowns, size, is_square and not complementary)
         if is_square and method == DefaultSteps() and size > _FEW_EQUATIONS:
             if isinstance(solver, SparseSolver):
                 solver = replace(solver, favours_newton=True)

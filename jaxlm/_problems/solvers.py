@@ -1,4 +1,4 @@
-"""The four solvers that users call: their signatures and their documentation."""
+"""The solvers of residuals and equations: their signatures and their documentation."""
 
 import math
 from collections.abc import Callable
@@ -9,7 +9,9 @@ from jax import Array
 from .._linear.model import LinearSolver
 from .._solution import Solution
 from .._solver.method import Method
+from .constraints import as_multipliers
 from .equations import pose
+from .minimize import solve_constrained
 from .options import Jacobian, Number, Options, explains_options
 from .solve import solve
 from .variational import solve_variational
@@ -21,7 +23,10 @@ def least_squares(
     x0: Any,
     args: tuple[Any, ...] = (),
     *,
+    eq: Callable[..., Any] | None = None,
+    ineq: Callable[..., Any] | None = None,
     bounds: Any = None,
+    multipliers0: tuple[Any, Any] | None = None,
     loss: str | Callable[..., Any] = "linear",
     f_scale: Any = 1.0,
     method: Method | None = None,
@@ -46,7 +51,10 @@ def least_squares(
         fn: a pure JAX function that returns the residuals, as an array or a pytree.
         x0: the start, an array or a pytree. The solution has its structure and dtype.
         args: more arguments for `fn`. Leaves that are neither arrays nor numbers are static.
+        eq: constraints `eq(x, *args)` = 0, as in `minimize`.
+        ineq: constraints `ineq(x, *args)` ≥ 0.
         bounds: `(lower, upper)`, each a scalar or a pytree prefix of `x0`.
+        multipliers0: those of the constraints in an earlier solution, for a warm start.
         loss: "linear", "soft_l1", "huber", "cauchy", "arctan", or a function ρ(z) with ρ(0) = 0.
             The cost is ½·f_scale²·Σρ(z), where z = (residual / f_scale)².
         f_scale: the size of residual at which a robust loss starts to discount.
@@ -74,8 +82,11 @@ def least_squares(
     True 2.000 0.700
     """
     options = Options.among(locals())
-    posed = pose(fn, x0, args, options, needs_root=False, bounds=bounds, loss=loss, f_scale=f_scale)
-    return solve(*posed)
+    terms = dict(bounds=bounds, loss=loss, f_scale=f_scale)
+    if eq is None and ineq is None:
+        as_multipliers(None, None, multipliers0, None)
+        return solve(*pose(fn, x0, args, options, needs_root=False, **terms))
+    return solve_constrained(fn, x0, args, options, eq, ineq, multipliers0, False, **terms)
 
 
 @explains_options()
@@ -170,7 +181,7 @@ def kkt(
 ) -> Solution:
     """Solve fn + ∇eqᵀ·y - ∇ineqᵀ·z = 0, with eq = 0 and 0 ≤ z ⟂ ineq ≥ 0.
 
-    To minimise an objective, pass `fn = jax.grad(objective)`. Unless the problem is convex, a KKT
+    It is for variational inequalities and games. To minimise an objective, use `minimize`: a KKT
     point may be a saddle or a maximum. The other arguments are those of `least_squares`.
 
     Args:

@@ -11,7 +11,6 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from .._backends.primitive import apply
@@ -25,8 +24,9 @@ from .._solver.reports import Result
 from .._tracing.functions import Function, trace
 from .._tracing.vectors import Layout, ravel
 from .balance import Balance, balance
+from .constraints import as_multipliers
 from .fischer_burmeister import in_box
-from .inputs import as_bounds, as_start, trace_user, value_layout
+from .inputs import as_bounds, as_start, trace_user
 from .options import Options
 from .patterns import with_structure
 from .solve import solve
@@ -114,15 +114,8 @@ def solve_variational(
     _check_square(Layout.of(x0), function.code.values(options.has_aux))
     equalities = None if eq is None else trace("eq", eq, x0, args)
     inequalities = None if ineq is None else trace("ineq", ineq, x0, args)
-    multipliers0 = (None, None) if multipliers0 is None else multipliers0
-    if not isinstance(multipliers0, tuple | list) or len(multipliers0) != 2:
-        raise TypeError(
-            "`multipliers0` must be a pair `(eq_multipliers, ineq_multipliers)`; either may be "
-            "None."
-        )
     dtype, inside = Layout.of(x0).real_dtypes[-1], float(isinstance(options.method, InteriorLM))
-    y = _multipliers("eq", equalities, multipliers0[0], 0.0, dtype)
-    z = _multipliers("ineq", inequalities, multipliers0[1], inside, dtype)
+    y, z = as_multipliers(equalities, inequalities, multipliers0, dtype, inside)
     if preconditioner is not None and Layout.of((y, z)).size:
         raise ValueError(
             "`preconditioner` acts on x alone, so it can't serve `eq` or `ineq`. Leave it out."
@@ -156,7 +149,7 @@ def _check_square(unknowns: Layout, values: Layout) -> None:
         raise ValueError(
             f"`fn` must return a pytree shaped like `x0`, {unknowns.structure} with shapes "
             f"{shapes[0]}, but returned {values.structure} with shapes {shapes[1]}. "
-            "To minimise an objective, pass its `jax.grad`."
+            "To minimise an objective, use `minimize`, or pass its `jax.grad`."
         )
 
 
@@ -164,27 +157,3 @@ def _has_names(layout: Layout) -> bool:
     """Whether a dict is part of it, whose entries can't be paired with others by position."""
     paths = jax.tree.leaves_with_path(layout.structure.unflatten(range(len(layout.leaves))))
     return any(isinstance(key, jax.tree_util.DictKey) for path, _ in paths for key in path)
-
-
-def _multipliers(
-    name: str, function: Function | None, start: Any, default: float, dtype: Any
-) -> Any:
-    if function is None:
-        if jax.tree.leaves(start):
-            raise ValueError(
-                f"`multipliers0` has values for `{name}`, but there is no `{name}`. Use None."
-            )
-        return None
-    layout = value_layout(name, function, may_be_empty=True)
-    if any(dtype.kind == "c" for _, dtype in layout.leaves):
-        raise TypeError(f"`{name}` must be real. Return its real and imaginary parts.")
-    structure, shapes = layout.structure, [shape for shape, _ in layout.leaves]
-    if start is None:
-        return structure.unflatten(np.full(shape, default, dtype) for shape in shapes)
-    try:
-        given = (jnp.asarray(leaf, dtype) for leaf in structure.flatten_up_to(start))
-        return structure.unflatten(map(jnp.broadcast_to, given, shapes))
-    except (TypeError, ValueError) as error:
-        raise ValueError(
-            f"The `{name}` part of `multipliers0` must be shaped like the output of `{name}`."
-        ) from error

@@ -39,6 +39,8 @@ class FlatSolution(NamedTuple):
     optimality: Any = None
     history: Any = None
     starts_agreeing: Any = None  # how many of several starts reached this cost
+    multipliers: Any = None  # of the constraints
+    scale: Any = None  # by which a constrained solve divided the residual
 
 
 def is_box(lower: Any, upper: Any) -> Any:
@@ -83,6 +85,19 @@ class Formulation(ABC):
 
     def valid(self) -> Array:
         return jnp.bool_(True) if self.bounds is None else jnp.all(is_box(*self.bounds))
+
+    def has_valid_inputs(self) -> Array:
+        valid = self.valid()
+        for value in jax.tree.leaves((self.traced_limits, self.damping0)):
+            valid &= jnp.isfinite(value) & (value >= 0)
+        return valid
+
+    def box(self, x0: Array) -> tuple[Array, Array]:
+        """The bounds, as vectors. A member with an empty box is returned at its start."""
+        if self.bounds is None:
+            return jnp.full_like(x0, -math.inf), jnp.full_like(x0, math.inf)
+        sound = jnp.all(is_box(*self.bounds))
+        return jnp.where(sound, self.bounds[0], x0), jnp.where(sound, self.bounds[1], x0)
 
     def prepared(self, x0: Array) -> Self:
         """The problem as the iteration should see it."""
@@ -153,12 +168,11 @@ class Formulation(ABC):
 
 def _pose(data: tuple[Formulation, Array]) -> Problem:
     formulation, x0 = data
-    settings, bounds = formulation.settings, formulation.bounds
-    if bounds is not None:  # A member with an empty box is returned at its start.
-        sound = jnp.all(is_box(*bounds))
-        bounds = (jnp.where(sound, bounds[0], x0), jnp.where(sound, bounds[1], x0))
+    settings, bounds = formulation.settings, formulation.bounds and formulation.box(x0)
     residual, solver = formulation.linearizable(), formulation.with_solver().solver
-    valid, limits, damping0 = formulation.valid(), formulation.limits, formulation.damping0
-    for value in jax.tree.leaves((formulation.traced_limits, damping0)):
-        valid &= jnp.isfinite(value) & (value >= 0)
+    valid, limits, damping0 = (
+        formulation.has_valid_inputs(),
+        formulation.limits,
+        formulation.damping0,
+    )
     return Problem(settings, solver, limits, residual, residual, x0, bounds, valid, damping0)

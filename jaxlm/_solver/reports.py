@@ -57,8 +57,12 @@ def next_row(old: History, verdict: Verdict, index: StepIndex) -> History:
     new = History(progress.point.x, cost, progress.grad_norm, progress.proposal.damping, accepted)
     row = select(accepted, new, old._replace(accepted=accepted))
     if settings.verbose:
-        jax.debug.callback(_print_row, index, row._replace(x=None))
+        print_row(index, row)
     return row
+
+
+def print_row(index: StepIndex, row: History) -> None:
+    jax.debug.callback(_print_row, index, row._replace(x=None))
 
 
 def _print_row(index: StepIndex, row: History) -> None:

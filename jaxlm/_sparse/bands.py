@@ -41,8 +41,11 @@ class Band:
         counts = np.diff(starts)[rows]
         left = np.repeat(np.arange(len(rows)), counts)
         right = starts[rows[left]] + np.arange(len(left)) - (np.cumsum(counts) - counts)[left]
-        targets = places[left] * 2 * self.reach + self.reach + places[right]
-        return np.stack([left, right, targets]).astype(np.int32)
+        return np.stack([left, right, self.target(places[left], places[right])]).astype(np.int32)
+
+    def target(self, row: np.ndarray, column: np.ndarray) -> np.ndarray:
+        """Where an entry lies in `BandLU`'s rows, flattened."""
+        return row * 2 * self.reach + self.reach + column
 
     @cached_property
     def diagonals(self) -> Diagonals | None:
@@ -59,7 +62,7 @@ class Band:
         return Diagonals(order, below, (below + above + 1, size), places)
 
 
-def find_band(pattern: Any, neighbours: Any) -> Band | None:
+def narrowest_band(pattern: Any, neighbours: Any) -> Band:
     """In the user's order or that of Cuthill and McKee. `neighbours` is the pattern of JᵀJ."""
     from scipy.sparse.csgraph import reverse_cuthill_mckee  # It is slow to import.
 
@@ -70,7 +73,12 @@ def find_band(pattern: Any, neighbours: Any) -> Band | None:
         return Band(pattern, order, int(np.max(places[pairs.row] - places[pairs.col], initial=1)))
 
     orders = np.arange(size), reverse_cuthill_mckee(neighbours, symmetric_mode=True)
-    best = min(map(band, orders), key=lambda band: band.reach)
+    return min(map(band, orders), key=lambda band: band.reach)
+
+
+def find_band(pattern: Any, neighbours: Any) -> Band | None:
+    """One that is worth factoring as such."""
+    size, best = pattern.shape[1], narrowest_band(pattern, neighbours)
     is_small = np.sum(np.square(np.diff(pattern.indptr), dtype=float)) <= _MOST_PAIRS
     widest = _WIDEST * (2 if pattern.shape[0] == size else 1)
     return best if is_small and best.reach <= min(widest, size // 4) else None

@@ -10,6 +10,7 @@ import jax.core
 import jax.extend.core as core
 from jax import lax
 from jax.extend import source_info_util
+from jax.interpreters import partial_eval
 
 from .internals import expanded, high_level_operation, is_custom_vjp, named_axes
 from .primitives import CALLS
@@ -237,3 +238,12 @@ def rebuilt(eqn: Equation, inputs: list[Any], run: Callable[[Any, Any], list[Any
     options = (params[name] for name in ("length", "reverse", "unroll"))
     carry, rows = lax.scan(advance, inputs[start:][:count], inputs[start + count :], *options)
     return [*carry, *rows]
+
+
+def is_affine(function: Callable[[Any], Any], x: Any) -> bool:
+    """Whether the code of its derivative doesn't read x. False if that can't be told."""
+    try:
+        closed = jax.make_jaxpr(lambda x, v: jax.jvp(function, (x,), (v,))[1])(x, x)
+    except TypeError:  # It has only a reverse rule.
+        return False
+    return not partial_eval.dce_jaxpr(closed.jaxpr, [True])[1][-2]

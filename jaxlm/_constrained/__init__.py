@@ -1,0 +1,1 @@
+"""Minimising under constraints, by sequential quadratic programming in a trust region."""

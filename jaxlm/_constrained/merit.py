@@ -1,0 +1,88 @@
+"""The merit f + penalty·Σ wᵢ·violationᵢ, by which a step is judged, and the ceiling of its penalty.
+
+The weights w make the constraints alike. The subproblem may violate a linearised constraint at the
+price of the ceiling, which is high enough that it seldom does, unless it must.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._linear.arithmetic import nonzero_or_one
+from .._linear.shapes import Flag, Scalar
+from .problem import Point, Problem, reciprocal
+from .subproblem import Step
+
+# The ceiling is this many times the objective's slope, or the multipliers.
+_OVER_SLOPE, _OVER_MULTIPLIERS = 100, 10
+_RISE, _FALL = 10, 0.3  # of the ceiling, in one step
+_LEAST_PENALTY = 1.0  # over the objective's slope
+_OPPOSED = 0.03
+_MARGIN = 1.5  # An exact penalty exceeds every multiplier.
+
+
+class Ceiling(NamedTuple):
+    weights: Array  # w
+    value: Scalar
+    is_alone: Flag  # whether the objective counts for nothing beside the violation
+
+    def after(
+        self, problem: Problem, point: Point, units: Array, last: Step, merit: "Merit", first: Array
+    ) -> "Ceiling":
+        """While steps leave constraints violated, the weights stay, so that one sum is lowered."""
+        was_elastic, slope = last.is_elastic & ~first, point.slope(units)
+        weights = jnp.where(was_elastic, self.weights, 1 / nonzero_or_one(point.terms(units)))
+        floor = jnp.where(first, _OVER_SLOPE * point.variation(units), _FALL * self.value)
+        floor = jnp.minimum(floor, _OVER_SLOPE * point.variation(units))
+        usual = jnp.maximum(_OVER_SLOPE * slope, _OVER_MULTIPLIERS * _largest(point, weights))
+        is_alone = was_elastic & (slope <= problem.eps**0.75 * self.value)
+        raised = jnp.where(merit.is_opposed & ~is_alone, _RISE, 1) * self.value
+        value = jnp.where(was_elastic, raised, nonzero_or_one(jnp.maximum(usual, floor)))
+        return Ceiling(weights, value, is_alone)
+
+
+class Merit(NamedTuple):
+    penalty: Scalar
+    predicted: Scalar  # the fall of the merit along a step, by the model
+    rounding: Scalar  # the error of the merit
+    is_opposed: Flag  # whether the objective may be what keeps the violation from falling
+
+    @classmethod
+    def of(
+        cls, problem: Problem, point: Point, units: Array, step: Step, ceiling: Ceiling, last: Array
+    ) -> "Merit":
+        """The penalty is enough for the step to descend, and falls from the `last` only slowly."""
+        size, weights = jnp.abs(point.x), ceiling.weights
+        matters = problem.is_equality | (step.multipliers != 0) | (point.values < 0)
+        noise = 4 * problem.eps * jnp.sum(jnp.where(matters, weights * point.terms(size), 0))
+        fall = _fall(problem, weights, point.values, step.values)
+        needed = jnp.maximum(
+            jnp.maximum(_MARGIN * _largest(step, weights), _LEAST_PENALTY * point.slope(units)),
+            jnp.where(fall > noise, 2 * step.rise * reciprocal(fall), 0),
+        )
+        needed = jnp.where(needed > 0, needed, ceiling.value / _OVER_SLOPE)
+        penalty = jnp.maximum(needed, jnp.sqrt(needed) * jnp.sqrt(last))
+        penalty = jnp.minimum(penalty, ceiling.value)
+        rounding = 4 * problem.eps * (jnp.abs(point.cost) + point.variation(size)) + penalty * noise
+        violation = jnp.sum(weights * problem.violations(point.values))
+        is_opposed = jnp.sum(jnp.abs(point.gradient * step.move)) >= _OPPOSED * penalty * fall
+        is_opposed |= fall <= 1e-3 * violation
+        return cls(penalty, penalty * fall - step.rise, rounding, is_opposed)
+
+    def gain_ratio(self, problem: Problem, weights: Array, point: Point, trial: Point) -> Array:
+        """1 if rounding hides both the actual and the predicted fall; -1 for NaN."""
+        fall = _fall(problem, weights, point.values, trial.values)
+        actual = point.cost - trial.cost + self.penalty * fall
+        hidden = jnp.where(actual >= -self.rounding, 1, -1)
+        ratio = actual / nonzero_or_one(self.predicted)
+        ratio = jnp.where(self.predicted > self.rounding, ratio, hidden)
+        return jnp.where(trial.finite & ~jnp.isnan(ratio + self.predicted), ratio, -1)
+
+
+def _fall(problem: Problem, weights: Array, before: Array, after: Array) -> Array:
+    return jnp.sum(weights * (problem.violations(before) - problem.violations(after)))
+
+
+def _largest(holder: Point | Step, weights: Array) -> Array:
+    return jnp.max(jnp.abs(holder.multipliers) / weights, initial=0)
