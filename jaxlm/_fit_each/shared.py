@@ -38,6 +38,8 @@ def fit_together(batches: Sequence[Curves], names: tuple[str, ...]) -> list[Fit]
     request = batches[0].request
     if request.options.history or callable(request.options.jac):
         raise ValueError("`shared` can't be combined with `history` or a `jac` function.")
+    if request.is_constrained:
+        raise ValueError("`shared` can't be combined with `eq` or `ineq`. Use `least_squares`.")
     inputs = [[replicated(column[:]) for column in curves.columns()] for curves in batches]
     if not sum(len(values[0]) for values in inputs):
         raise ValueError("`ydata` has no curves. A global fit needs data.")

@@ -16,12 +16,14 @@ from .._derivatives.inverse import invert
 from .._derivatives.modes import both_ways, gated, masked
 from .._linear.arithmetic import diagonal, nonzero_or_one, norm, safe_divide
 from .._linear.residual import Modes, Residual
+from .._problems.constrained import Constrained
 from .._problems.equations import Equations, pose
 from .._problems.options import Options
 from .._tracing.changes import jvp_along, nonzero_tangents, zero_tangent
 from .._tracing.functions import Function
 
 _SEED = 2.0**-8
+_SET_POWER = 0.75  # Equalities that leave eps to this power of an error have set that unknown.
 
 
 @jax.tree_util.register_dataclass
@@ -46,9 +48,24 @@ class _Inputs(NamedTuple):
     equations: Equations
     stabilised: Function | None
     x: Array
+    stiffness: Array | None = None  # the weight of each equality
 
     def weighted(self, modes: Modes) -> Residual:
-        """A residual whose JᵀJ is the information about the parameters."""
+        """A residual whose JᵀJ is the information about the parameters.
+
+        Equalities get rows too, whose values are zero. They may determine what the data don't.
+        """
+        plain, equations, stiffness = self._of_data(modes), self.equations, self.stiffness
+        if stiffness is None or not isinstance(equations, Constrained):
+            return plain
+
+        def with_equalities(x: Array) -> Array:
+            rows = stiffness * equations.equalities(x)
+            return jnp.concatenate([plain.fn(x), rows - lax.stop_gradient(rows)])
+
+        return replace(plain, fn=with_equalities)
+
+    def _of_data(self, modes: Modes) -> Residual:
         value, loss = self.equations.value, self.equations.loss
         residual = partial(Residual, modes=modes, bounds=self.equations.bounds)
         if self.stabilised is not None:
@@ -79,7 +96,7 @@ class Factor(NamedTuple):
 
 
 def uncertainty(equations: Equations, x: Array, usable: Array, noise: Noise) -> Uncertainty:
-    factor = _factor(_Inputs(equations, noise.stabilised, x), usable)
+    factor = _within_equalities(_Inputs(equations, noise.stabilised, x), usable)
     dof = jnp.asarray(noise.points, jnp.int32) - factor.rank
     return unscaled(factor, dof, noise.absolute, usable, equations.settings.eps)
 
@@ -115,7 +132,7 @@ def unscaled(factor: Factor, dof: Any, absolute: bool, usable: Array, eps: float
 
 def of_quantities(equations: Equations, x: Array, usable: Array, slopes: Array) -> Array:
     """G(JᵀJ)⁺Gᵀ."""
-    factor = _factor(_Inputs(equations, None, x), usable).propagated(slopes)
+    factor = _within_equalities(_Inputs(equations, None, x), usable).propagated(slopes)
     covariance = unscaled(factor, None, True, usable, equations.settings.eps).covariance
     return covariance / 2 + covariance.T / 2
 
@@ -125,9 +142,37 @@ def with_unknown(covariance: Array, unknown: Array, usable: Array) -> Array:
     return jnp.where(usable, covariance, jnp.nan)
 
 
+def _within_equalities(inputs: _Inputs, usable: Array) -> Factor:
+    """R·Rᵀ = Z·(ZᵀJᵀJZ)⁺·Zᵀ, where Z spans the moves that the equalities allow."""
+    equations, x = inputs.equations, inputs.x
+    if not isinstance(equations, Constrained) or not equations.is_equality.any():
+        return _factor(inputs, usable)
+    (equations, x), _ = gated(usable, (equations, x), [])
+    modes, eps = equations.settings.derivative_modes, equations.settings.eps
+    slopes = masked(usable, Residual(equations.equalities, modes).columns(x)[:-1].T)
+    fixed, fixed_slopes = lax.stop_gradient((inputs, slopes))
+    columns = norm(fixed.weighted(modes).repaired_columns(fixed.x)[:-1])
+    inverses = jnp.where(columns > 0, 1 / nonzero_or_one(columns), 0)
+    stiffness = 1 / nonzero_or_one(norm(fixed_slopes * inverses[None]))
+    factor = _factor(inputs._replace(stiffness=stiffness), usable)
+    slopes = stiffness[:, None] * slopes * (factor.units / factor.scale)[None]
+
+    def remove(root: Array, row: Array) -> tuple[Array, Array]:
+        """One step of Gram and Schmidt's. A row that depends on earlier ones removes nothing."""
+        along = row @ root
+        is_new = along @ along > eps * jnp.sum(jnp.square(row @ factor.root))
+        along = jnp.where(is_new, along, 0) / jnp.sqrt(jnp.where(is_new, along @ along, 1))
+        return root - jnp.outer(root @ along, along), is_new
+
+    root, are_new = lax.scan(remove, factor.root, slopes)
+    is_set = norm(root) <= eps**_SET_POWER * norm(factor.root)
+    rank = factor.rank - jnp.sum(are_new, dtype=jnp.int32)
+    return factor._replace(root=jnp.where(is_set[:, None], 0, root), rank=rank)
+
+
 @jax.custom_jvp
 def _factor(inputs: _Inputs, usable: Array) -> Factor:
-    equations, _, x = inputs
+    equations, x = inputs.equations, inputs.x
     settings, bounds = equations.settings, equations.bounds
     free = jnp.ones(x.shape, bool) if bounds is None else bounds[0] < bounds[1]
     # In the unknowns x/seed, no slope overflows on its way unless a value nearly does.

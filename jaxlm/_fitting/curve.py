@@ -8,10 +8,13 @@ import jax
 from jax import Array
 
 from .._backends.limits import check_count
+from .._problems.constraints import constrained, plain_options
 from .._problems.equations import Equations, pose
+from .._problems.options import Options
 from .._tracing.functions import trace
 from .._tracing.vectors import replicated
 from . import scipy_calls
+from .constraints import as_constraints
 from .covariance import Noise
 from .data import Checks, Data, as_data
 from .errors_in_x import as_errors, distances
@@ -46,13 +49,15 @@ class Curve:
 def as_curve(request: Request, shared: int = 0) -> Curve:
     """Other curves help to fit `shared` of its parameters."""
     f, options, poisson, real = request.f, request.options, request.is_poisson, request.real
-    checks = Checks(request, shared)
+    given = request
     # Leaving out points moves them about, for which an explicit mesh would want instructions.
     request = request.mapped(lambda _, array: replicated(array), Array, ("sigma", "sigma_x"))
     x, y = as_predictors(request.xdata), replicated(as_numbers("ydata", request.ydata))
     x = x.having({label: replicated(column) for label, column in x.numeric.items()})
     dtype = common_dtype(y, *x.numeric.values())
     parameters, start, bounds = as_parameters(f, request.p0, request.fixed, request.bounds, dtype)
+    eq, ineq = as_constraints(request, parameters, start)
+    checks = Checks(given, shared + (eq.code.values().size if eq else 0))
     starts, errors = _as_starts(request.starts, len(parameters.free)), None
     if request.sigma_x is not None:
         errors, real = as_errors(request.sigma_x, x, y.shape, start.dtype, checks, real)
@@ -66,7 +71,7 @@ def as_curve(request: Request, shared: int = 0) -> Curve:
     def posed(misfit: Misfit, data: Data) -> tuple[Equations, Distances | None, Noise]:
         own = replace(options, jac=replace(misfit, quantity="jacobian")) if jac else options
         terms = dict(bounds=bounds, loss=request.loss, f_scale=request.f_scale, sound=checks.sound)
-        equations, _ = pose(misfit, x0, (data, held), own, needs_root=False, **terms)
+        equations = _pose(misfit, x0, (data, held), own, eq, ineq, **terms)
         stabilised = replace(misfit, quantity="stabilised")
         stabilised = trace("f", stabilised, x0, (data, held)) if poisson else None
         noise = Noise(stabilised, data.points, poisson or bool(request.absolute_sigma))
@@ -78,6 +83,15 @@ def as_curve(request: Request, shared: int = 0) -> Curve:
     hints = starts.count and (predictor_rows(model, data.y.shape), data, model.rows)
     level = request.intervals and float(request.intervals)
     return Curve(parameters, start, x0, equations, orthogonal, noise, starts, hints, level)
+
+
+def _pose(fn: Any, x0: Any, args: Any, options: Options, eq: Any, ineq: Any, **terms: Any) -> Any:
+    if eq is None and ineq is None:
+        return pose(fn, x0, args, options, needs_root=False, **terms)[0]
+    objective, _ = pose(
+        fn, x0, args, plain_options(options), needs_root=False, solves=False, **terms
+    )
+    return constrained(objective, eq, ineq, None, options)
 
 
 def _as_starts(starts: Any, free: int) -> Starts:

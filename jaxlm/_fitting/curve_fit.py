@@ -38,6 +38,8 @@ def curve_fit(
     full_output: bool = False,
     starts: int | None = None,
     fixed: Any = None,
+    eq: Callable[..., Any] | None = None,
+    ineq: Callable[..., Any] | None = None,
     nan_policy: str | None = None,
     loss: str | Callable[..., Any] = "linear",
     f_scale: Any = 1.0,
@@ -75,6 +77,8 @@ def curve_fit(
         full_output: whether to return SciPy's `popt, pcov, infodict, mesg, ier`.
         starts: try this many starts, `p0` among them, and return the best fit.
         fixed: the names of parameters to hold at `p0`, or a dict of the values to hold them at.
+        eq: `eq(*params)` must be zero. Each independent equality adds one to `dof`.
+        ineq: `ineq(*params)` must not be negative. Like a bound, it is left out of the errors.
         nan_policy: "omit" leaves out points that are NaN or masked. None and "raise" refuse them.
         estimator: "least_squares", or "poisson" for the maximum likelihood of counts.
         intervals: a confidence level, such as 0.95, at which to fill `Fit.intervals`.

@@ -66,7 +66,7 @@ class Checks:
     """What the data must meet. Concrete data raise at once, and traced ones add to `sound`."""
 
     request: Request
-    shared: int = 0  # how many parameters other curves help to fit
+    shared: int = 0  # how many parameters other curves, or equalities, help to fit
     sound: Any = None
 
     def require(self, condition: Any, message: str, error: type = ValueError) -> None:

@@ -110,6 +110,8 @@ class Fit:
         errors = columns[:, 1]
         reduced = f", reduced {self.chi_square / self.dof:.4g}" if self.dof > 0 else ""
         lines.append(f"chi-square {self.chi_square:.4g} on {self.dof} degrees of freedom{reduced}")
+        if any(np.any(z > 0) for z in jax.tree.leaves(self.solution.ineq_multipliers)):
+            lines.append("an inequality is active, which the errors ignore")
         if self._starts:
             lines.append(f"{self._reached} of {self._starts} starts reached this cost")
         if self._fall is not None and self._fall > 0:

@@ -15,10 +15,10 @@ from jax import Array, lax
 
 from .._backends.primitive import apply
 from .._derivatives.modes import gated, masked
-from .._derivatives.rule import differentiable
 from .._linear.arithmetic import nonzero_or_one, rescaled
+from .._problems.constrained import Constrained
 from .._problems.equations import Equations
-from .._problems.solve import find
+from .._problems.solve import find, solved
 from .._solver.formulation import FlatSolution
 from .._tracing.control import select
 from .covariance import Noise
@@ -131,13 +131,16 @@ class _Profile(NamedTuple):
         return jnp.where(self.sign < 0, *map(self.own, self.equations.bounds))
 
     def pinned(self, value: Array, start: Array) -> FlatSolution:
-        return differentiable(find, self.equations.pinned(self.is_it, value), start)
+        return solved(find, self.equations.pinned(self.is_it, value), start)
 
-    def slope(self, x: Array) -> Array:
+    def slope(self, x: Array, multipliers: Any) -> Array:
         """Of the share of the rise. The other unknowns are at a minimum, so they add nothing."""
         residual, allowed = self.equations.linearizable(), self.limit.allowed
-        change = residual.operators(x)[0](self.sign * self.is_it.astype(x.dtype))
-        return 2 * jnp.sum(residual.fn(x) / allowed * (change / allowed))
+        direction = self.sign * self.is_it.astype(x.dtype)
+        slope = jnp.sum(residual.fn(x) / allowed * (residual.operators(x)[0](direction) / allowed))
+        if isinstance(self.equations, Constrained):  # It is that of the Lagrangian.
+            slope -= self.equations.reactions(x, multipliers / allowed) @ direction / allowed
+        return 2 * slope
 
 
 def size_at(equations: Equations, x: Array, usable: Array) -> Array:
@@ -202,7 +205,7 @@ def _search(profile: _Profile, step: Array) -> _Search:
         found = profile.pinned(value, jnp.where(search.finished, jnp.nan, start))
         share = jnp.where(found.usable, profile.limit.share(found.result.norm), jnp.inf)
         height = jnp.sqrt(jnp.maximum(share, 0))
-        slope = apply("slope", _Profile.slope, profile, found.x) / (2 * height)
+        slope = apply("slope", _Profile.slope, profile, found.x, found.multipliers) / (2 * height)
         # A trial has left the valley if it breaks the trend, and a ridge lies on the line to it.
         move = found.x - inside.x
         turns = (move * search.drift < 0) & (jnp.abs(move) > _TURN * jnp.abs(inside.x))

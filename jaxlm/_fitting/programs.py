@@ -13,8 +13,9 @@ from .._backends.debugging import float_tests
 from .._backends.lowering import compiled, has_kernel
 from .._backends.primitive import apply, apply_fast_path
 from .._derivatives.rule import differentiable
+from .._problems.constrained import Constrained
 from .._problems.equations import Equations
-from .._problems.solve import as_solution, find, solve
+from .._problems.solve import as_solution, find, solve, solved
 from .._solution import Solution, is_usable
 from .._solver.formulation import FlatSolution
 from .._solver.lm import DefaultSteps
@@ -41,7 +42,7 @@ class Starts:
             return solve(equations, x0), None
         flat, x0 = equations.flattened(x0)
         sizes = sizes_of(x0.dtype, *jax.lax.stop_gradient(hints))
-        found = differentiable(jax.jit(partial(search, self.count)), flat, (x0, sizes))
+        found = solved(jax.jit(partial(search, self.count)), flat, (x0, sizes))
         return as_solution(equations, found), found.starts_agreeing
 
     def best(self, equations: Equations, x0: Array, hints: Any) -> Array:
@@ -56,6 +57,7 @@ def _is_small(equations: Equations) -> bool:
     is_plain = not (settings.history or settings.verbose or settings.solver.matrix_free)
     # The other methods, and a robust loss, need their rare branches in nearly every solve.
     is_plain &= settings.method == DefaultSteps() and equations.loss is None
+    is_plain &= not isinstance(equations, Constrained)
     is_plain &= settings.derivative_modes.forward and settings.derivative_modes.reverse
     is_small = settings.size * settings.unknowns.size <= _SMALL
     # The outputs of a fit that gave up are void, and `jax_debug_nans` might object to them.
@@ -150,7 +152,14 @@ def with_intervals(fit: Fit, equations: Equations, noise: Noise) -> Fit:
     size = intervals.size_at(equations, x, fit.success)
     limit = intervals.threshold(size, fit.dof, fit._level, noise)
     stderr = jnp.where(fit.success, parameters.free_part(parameters.as_vector(fit.stderr)), jnp.nan)
-    return having_intervals(fit, *intervals.ends(equations, x, limit, np.arange(len(x)), stderr))
+    if not isinstance(equations, Constrained):
+        return having_intervals(
+            fit, *intervals.ends(equations, x, limit, np.arange(len(x)), stderr)
+        )
+    is_set = (stderr == 0) & (limit.allowed > 0)  # by the equalities alone
+    stderr = jnp.where(is_set, jnp.nan, stderr)
+    ends, fall = intervals.ends(equations, x, limit, np.arange(len(x)), stderr)
+    return having_intervals(fit, jnp.where(is_set[None], x[None], ends), fall)
 
 
 def having_intervals(fit: Fit, ends: Array, fall: Array) -> Fit:

@@ -15,6 +15,7 @@ from .._derivatives.modes import gated
 from .._linear.arithmetic import norm, safe_divide
 from .._linear.model import LinearSolver
 from .._linear.residual import Residual
+from .._problems.constraints import constrained, traced
 from .._problems.equations import Equations, pose
 from .._problems.inputs import as_start, value_layout
 from .._problems.options import Options, modes_of
@@ -34,6 +35,7 @@ def covariance(
     args: tuple[Any, ...] = (),
     *,
     of: Callable[[Any], Any] | None = None,
+    eq: Callable[..., Any] | None = None,
     linear_solver: LinearSolver | None = None,
 ) -> Array:
     """G(JᵀJ)⁻¹Gᵀ, where J and G are the Jacobians of `fn(x, *args)` and `of(x)`, flattened.
@@ -49,6 +51,7 @@ def covariance(
         x: the solution, an array or a pytree.
         args: more arguments for `fn`.
         of: a function of x that returns an array or a pytree. By default, all of x.
+        eq: the equalities of `least_squares`, across which nothing varies.
         linear_solver: with `Sparse()` or `CG()`, each quantity costs a few solves, and no dense
             inverse is formed. A quantity whose solve fails counts as undetermined.
 
@@ -62,6 +65,10 @@ def covariance(
         raise TypeError("`x` is a `Solution`. Pass its `x`.")
     options, x = Options(linear_solver=linear_solver), as_start(x, "x")
     equations, x = pose(fn, x, args, options, needs_root=False)
+    if eq is not None:
+        if equations.settings.solver.matrix_free:
+            raise ValueError("With `eq`, `covariance` needs a dense `linear_solver`: `Cholesky()`.")
+        equations = constrained(equations, traced("eq", eq, x, args), None, None, Options())
     quantities = trace("of", (lambda x: x) if of is None else of, x)
     count = value_layout("of", quantities).size
     check_memory(24 * count**2, f"The covariance is {count} × {count}", "Pick fewer with `of`.")

@@ -33,6 +33,8 @@ class Request:
     sigma_x: Any = None
     bounds: Any = None
     fixed: Any = None
+    eq: Callable[..., Any] | None = None
+    ineq: Callable[..., Any] | None = None
     absolute_sigma: bool = False
     check_finite: bool | None = None
     nan_policy: str | None = None
@@ -70,6 +72,8 @@ class Request:
                 raise ValueError(f"`{name}` must be one of {allowed}, got {value!r}.")
         if self.is_poisson and (self.sigma is not None or self.loss != "linear"):
             raise ValueError("Counts have their own weights. Leave out `sigma` and `loss`.")
+        if self.is_constrained and self.sigma_x is not None:
+            raise ValueError("`sigma_x` can't be combined with `eq` or `ineq`. Leave one out.")
         level = self.intervals
         if level is not None and not (isinstance(level, Real) and 0 < float(level) < 1):
             raise ValueError(
@@ -79,6 +83,10 @@ class Request:
     @property
     def is_poisson(self) -> bool:
         return self.estimator == "poisson"
+
+    @property
+    def is_constrained(self) -> bool:
+        return self.eq is not None or self.ineq is not None
 
     @property
     def arrays(self) -> list[Any]:

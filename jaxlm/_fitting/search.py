@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._problems.constrained import Constrained
 from .._solution import Status
 from .._solver.formulation import FlatSolution, Formulation
 from .._solver.lm import DefaultSteps
@@ -41,6 +42,9 @@ def search(count: int, equations: Formulation, inputs: tuple[Array, Sizes]) -> F
     starts = jnp.concatenate([x0[None], trials.x[finished][None], trials.x[promising]])
     finals = jax.vmap(equations.find)(starts[:count])
     results = _as_trials(finals)
+    if isinstance(equations, Constrained):  # A failure may be lower only as it is infeasible.
+        is_valid = finals.result.success | ~jnp.any(finals.result.success)
+        results = results._replace(cost=jnp.where(is_valid, results.cost, jnp.inf))
     winner = _best(results, floor, first_wins=True)
     found = jax.tree.map(lambda a: a[winner], finals)
     origins = jnp.concatenate([jnp.zeros(1, int), finished[None], promising.astype(int)])[:count]
