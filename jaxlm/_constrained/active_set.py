@@ -72,10 +72,10 @@ def _rounds(program: QuadraticProgram, start: Solved, most_damping: Array) -> So
 def _round(program: QuadraticProgram, guess: Guess, most_damping: Array) -> tuple[Solved, Array]:
     """The minimum for one guess, with the next guess; and whether that is worth a round."""
     free, holds = guess.bounds == 0, guess.rows == 0
-    weights, diagonal = jnp.where(holds, program.stiffness, 0), (~free).astype(guess.move.dtype)
-    newton = Newton.of(
-        program, weights, diagonal, jnp.zeros_like(most_damping), lambda _: most_damping, free
-    )
+    weights = jnp.where(holds, program.stiffness, 0)
+    diagonals = jnp.where(free, program.least_damping, 1), program.curvatures
+    dampings = jnp.zeros_like(most_damping), lambda _: most_damping
+    newton = Newton.of(program.matrices, weights, *diagonals, *dampings, free)
 
     def refine(_: Any, pair: tuple[Array, Array]) -> tuple[Array, Array]:
         e, y = newton.solve(program.matrices, -program.slopes(*pair), -program.rows(pair[0]), free)

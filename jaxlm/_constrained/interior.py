@@ -65,7 +65,8 @@ def _iterate(program: QuadraticProgram, now: Interior) -> Interior:
     ratios = _times((*duals[:2], *slacks[2:]), inverses)
     weights = 1 / (ratios[2] + ratios[3] + 1 / program.stiffness)
     lowered = jnp.where(now.damping > program.eps**0.5, now.damping / _DAMPING_FACTOR**2, 0)
-    newton = Newton.of(program, weights, ratios[0] + ratios[1], lowered, _raised)
+    diagonal = ratios[0] + ratios[1] + program.least_damping
+    newton = Newton.of(program.matrices, weights, diagonal, program.curvatures, lowered, _raised)
     slopes = program.slopes(now.move, now.multipliers) - duals[0] + duals[1]
     rows = program.rows(now.move) - slacks[2] + slacks[3]
 

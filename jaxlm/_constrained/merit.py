@@ -45,7 +45,7 @@ class Ceiling(NamedTuple):
 class Merit(NamedTuple):
     penalty: Scalar
     predicted: Scalar  # the fall of the merit along a step, by the model
-    rounding: Scalar  # the error of the merit
+    rounding: Scalar  # a fall that is no larger means nothing
     is_opposed: Flag  # whether the objective may be what keeps the violation from falling
 
     @classmethod
@@ -64,16 +64,24 @@ class Merit(NamedTuple):
         needed = jnp.where(needed > 0, needed, ceiling.value / _OVER_SLOPE)
         penalty = jnp.maximum(needed, jnp.sqrt(needed) * jnp.sqrt(last))
         penalty = jnp.minimum(penalty, ceiling.value)
-        rounding = 4 * problem.eps * (jnp.abs(point.cost) + point.variation(size)) + penalty * noise
+        terms = jnp.abs(point.cost) + point.slope(size) + problem.eps * point.variation(size)
+        terms += jnp.sum(problem.gradient_terms(point, size) * jnp.abs(step.move))
+        rounding = 4 * problem.eps * terms + penalty * noise
         violation = jnp.sum(weights * problem.violations(point.values))
         is_opposed = jnp.sum(jnp.abs(point.gradient * step.move)) >= _OPPOSED * penalty * fall
         is_opposed |= fall <= 1e-3 * violation
         return cls(penalty, penalty * fall - step.rise, rounding, is_opposed)
 
     def gain_ratio(self, problem: Problem, weights: Array, point: Point, trial: Point) -> Array:
-        """1 if rounding hides both the actual and the predicted fall; -1 for NaN."""
-        fall = _fall(problem, weights, point.values, trial.values)
-        actual = point.cost - trial.cost + self.penalty * fall
+        """1 if rounding hides both the actual and the predicted fall; -1 for NaN.
+
+        Where the terms of f may have cancelled, its slopes give the fall, by the trapezium rule.
+        """
+        size, measured = jnp.abs(point.x), point.cost - trial.cost
+        doubt = 4 * problem.eps * jnp.sum(problem.gradient_terms(point, size) * size)
+        by_slopes = jnp.sum((point.gradient + trial.gradient) * (point.x - trial.x)) / 2
+        actual = jnp.clip(by_slopes, measured, measured + doubt)
+        actual += self.penalty * _fall(problem, weights, point.values, trial.values)
         hidden = jnp.where(actual >= -self.rounding, 1, -1)
         ratio = actual / nonzero_or_one(self.predicted)
         ratio = jnp.where(self.predicted > self.rounding, ratio, hidden)

@@ -63,19 +63,15 @@ class Point(NamedTuple):
 
         That is at least its size, and it changes with the units of the unknown and with no others.
         """
-        size = jnp.abs(self.x)
-        slopes, curvatures = jnp.abs(self.gradient), jnp.abs(self.matrices.curvatures)
+        size, slopes = jnp.abs(self.x), jnp.abs(self.gradient)
+        curvatures = jnp.abs(self.matrices.curvatures)
         inverse = self.absolute.column_maxima(reciprocal(self.terms(size)))
-        size = jnp.where(self.variation(size) > 0, size, reciprocal(inverse))
-        share = reciprocal(self.variation(size))
-        inverse = jnp.maximum(
-            inverse, jnp.maximum(slopes * share, jnp.sqrt(curvatures * share / 2))
-        )
-        return jnp.where(
-            inverse > 0,
-            jnp.maximum(reciprocal(inverse), size),
-            size + slopes * reciprocal(curvatures),
-        )
+        # At x = 0, f has no terms, so the constraints supply the sizes; or else Newton's step does.
+        sizes = jnp.where(self.variation(size) > 0, size, reciprocal(inverse))
+        share = reciprocal(self.variation(sizes))
+        by_cost = jnp.maximum(slopes * share, jnp.sqrt(curvatures * share / 2))
+        moves = reciprocal(jnp.maximum(inverse, by_cost))
+        return jnp.where(moves > 0, moves, size + slopes * reciprocal(curvatures))
 
 
 @dataclass(frozen=True)
@@ -83,7 +79,9 @@ class Problem:
     evaluate: Callable[[Array, Array, Array], Point]  # from x, y and whether H is to be exact
     constraints: Callable[[Array], Array] | None  # None if they are known to be linear
     is_quadratic: bool  # whether the model is known to be exact
+    is_sum_of_squares: bool
     is_equality: np.ndarray
+    dtype: Any  # of the user's x. The method works in the widest that the hardware has.
     x0: Array
     multipliers0: Array
     lower: Array
@@ -93,6 +91,15 @@ class Problem:
     valid: Array  # whether the traced inputs make sense
     damping0: Array | None
     cost_scale: Any = 1  # The user's cost is f times its square.
+
+    def rounded(self, x: Array) -> Array:
+        return x.astype(self.dtype).astype(x.dtype)
+
+    def gradient_terms(self, point: Point, sizes: Array) -> Array:
+        """Those that may cancel in the gradient of f, and so set its rounding error."""
+        if self.is_sum_of_squares:  # ‖Jⱼ‖·‖F‖
+            return jnp.sqrt(jnp.abs(point.matrices.curvatures)) * jnp.sqrt(2 * point.cost)
+        return point.absolute.hvp(sizes)
 
     def violations(self, values: Array) -> Array:
         return jnp.where(self.is_equality, jnp.abs(values), jnp.maximum(-values, 0))

@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from .._linear.arithmetic import nonzero_or_one
 
+_LEAST_CURVATURE = 1e-4  # of an unknown that nothing acts on yet, beside the largest
 _ROUNDING = 8  # of a pivot, in eps times its entry of the diagonal
 
 
@@ -27,6 +28,7 @@ class QuadraticProgram(NamedTuple):
     most: Array
     lower: Array
     upper: Array
+    least_damping: Array  # for the diagonal of H, so that the rounding of g can't decide the move
     curvatures: Array  # a typical size for each entry of the diagonal of H, which isn't zero
     stiffness: Array  # the weight of a row of A that is to hold exactly
 
@@ -40,6 +42,12 @@ class QuadraticProgram(NamedTuple):
 
     def rows(self, move: Array) -> Array:
         return self.values + self.matrices.jvp(move)
+
+
+def typical_curvatures(matrices: Any, forces: Array) -> Array:
+    """Where H has none, as in a linear program, the terms of the slopes stand in."""
+    curvatures = jnp.abs(matrices.curvatures) + forces
+    return curvatures + _LEAST_CURVATURE * nonzero_or_one(jnp.max(curvatures))
 
 
 def stiffness(matrices: Any, curvatures: Array) -> Array:
@@ -62,20 +70,21 @@ class Newton(NamedTuple):
     @classmethod
     def of(
         cls,
-        program: QuadraticProgram,
+        matrices: Any,
         weights: Array,
         diagonal: Array,
+        curvatures: Array,
         damping: Array,
         raised: Any,
         free: Any = None,
     ) -> "Newton":
         """The damping is `raised` until the matrix is positive definite, or it rises no more."""
-        condensed, eps = program.matrices.condensed(weights, free), program.eps
+        condensed, eps = matrices.condensed(weights, free), float(jnp.finfo(diagonal.dtype).eps)
         diagonal += _ROUNDING * eps * jnp.abs(condensed.diagonal)
 
         def attempt(carry: tuple[Array, Array, Newton]) -> tuple[Array, Array, Newton]:
             damping = carry[1]
-            factor = condensed.factor(diagonal + (damping + eps**0.85) * program.curvatures)
+            factor = condensed.factor(diagonal + damping * curvatures)
             new = cls(factor, weights, damping)
             return ~new.is_definite & (raised(damping) > damping), raised(damping), new
 

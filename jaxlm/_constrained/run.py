@@ -6,23 +6,29 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._backends.primitive import iterate
 from .._backends.program import Outcome, StepIndex
 from .._linear.arithmetic import norm
-from .._linear.shapes import blank
+from .._linear.shapes import Count, Flag, blank
 from .._solution import History, Status
 from .._solver.progress import RUNNING
 from .._solver.reports import Result, print_row
 from .._solver.settings import Settings
+from .._tracing.changes import is_float
+from .._tracing.hardware import hardware
 from . import sqp
+from .dense import Dense
 from .merit import Ceiling, Merit
 from .problem import Point, Problem
 from .stopping import Patience
 from .subproblem import Step
 
 Pose = Callable[[Any], Problem]
+# Nearly all of a quadratic program's work is in its first step. So that the members of a batch take
+# theirs together, the few steps that follow it belong to the same pass of the loop.
+_AT_ONCE = 4
 
 
 class Found(NamedTuple):
@@ -30,41 +36,67 @@ class Found(NamedTuple):
     multipliers: Array
 
 
-def run(pose: Pose, data: Any, settings: Settings, count: int, matrices: Any) -> tuple[Found, Any]:
-    """Solve `pose(data)`, which has `count` constraints, and `matrices` of these shapes."""
+class _Loop(NamedTuple):
+    state: sqp.State
+    steps: Count
+    status: Count
+    accepted: Flag
+
+
+def run(pose: Pose, data: Any, settings: Settings, count: int, pattern: Any) -> tuple[Found, Any]:
+    """Solve `pose(data)`, which has `count` constraints, and may have a sparse `pattern`."""
     rows = settings.limits.max_steps + 1 if settings.history else 1
-    shapes = partial(_blank_state, settings, count, matrices)
-    return iterate("constrained solve", partial(_step, pose, settings), data, shapes, rows)
+    step, shapes = partial(_step, pose, settings), partial(_blank_state, settings, count, pattern)
+    return iterate("constrained solve", step, data, shapes, rows, adapts=True)
 
 
-def _step(pose: Pose, settings: Settings, data: Any, old: sqp.State, index: StepIndex) -> Outcome:
-    problem, number = pose(data), index.number
-    state, status, accepted = sqp.iterate(problem, old, number)
-    point, weight = state.point, problem.cost_scale
+def _step(pose: Pose, settings: Settings, data: Any, loop: _Loop, index: StepIndex) -> Outcome:
+    problem = pose(data)
+
+    def advance(loop: _Loop) -> _Loop:
+        state, status, accepted = sqp.iterate(problem, loop.state, loop.steps + 1)
+        return _Loop(state, loop.steps + 1, status, accepted)
+
+    last = jnp.where(index.number == 0, jnp.int32(-1), loop.steps)
+    loop = loop._replace(steps=last, status=jnp.int32(RUNNING))
+    if problem.is_quadratic and not (settings.history or settings.verbose):
+        going = lambda loop: (loop.status == RUNNING) & (loop.steps < last + _AT_ONCE)  # noqa: E731
+        loop = lax.while_loop(going, advance, loop)
+    else:
+        loop = advance(loop)
+    found, row = _report(problem, loop)
+    if settings.verbose:
+        print_row(index, row)
+    return Outcome(loop.status != RUNNING, loop, found, row if settings.history else None)
+
+
+def _report(problem: Problem, loop: _Loop) -> tuple[Found, History]:
+    state, point, scale = loop.state, loop.state.point, problem.cost_scale
     problem = sqp.off_singular_bounds(problem, state.singular, state.first_units)
-    grad_norm = norm(problem.projected_slopes(point)) * weight * weight
+    grad_norm = norm(problem.projected_slopes(point)) * scale * scale
     result = Result(
         x=point.x,
-        norm=jnp.sqrt(2 * jnp.maximum(point.cost, 0)) * weight,
+        norm=jnp.sqrt(2 * jnp.maximum(point.cost, 0)) * scale,
         grad_norm=grad_norm,
         damping=1 / state.radius,
         active_set=problem.active_bounds(point).astype(point.x.dtype),
-        status=status,
-        success=status == Status.SUCCESS.value,
-        steps=number,
-        nfev=number + 1,
+        status=loop.status,
+        success=loop.status == Status.SUCCESS.value,
+        steps=loop.steps,
+        nfev=loop.steps + 1,
     )
-    row = History(point.x, point.cost * weight * weight, grad_norm, result.damping, accepted)
-    if settings.verbose:
-        print_row(index, row)
-    found = Found(result, point.multipliers)
-    return Outcome(status != RUNNING, state, found, row if settings.history else None)
+    row = History(point.x, point.cost * scale * scale, grad_norm, result.damping, loop.accepted)
+    both = Found(result, point.multipliers), row
+    return jax.tree.map(lambda a: a.astype(problem.dtype) if is_float(a) else a, both)
 
 
-def _blank_state(settings: Settings, count: int, matrices: Any) -> sqp.State:
-    like = partial(jax.ShapeDtypeStruct, dtype=settings.unknowns.real_dtypes[-1])
-    x, rows = like((settings.unknowns.size,)), like((count,))
-    return blank(
+def _blank_state(settings: Settings, count: int, pattern: Any) -> _Loop:
+    dtype, size = hardware().widest(settings.unknowns.real_dtypes[-1]), settings.unknowns.size
+    like: Any = partial(jax.ShapeDtypeStruct, dtype=dtype)
+    x, rows = like((size,)), like((count,))
+    dense = Dense(like((size, size)), like((count, size)))
+    matrices = dense if pattern is None else pattern.blank(dtype)
+    state = blank(
         sqp.State,
         x,
         point=blank(Point, x, multipliers=rows, values=rows, matrices=matrices),
@@ -74,3 +106,4 @@ def _blank_state(settings: Settings, count: int, matrices: Any) -> sqp.State:
         singular=jax.ShapeDtypeStruct(x.shape, bool),
         patience=blank(Patience, x),
     )
+    return blank(_Loop, x, state=state)

@@ -24,8 +24,9 @@ FIRST_RADIUS, _RADIUS_IF_EXACT, _LARGEST_RADIUS = 0.1, 10.0, 1e3
 _LEAST_GAIN_RATIO, _POOR_GAIN_RATIO, _GOOD_GAIN_RATIO = 1e-4, 0.25, 0.75
 _SHRINK, _GROWTH, _FASTEST_GROWTH = 0.3, 2, 10
 _UNIT_MEMORY = 0.7  # A unit falls no faster than this, as its unknown may be passing through zero.
-# While a step promises this fraction of a sum of squares, H has JᵀJ alone (Fletcher and Xu).
-_FAST_FALL = 0.2
+# While a step promises this fraction of a sum of squares, and isn't this short, H has only JᵀJ of
+# its Hessian (Fletcher and Xu, 1987).
+_FAST_FALL, _SHORT_MOVE = 0.2, 1e-3
 _BOUNDARY_GAP = 1e-2  # the fraction of the way to a singular bound that a step must leave
 
 
@@ -48,8 +49,9 @@ def iterate(problem: Problem, old: State, number: Array) -> tuple[State, Array, 
     # Evaluate.
     x = jnp.where(first, jnp.clip(problem.x0, problem.lower, problem.upper), old.step.x)
     multipliers = jnp.where(first, problem.multipliers0, old.step.multipliers)
-    is_slow = ~first & (old.merit.predicted <= _FAST_FALL * old.point.cost)
-    trial = problem.evaluate(x, multipliers, is_slow)
+    is_slow = old.merit.predicted <= _FAST_FALL * old.point.cost
+    is_near = jnp.all(jnp.abs(old.step.move) <= _SHORT_MOVE * old.units)
+    trial = problem.evaluate(x, multipliers, ~first & (is_slow | is_near))
 
     # Judge.
     ratio = old.merit.gain_ratio(problem, old.ceiling.weights, old.point, trial)

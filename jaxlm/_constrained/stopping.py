@@ -51,13 +51,14 @@ def status(problem: Problem, state: "State", number: Array) -> Array:
     is_inside, no_gain = step.length < _INSIDE, merit.predicted <= merit.rounding
 
     # Either the conditions hold to the tolerance, or they nearly do and no step can help.
-    holds = _is_stationary(problem, point, size + floor, limits.xtol)
-    holds &= jnp.all(problem.misfits(point) <= limits.xtol * point.terms(size + floor))
-    holds &= no_gain | (limits.xtol > eps**0.5)
+    tolerance = largest(limits.xtol, eps**0.85)
+    holds = _is_stationary(problem, point, size + floor, tolerance)
+    holds &= jnp.all(problem.misfits(point) <= tolerance * point.terms(size + floor))
+    holds &= jnp.all(jnp.abs(step.move) <= largest(limits.xtol, 4 * eps**0.75) * state.units)
     is_negligible = jnp.all(jnp.abs(step.move) <= limits.xtol * (size + floor))
     stops = (state.patience.idle > 0) | is_negligible
     stationary = _is_stationary(
-        problem, point, _wide_sizes(point, state), largest(eps**0.5, limits.xtol)
+        problem, point, _wide_sizes(point, state, eps), largest(eps**0.5, limits.xtol)
     )
     allowed = largest(4 * eps**0.75, limits.xtol) * point.terms(state.units)
     feasible = jnp.all(problem.violations(point.values) <= allowed)
@@ -110,16 +111,15 @@ def _is_stationary(problem: Problem, point: Point, sizes: Array, tolerance: Any)
     return jnp.all(jnp.abs(problem.projected_slopes(point)) <= tolerance * terms)
 
 
-def _wide_sizes(point: Point, state: "State") -> Array:
+def _wide_sizes(point: Point, state: "State", eps: float) -> Array:
     """A solution at zero, from a start at zero, has no size but the one that the cost suggests."""
     by_cost = jnp.sqrt(jnp.abs(point.cost) * reciprocal(jnp.abs(point.matrices.curvatures)))
-    eps = float(jnp.finfo(by_cost.dtype).eps)
     return jnp.maximum(state.units, 8 * eps**0.5 * jnp.minimum(by_cost, 1))
 
 
 def _runs_off(problem: Problem, state: "State") -> Array:
     """Whether an unknown has grown beyond reason, or the slopes are about to underflow."""
     point, eps = state.point, problem.eps
-    slope, tiny = point.slope(state.units), jnp.finfo(point.x.dtype).tiny
+    slope, tiny = point.slope(state.units), float(jnp.finfo(problem.dtype).tiny)
     fades = (slope > 0) & (point.variation(state.units) < tiny / eps)
     return fades | jnp.any(jnp.abs(point.x) > jnp.maximum(state.first_units, 1) / eps**2)

@@ -10,9 +10,8 @@ from .._linear.shapes import Flag, Scalar, Vector
 from . import active_set
 from .active_set import Guess, Solved, at_sides
 from .problem import Point, Problem
-from .quadratic import QuadraticProgram, stiffness
+from .quadratic import QuadraticProgram, stiffness, typical_curvatures
 
-_LEAST_CURVATURE = 1e-4  # of an unknown that nothing acts on yet, beside the largest
 _MOST_IGNORED = 1e-2  # the largest negative curvature that an error in the slopes can explain
 _LONGEST_CORRECTION = 0.7  # as a fraction of the step
 
@@ -41,7 +40,9 @@ def step_from(problem: Problem, point: Point, units: Array, radius: Array, most:
     # Along a curved set of minima, the curvature is as negative as the slopes are unbalanced.
     unbalanced = jnp.max(jnp.abs(problem.projected_slopes(point)) * units)
     error = unbalanced / nonzero_or_one(jnp.max(units * (point.forces + point.absolute.hvp(units))))
-    solved = active_set.solve(program, guess, jnp.clip(10 * error, 10 * eps**0.5, _MOST_IGNORED))
+    solved = active_set.solve(
+        program, guess, jnp.clip(10 * error, 10 * max(program.eps**0.5, 4 * eps), _MOST_IGNORED)
+    )
 
     move, multipliers, bounds, rows = solved.guess
     is_kept = scales.rows > 0
@@ -76,14 +77,16 @@ def _scaled(
     settled = jnp.where(point.values > noise, least, jnp.where(point.values < -noise, most, 0))
     settled = jnp.where(is_kept, 0, settled)
     forces = widths * (point.forces + absolute.vjp(jnp.abs(settled)))
-    curvatures = widths * jnp.abs(point.matrices.curvatures) * widths
     size = jnp.max(forces + widths * absolute.hvp(widths))
     size = nonzero_or_one(jnp.where(size > 0, size, jnp.max(most * reach, initial=0)))
     rows = jnp.where(is_kept, 1 / nonzero_or_one(reach), 0)
 
     matrices = point.matrices.scaled(widths, 1 / size, rows)
-    curvatures = (curvatures + forces * jnp.minimum(radius, 1)) / size
-    curvatures += _LEAST_CURVATURE * nonzero_or_one(jnp.max(curvatures))
+    curvatures = typical_curvatures(matrices, forces * jnp.minimum(radius, 1) / size)
+    # Along a direction without curvature, rounding then moves x by a small part of the box at most.
+    terms = widths * (point.forces + problem.gradient_terms(point, jnp.abs(point.x)))
+    least_damping = 4 * eps * terms / size * jnp.maximum(radius, 1)
+    least_damping += float(jnp.finfo(size.dtype).eps) ** 0.85 * curvatures
     has_room, room = widths > 0, nonzero_or_one(widths)
     program = QuadraticProgram(
         gradient=widths * (point.gradient - point.matrices.vjp(settled)) / size,
@@ -94,6 +97,7 @@ def _scaled(
         most=jnp.where(is_kept, most * reach / size, 1),
         lower=jnp.where(has_room, jnp.maximum((problem.lower - point.x) / room, -1), -1),
         upper=jnp.where(has_room, jnp.minimum((problem.upper - point.x) / room, 1), 1),
+        least_damping=least_damping,
         curvatures=curvatures,
         stiffness=stiffness(matrices, curvatures),
     )
@@ -132,4 +136,4 @@ def _end(
     lower, upper, widths = problem.lower, problem.upper, scales.unknowns
     x = jnp.clip(point.x + widths * move, lower, upper)
     is_near = jnp.where(bounds < 0, point.x - lower, upper - point.x) <= widths
-    return at_sides(jnp.where(is_near, bounds, 0), lower, upper, x)
+    return problem.rounded(at_sides(jnp.where(is_near, bounds, 0), lower, upper, x))

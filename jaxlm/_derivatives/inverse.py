@@ -149,7 +149,16 @@ def _pseudo_inverse(
         root = (axes / lengths[None]) @ vectors / widths[None]
         signs = jnp.where(null, 0, jnp.sign(curvatures))
 
-    # Minimum norm is meant in the user's units: project the null space out there.
+    root, spanning = without_null_space(root, null, units, eps)
+    return root, signs, spanning
+
+
+def without_null_space(root: Array, null: Array, units: Array, eps: float) -> tuple[Array, Array]:
+    """The columns that aren't `null`, at right angles in the user's units to those that are.
+
+    That is where minimum norm is meant. The null ones are returned too, with length 1.
+    """
+    size = len(units)
     spanning = jnp.where(null[None], root / nonzero_or_one(norm(root.T))[None], 0)
     directions = jnp.where(jnp.abs(spanning) > eps**0.5, spanning, 0)
     stretch = nonzero_or_one(units / nonzero_or_one(jnp.max(units)))[:, None]
@@ -159,4 +168,4 @@ def _pseudo_inverse(
     undetermined = jnp.any(directions != 0, axis=1)
     unitary = jnp.where(null[order][None] & undetermined[:, None], unitary, 0)
     root = root - unitary @ (unitary.T @ (stretch * root)) / stretch
-    return jnp.where(null[None], 0, root), signs, spanning
+    return jnp.where(null[None], 0, root), spanning

@@ -1,5 +1,6 @@
 """The implicit function theorem, as one `custom_jvp` around a whole solve."""
 
+from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -23,6 +24,13 @@ from .systems import Scaling
 Find = Callable[[Formulation, Any], FlatSolution]
 
 
+class Symmetric(Formulation):
+    """One whose conditions have a symmetric Jacobian, by which it can divide."""
+
+    @abstractmethod
+    def divide(self, x: Array, free: Array, side: Array) -> Array: ...
+
+
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def differentiable(find: Find, formulation: Formulation, start: Any) -> FlatSolution:
     return find(formulation, start)
@@ -38,7 +46,11 @@ def _(find: Find, primals: tuple[Formulation, Array], tangents: Any) -> tuple[Fl
     x, active_set = found[:2]
     try:
         run = partial(apply, adapts=formulation.adapts)
-        scaling = run("Hessian", _prepare, *lax.stop_gradient((formulation, x, active_set == 0)))
+        fixed = lax.stop_gradient((formulation, x, active_set == 0))
+        if isinstance(formulation, Symmetric):
+            scaling = Scaling(jnp.ones_like(x), fixed[2].astype(x.dtype), None)
+        else:
+            scaling = run("Hessian", _prepare, *fixed)
         inputs = formulation, directions, found[:3], scaling
         x_change, floats = run("derivative", _changes, *inputs, retries=True)
     except (TypeError, ValueError, NotImplementedError) as error:
@@ -146,15 +158,20 @@ def _solution_change(motion: _Motion, active_set: Array, scaling: Scaling) -> Ar
         formulation, at = lax.stop_gradient((motion.formulation, x))
         return _conditions(formulation, free), at, scaling, formulation.with_solver()
 
-    def by_gmres(a: Array) -> Array:
+    def by_square_system(a: Array) -> Array:
         def multiply(v: Array) -> Array:
             _, along = jax.linearize(lambda x: scaled_at(x, free, weights), x)
             return jnp.where(free, along(units * v), v)
+
+        def divide(_: Any, side: Array) -> Array:
+            formulation, at = lax.stop_gradient((motion.formulation, x))
+            return jnp.where(free, formulation.divide(at, free, side), side)
 
         def using(method: Any) -> Any:
             return lambda _, side: method(systems.square_system(*held()), side)
 
         solves = map(using, [SquareSystem.solve, SquareSystem.solve_transposed])
+        solves = (divide, divide) if isinstance(motion.formulation, Symmetric) else solves
         return lax.custom_linear_solve(multiply, jnp.where(free, a, 0), *solves)
 
     def solve(_: Any, sides: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -173,8 +190,8 @@ def _solution_change(motion: _Motion, active_set: Array, scaling: Scaling) -> Ar
     # JAX transposes a linear solve only if every part of it is a tangent.
     nothing = lax.slice(jax.tree.leaves(motion.directions)[0].ravel(), (0,), (0,))
     zero = nothing.real.sum().astype(x.dtype)
-    if isinstance(settings.solver, GMRESSolver):
-        v = by_gmres(a + zero)
+    if isinstance(settings.solver, GMRESSolver) or isinstance(motion.formulation, Symmetric):
+        v = by_square_system(a + zero)
     else:
         both: Any = lax.custom_linear_solve(multiply, (a + zero, b + zero), solve, symmetric=True)
         v = both[1]

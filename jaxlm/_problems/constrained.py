@@ -17,14 +17,16 @@ from .._constrained import run
 from .._constrained.banded import Pattern, pattern_of
 from .._constrained.dense import Dense
 from .._constrained.problem import Point, Problem
+from .._derivatives import saddle
+from .._derivatives.rule import Symmetric
 from .._linear.arithmetic import nonzero_or_one, norm
 from .._linear.residual import Residual
 from .._solution import is_usable
-from .._solver.formulation import FlatSolution, Formulation, Outputs
-from .._solver.reports import Result
+from .._solver.formulation import FlatSolution, Outputs
 from .._solver.settings import Settings
 from .._sparse.solver import SparseSolver
 from .._tracing.functions import Function
+from .._tracing.hardware import hardware
 from .._tracing.jaxprs import is_affine
 from .._tracing.vectors import Layout, ravel
 from .equations import Equations
@@ -53,6 +55,10 @@ class Constrained(Equations):
     def pattern(self) -> Pattern | None:
         solver, size = self.optimality.solver, self.settings.unknowns.size
         return pattern_of(solver.pattern, size) if isinstance(solver, SparseSolver) else None
+
+    @property
+    def adapts(self) -> bool:
+        return True
 
     def equalities(self, x: Array) -> Array:
         return ravel(self.eq and self.eq.at(x), x.dtype)
@@ -96,28 +102,44 @@ class Constrained(Equations):
         return self if self.is_scalar else replace(self, scale=apply("residual", _size, self, x0))
 
     def find(self, x0: Array) -> FlatSolution:
-        prepared, settings, pattern = self.prepared(x0), self.settings, self.pattern
-        like = partial(jax.ShapeDtypeStruct, dtype=x0.dtype)
-        dense = Dense(like(2 * x0.shape), like((self.count, len(x0))))  # pyright: ignore
-        matrices = dense if pattern is None else pattern.blank(x0.dtype)
-        (result, y), history = run.run(_pose, (prepared, x0), settings, self.count, matrices)
+        prepared = self.prepared(x0)
+        how = self.settings, self.count, self.pattern
+        (result, y), history = run.run(_pose, (prepared, x0), *how)
         found = result.x, result.active_set, is_usable(result.status), self.outputs_at(result.x)
         extra = dict(multipliers=y, scale=jnp.asarray(prepared.scale, x0.dtype))
         return FlatSolution(*found, result, result.grad_norm, history, **extra)
 
-    def evaluate(self, x: Array, multipliers: Array, is_exact: Array) -> Point:
-        is_exact |= self.is_scalar
-        function = partial(self.stationarity, multipliers=multipliers, is_exact=is_exact)
-        modes, size = self.settings.modes, len(x)
-        residual = Residual(function, modes, bounds=self.bounds)
-        if self.pattern is None:
-            columns = residual.repaired_columns(x)[:-1]
+    def evaluate(self, at: Array, multipliers: Array, is_exact: Array) -> Point:
+        """The user's functions run in their own type, and the point has that of its arguments."""
+        narrow, wide, size = self.settings.unknowns.real_dtypes[-1], at.dtype, len(at)
+        x, y, is_exact = at.astype(narrow), multipliers.astype(narrow), is_exact | self.is_scalar
+        if self.pattern is not None:
+            function = partial(self.stationarity, multipliers=y, is_exact=is_exact)
+            jvp, _ = Residual(function, self.settings.modes, strong_zeros=True).operators(x)
+            parts = self.objective(x), self.gradient(x), self.pattern.matrices(jvp, narrow)
+        elif self.is_scalar:
+            columns = self._columns(partial(self.stationarity, multipliers=y), x)[:-1]
             matrices = Dense(columns[:, :size], columns[:, size:].T)
+            parts = self.objective(x), self.gradient(x), matrices
         else:
-            jvp, _ = replace(residual, strong_zeros=True).operators(x)
-            matrices = self.pattern.matrices(jvp, x.dtype)
-        values = self.objective(x), self.gradient(x), self.constraints(x)
-        return Point(x, multipliers, *values, matrices, is_exact)
+            # JᵀJ squares the condition number, so it is summed in the wider type.
+            plain = self._columns(self.residual, x) / self.scale
+            weights = jnp.where(is_exact, plain[-1] / self.scale, 0)
+
+            def second_order(x: Array) -> Array:
+                slopes = self._vjp(self.residual, x, weights) - self.reactions(x, y)
+                return jnp.concatenate([slopes, self.constraints(x)])
+
+            columns = self._columns(second_order, x)[:-1].astype(wide)
+            gram = jnp.inner(plain.astype(wide), plain.astype(wide))
+            matrices = Dense(gram[:-1, :-1] + columns[:, :size], columns[:, size:].T)
+            parts = gram[-1, -1] / 2, gram[-1, :-1], matrices
+        parts = jax.tree.map(lambda a: a.astype(wide), (*parts, self.constraints(x)))
+        cost, gradient, matrices, values = parts
+        return Point(at, multipliers, cost, gradient, values, matrices, is_exact)
+
+    def _columns(self, function: Any, x: Array) -> Array:
+        return Residual(function, self.settings.modes, bounds=self.bounds).repaired_columns(x)
 
 
 def _size(problem: Constrained, x0: Array) -> Array:
@@ -129,15 +151,19 @@ def _pose(data: tuple[Constrained, Array]) -> Problem:
     y, scale = ravel(posed.multipliers0, x0.dtype), posed.scale
     y = jnp.where(posed.is_equality, y, jnp.maximum(y, 0)) / scale / scale
     is_linear = is_affine(posed.constraints, x0)
+    wide = hardware().widest(x0.dtype)
+    lower, upper = (side.astype(wide) for side in posed.box(x0))
     return Problem(
         evaluate=posed.evaluate,
-        constraints=None if is_linear else posed.constraints,
+        constraints=None if is_linear else lambda x: posed.constraints(x.astype(x0.dtype)),
         is_quadratic=is_linear and is_affine(posed.gradient, x0),
+        is_sum_of_squares=not posed.is_scalar,
         is_equality=posed.is_equality,
-        x0=x0,
-        multipliers0=y,
-        lower=posed.box(x0)[0],
-        upper=posed.box(x0)[1],
+        dtype=x0.dtype,
+        x0=x0.astype(wide),
+        multipliers0=y.astype(wide),
+        lower=lower,
+        upper=upper,
         limits=posed.limits,
         eps=posed.settings.eps,
         valid=posed.has_valid_inputs(),
@@ -148,33 +174,39 @@ def _pose(data: tuple[Constrained, Array]) -> Problem:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Optimality(Formulation):
-    """The square system in ω = (x, y) that holds at a solution, for its active set."""
+class Optimality(Symmetric):
+    """The conditions on ω = (x, y) at a solution: the gradient of the Lagrangian is zero."""
 
     problem: Constrained
-    held: Any  # -1 or 1 where ω is at its lower or upper bound; None while the pattern is sought
-
-    def residual(self, x: Array) -> Array:
-        size = self.problem.settings.unknowns.size
-        value = self.problem.stationarity(x[:size], x[size:])
-        if self.held is None:
-            return value + x
-        lower, upper = (jnp.pad(b, (0, len(x) - size)) for b in self.problem.box(x[:size]))
-        bound = jnp.where(self.held < 0, lower, jnp.where(self.held > 0, upper, 0))
-        return jnp.where(self.held == 0, value, x - bound)
-
-    def conditions(self, x: Array, free: Array) -> Array:
-        return self.residual(x)
-
-    def outputs(self, x: Array) -> Outputs:
-        return self.problem.outputs(x[: self.problem.settings.unknowns.size])
-
-    def summary(self, result: Result) -> tuple[Array, Outputs, Array]:
-        raise NotImplementedError("These conditions are only differentiated.")
 
     @classmethod
-    def of(cls, problem: Constrained, held: Any = None) -> "Optimality":
-        bare = replace(problem, blocks=None)
-        return cls(
-            problem.fn, None, None, None, problem.optimality, bare, held, blocks=problem.blocks
-        )
+    def of(cls, problem: Constrained) -> "Optimality":
+        return cls(problem.fn, None, None, None, problem.optimality, problem)
+
+    def bounded(self, x: Array) -> "Optimality":
+        """A multiplier that is held, is held at zero."""
+        sides = tuple(jnp.pad(side, (0, self.problem.count)) for side in self.problem.box(x))
+        return replace(self, bounds=sides)
+
+    @property
+    def adapts(self) -> bool:
+        return True
+
+    def _parts(self, omega: Array) -> list[Array]:
+        return jnp.split(omega, [self.problem.settings.unknowns.size])
+
+    def residual(self, x: Array) -> Array:
+        slopes, values = self._parts(self.problem.stationarity(*self._parts(x)))
+        return jnp.concatenate([slopes, -values])
+
+    def conditions(self, x: Array, free: Array) -> Array:
+        return jnp.where(free, self.residual(x), 0)
+
+    def outputs(self, x: Array) -> Outputs:
+        return self.problem.outputs(self._parts(x)[0])
+
+    def divide(self, x: Array, free: Array, side: Array) -> Array:
+        problem = _pose((self.problem, self._parts(x)[0]))
+        wide = problem.x0.dtype
+        point = problem.evaluate(*self._parts(x.astype(wide)), jnp.bool_(True))
+        return saddle.solve(problem, point, free, side.astype(wide)).astype(side.dtype)

@@ -10,7 +10,6 @@ import numpy as np
 from .._backends.limits import check_memory
 from .._constrained.banded import WIDEST
 from .._linear.direct import Cholesky
-from .._linear.square import SquareSolver
 from .._solver.lm import LM
 from .._sparse.solver import Sparse, SparseSolver
 from .._tracing.equinox import without_checkpoints
@@ -111,9 +110,10 @@ def constrained(
         size=size,
         eps=eps,
         needs_root=True,
+        complementary=True,  # so that a sparse pattern has its diagonal
         modes=modes,
         derivative_modes=modes,
-        solver=SparseSolver(favours_newton=True) if is_sparse else SquareSolver(),
+        solver=SparseSolver() if is_sparse else settings.solver,
     )
     own = replace(
         settings,
@@ -134,7 +134,7 @@ def constrained(
 
 def _with_band(problem: Constrained) -> Constrained:
     found = with_structure(Optimality.of(problem))
-    problem = replace(problem, optimality=found.settings, blocks=found.blocks)
+    problem = replace(problem, optimality=found.settings)
     assert problem.pattern is not None
     if (reach := problem.pattern.band.reach) > WIDEST:
         raise ValueError(

@@ -32,9 +32,9 @@ def solved(find: Find, formulation: Formulation, start: Any) -> FlatSolution:
     found = find(*jax.lax.stop_gradient((formulation, start)))
     is_idle = ~formulation.is_equality & (found.multipliers == 0)
     held = jnp.concatenate([found.active_set, -is_idle.astype(found.x.dtype)])
-    conditions = Optimality.of(replace(formulation, scale=found.scale), held)
+    conditions = Optimality.of(replace(formulation, scale=found.scale)).bounded(found.x)
     omega = jnp.concatenate([found.x, found.multipliers])
-    given = FlatSolution(omega, jnp.zeros_like(omega), found.usable, found.outputs)
+    given = FlatSolution(omega, held, found.usable, found.outputs)
     omega, _, _, outputs = differentiable(lambda _, given: given, conditions, given)[:4]
     x, multipliers = jnp.split(omega, [len(found.x)])
     return found._replace(x=x, outputs=outputs, multipliers=multipliers * found.scale * found.scale)

@@ -76,9 +76,9 @@ class Formulation(ABC):
     def outputs(self, x: Array) -> Outputs:
         """Whatever else is returned with x, and is differentiable."""
 
-    @abstractmethod
     def summary(self, result: Result) -> tuple[Array, Outputs, Array]:
         """The unknowns that move with their bounds, the outputs, and the optimality."""
+        return result.active_set, self.outputs_at(result.x), result.grad_norm
 
     def linearizable(self) -> Residual:
         return Residual(self.residual, self.settings.modes, bounds=self.bounds, strong_zeros=True)
