@@ -15,10 +15,11 @@ from . import interior
 from .interior import Interior
 from .quadratic import Newton, QuadraticProgram
 
-_ROUNDS, _REFINEMENTS = 3, 3
+_ROUNDS, _REFINEMENTS = 3, 2
+_MOST_CHANGES = 3  # A guess that needs more is too far off for a few rounds.
 _INEXACT = 1e-4  # the error of a row that holds, as a fraction of the move
-# The interior method stops for a guess at this error, then at its square and its cube.
-_FIRST_ERROR, _GUESSES = 1e-3, 3
+# The interior method stops for a guess each time that its error has fallen by this factor.
+_ERROR_FALL, _GUESSES = 1e-3, 3
 
 
 class Guess(NamedTuple):
@@ -34,13 +35,16 @@ class Solved(NamedTuple):
     settled: Array  # whether the guess is a local minimum. If not, it is the interior method's.
 
 
-def solve(program: QuadraticProgram, guess: Guess, most_damping: Array) -> Solved:
-    """A negative curvature that `most_damping` outweighs is not followed."""
+def solve(program: QuadraticProgram, guess: Guess, most_damping: Array, share: Array) -> Solved:
+    """The move is likely to be this `share` of the box. A negative curvature that `most_damping`
+    outweighs is not followed."""
 
     def attempt(carry: tuple[Array, Interior, Solved]) -> tuple[Array, Interior, Solved]:
         number, inside, last = carry
-        tolerance = jnp.maximum(_FIRST_ERROR ** number.astype(inside.error.dtype), 8 * program.eps)
-        inside = interior.advance(program, inside, tolerance)
+        tolerance = jnp.maximum(
+            share**2 * _ERROR_FALL ** number.astype(share.dtype), 8 * program.eps
+        )
+        inside = interior.advance(program, inside, jnp.where(number == 0, 1, tolerance))
         guess = select(number == 0, last.guess, _guess_from(inside))
         new = _rounds(program, last._replace(guess=guess), most_damping)
         return number + 1, inside, new._replace(guess=select(new.settled, new.guess, guess))
@@ -91,11 +95,12 @@ def _round(program: QuadraticProgram, guess: Guess, most_damping: Array) -> tupl
     bounds = jnp.where(free, outside, jnp.where(guess.bounds * slopes > 0, 0, guess.bounds))
     outside = _side(multipliers < program.least, multipliers > program.most)
     sides = jnp.where(holds, outside, jnp.where(guess.rows * rows > noise, 0, guess.rows))
-    settled = jnp.all(bounds == guess.bounds) & jnp.all(sides == guess.rows) & newton.is_definite
+    changes = jnp.sum(bounds != guess.bounds) + jnp.sum(sides != guess.rows)
+    settled = (changes == 0) & newton.is_definite
     settled &= jnp.all(~holds | (jnp.abs(rows) <= noise + _INEXACT * jnp.max(jnp.abs(move))))
     move = jnp.clip(move, program.lower, program.upper)
     new = Guess(move, jnp.clip(multipliers, program.least, program.most), bounds, sides)
-    return Solved(new, newton, settled), newton.is_definite & ~settled
+    return Solved(new, newton, settled), newton.is_definite & ~settled & (changes <= _MOST_CHANGES)
 
 
 def _side(is_low: Array, is_high: Array) -> Array:

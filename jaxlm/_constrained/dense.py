@@ -38,7 +38,8 @@ class Dense(NamedTuple):
 
     def condensed(self, weights: Array, free: Any = None) -> "Condensed":
         """H + Aᵀ·diag(weights)·A, with zeros for the unknowns that aren't free."""
-        matrix = self.hessian + (self.jacobian.T * weights[None]) @ self.jacobian
+        rows = self.jacobian.T * jnp.sqrt(weights)[None]
+        matrix = self.hessian + jnp.inner(rows, rows)
         return Condensed(
             matrix if free is None else jnp.where(free[:, None] & free[None], matrix, 0)
         )

@@ -64,7 +64,7 @@ def _iterate(program: QuadraticProgram, now: Interior) -> Interior:
     inverses = tuple(1 / part for part in (*slacks[:2], *duals[2:]))
     ratios = _times((*duals[:2], *slacks[2:]), inverses)
     weights = 1 / (ratios[2] + ratios[3] + 1 / program.stiffness)
-    lowered = jnp.where(now.damping > program.eps**0.5, now.damping / _DAMPING_FACTOR**2, 0)
+    lowered = jnp.where(now.damping > program.eps**0.5, now.damping / _DAMPING_FACTOR, 0)
     diagonal = ratios[0] + ratios[1] + program.least_damping
     newton = Newton.of(program.matrices, weights, diagonal, program.curvatures, lowered, _raised)
     slopes = program.slopes(now.move, now.multipliers) - duals[0] + duals[1]

@@ -16,11 +16,11 @@ from .._linear.shapes import Scalar, Vector
 from .._tracing.control import select
 from . import stopping
 from .merit import Ceiling, Merit
-from .problem import Point, Problem
+from .problem import Point, Problem, reciprocal
 from .stopping import Patience
 from .subproblem import Step, step_from
 
-FIRST_RADIUS, _RADIUS_IF_EXACT, _LARGEST_RADIUS = 0.1, 10.0, 1e3
+FIRST_RADIUS, _RADIUS_IF_EXACT, _LARGEST_RADIUS = 0.1, 100.0, 1e3
 _LEAST_GAIN_RATIO, _POOR_GAIN_RATIO, _GOOD_GAIN_RATIO = 1e-4, 0.25, 0.75
 _SHRINK, _GROWTH, _FASTEST_GROWTH = 0.3, 2, 10
 _UNIT_MEMORY = 0.7  # A unit falls no faster than this, as its unknown may be passing through zero.
@@ -99,12 +99,20 @@ def _next_units(problem: Problem, point: Point, old: State, first: Array) -> Arr
     """
     size, move = jnp.abs(point.x), point.least_moves()
     mean = jnp.sqrt(size) * jnp.sqrt(move)
-    kept = jnp.maximum(
-        jnp.clip(move, _UNIT_MEMORY * old.units, old.units), problem.eps**0.5 * old.first_units
-    )
-    return jnp.where(
-        first, nonzero_or_one(jnp.where(size > 0, mean, move)), jnp.maximum(mean, kept)
-    )
+    kept = jnp.clip(move, _UNIT_MEMORY * old.units, old.units)
+    later = jnp.maximum(mean, jnp.maximum(kept, problem.eps**0.5 * old.first_units))
+    start = nonzero_or_one(jnp.where(size > 0, mean, move))
+    return jnp.where(first, start * _reach(problem, point, start), later)
+
+
+def _reach(problem: Problem, point: Point, units: Array) -> Any:
+    """About how many units away the solution of a quadratic program may be."""
+    if not problem.is_quadratic:
+        return 1
+    slopes = jnp.abs(problem.projected_slopes(point))
+    by_cost = (slopes @ units) * reciprocal(jnp.abs(point.matrices.curvatures) * units @ units)
+    by_rows = problem.violations(point.values) * reciprocal(point.absolute.jvp(units))
+    return jnp.maximum(by_cost, jnp.max(by_rows, initial=1))
 
 
 # Bounds on which a function is singular, as x·log x and √x are at 0

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 _INSIDE = 0.9  # of the trust region
 _STAGNANT = 0.7  # A prediction that is over this fraction of the least so far is no progress.
-_MOST_IDLE = 12
+_MOST_IDLE = 30  # The trust region, or the penalty, may need half as many steps to grow.
 
 
 class Patience(NamedTuple):
@@ -31,11 +31,12 @@ class Patience(NamedTuple):
     idle: Count  # steps since that fell
 
     def after(self, state: "State", first: Array) -> "Patience":
-        predicted = jnp.abs(state.merit.predicted)
-        is_idle = (predicted <= state.merit.rounding) & (state.step.length < _INSIDE)
-        is_idle &= ~first & (predicted >= _STAGNANT * self.least_predicted)
-        is_idle &= state.ceiling.is_alone | ~state.step.is_elastic
-        least = jnp.where(is_idle, self.least_predicted, predicted)
+        predicted = state.merit.predicted
+        is_new_low = (state.step.length < _INSIDE) & (
+            jnp.abs(predicted) < _STAGNANT * self.least_predicted
+        )
+        is_idle = ~(first | is_new_low | (predicted > state.merit.rounding))
+        least = jnp.where(is_idle, self.least_predicted, jnp.abs(predicted))
         return Patience(least, jnp.where(is_idle, self.idle + 1, 0))
 
 
@@ -54,7 +55,7 @@ def status(problem: Problem, state: "State", number: Array) -> Array:
     tolerance = largest(limits.xtol, eps**0.85)
     holds = _is_stationary(problem, point, size + floor, tolerance)
     holds &= jnp.all(problem.misfits(point) <= tolerance * point.terms(size + floor))
-    holds &= jnp.all(jnp.abs(step.move) <= largest(limits.xtol, 4 * eps**0.75) * state.units)
+    holds &= jnp.all(jnp.abs(step.move) <= tolerance * state.units)
     is_negligible = jnp.all(jnp.abs(step.move) <= limits.xtol * (size + floor))
     stops = (state.patience.idle > 0) | is_negligible
     stationary = _is_stationary(

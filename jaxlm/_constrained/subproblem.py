@@ -40,9 +40,8 @@ def step_from(problem: Problem, point: Point, units: Array, radius: Array, most:
     # Along a curved set of minima, the curvature is as negative as the slopes are unbalanced.
     unbalanced = jnp.max(jnp.abs(problem.projected_slopes(point)) * units)
     error = unbalanced / nonzero_or_one(jnp.max(units * (point.forces + point.absolute.hvp(units))))
-    solved = active_set.solve(
-        program, guess, jnp.clip(10 * error, 10 * max(program.eps**0.5, 4 * eps), _MOST_IGNORED)
-    )
+    ignored = jnp.clip(10 * error, 10 * max(program.eps**0.5, 4 * eps), _MOST_IGNORED)
+    solved = active_set.solve(program, guess, ignored, 1 / jnp.maximum(radius, 1))
 
     move, multipliers, bounds, rows = solved.guess
     is_kept = scales.rows > 0
@@ -82,7 +81,7 @@ def _scaled(
     rows = jnp.where(is_kept, 1 / nonzero_or_one(reach), 0)
 
     matrices = point.matrices.scaled(widths, 1 / size, rows)
-    curvatures = typical_curvatures(matrices, forces * jnp.minimum(radius, 1) / size)
+    curvatures = typical_curvatures(matrices, forces * jnp.sqrt(jnp.minimum(radius, 1)) / size)
     # Along a direction without curvature, rounding then moves x by a small part of the box at most.
     terms = widths * (point.forces + problem.gradient_terms(point, jnp.abs(point.x)))
     least_damping = 4 * eps * terms / size * jnp.maximum(radius, 1)
