@@ -58,21 +58,6 @@ class Point(NamedTuple):
         """Of f alone, for moves of these sizes."""
         return jnp.sum(sizes * jnp.abs(self.gradient))
 
-    def least_moves(self) -> Array:
-        """For each unknown, the least move that matters to f or to a constraint; or 0 if none does.
-
-        That is at least its size, and it changes with the units of the unknown and with no others.
-        """
-        size, slopes = jnp.abs(self.x), jnp.abs(self.gradient)
-        curvatures = jnp.abs(self.matrices.curvatures)
-        inverse = self.absolute.column_maxima(reciprocal(self.terms(size)))
-        # At x = 0, f has no terms, so the constraints supply the sizes; or else Newton's step does.
-        sizes = jnp.where(self.variation(size) > 0, size, reciprocal(inverse))
-        share = reciprocal(self.variation(sizes))
-        by_cost = jnp.maximum(slopes * share, jnp.sqrt(curvatures * share / 2))
-        moves = reciprocal(jnp.maximum(inverse, by_cost))
-        return jnp.where(moves > 0, moves, size + slopes * reciprocal(curvatures))
-
 
 @dataclass(frozen=True)
 class Problem:
@@ -100,6 +85,26 @@ class Problem:
         if self.is_sum_of_squares:  # ‖Jⱼ‖·‖F‖
             return jnp.sqrt(jnp.abs(point.matrices.curvatures)) * jnp.sqrt(2 * point.cost)
         return point.absolute.hvp(sizes)
+
+    def least_moves(self, point: Point) -> Array:
+        """For each unknown, the least move that matters to f or to a constraint; or 0 if none does.
+
+        That is at least its size, and it changes with the units of the unknown and with no others.
+        """
+        size, slopes = jnp.abs(point.x), jnp.abs(point.gradient)
+        curvatures = jnp.abs(point.matrices.curvatures)
+        weights, newton = reciprocal(point.terms(size)), slopes * reciprocal(curvatures)
+        inverse = point.absolute.column_maxima(weights)
+        # At x = 0, f has no terms. Newton's step supplies sizes, and so do the violated constraints.
+        needed = reciprocal(
+            point.absolute.column_maxima(jnp.where(self.violations(point.values) > 0, weights, 0))
+        )
+        sizes = jnp.where(curvatures > 0, jnp.maximum(newton, needed), reciprocal(inverse))
+        sizes = jnp.where(point.variation(size) > 0, size, sizes)
+        share = reciprocal(point.variation(sizes))
+        by_cost = jnp.maximum(slopes * share, jnp.sqrt(curvatures * share / 2))
+        moves = reciprocal(jnp.maximum(inverse, by_cost))
+        return jnp.where(moves > 0, moves, size)
 
     def violations(self, values: Array) -> Array:
         return jnp.where(self.is_equality, jnp.abs(values), jnp.maximum(-values, 0))

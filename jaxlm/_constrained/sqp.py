@@ -97,7 +97,7 @@ def _next_units(problem: Problem, point: Point, old: State, first: Array) -> Arr
     Near zero the first is too small. Near a zero of the unknown's slopes the second is too large,
     and where both hold, as for x², their mean is the scale of the curvature.
     """
-    size, move = jnp.abs(point.x), point.least_moves()
+    size, move = jnp.abs(point.x), problem.least_moves(point)
     mean = jnp.sqrt(size) * jnp.sqrt(move)
     kept = jnp.clip(move, _UNIT_MEMORY * old.units, old.units)
     later = jnp.maximum(mean, jnp.maximum(kept, problem.eps**0.5 * old.first_units))

@@ -24,7 +24,7 @@ _MOST_REFINEMENTS = 30  # Each must halve the last one's change.
 def solve(problem: Problem, point: Point, free: Array, side: Array) -> Array:
     """(v, w) for `side` = (a, b), with zeros where they aren't `free`."""
     size, wide = len(point.x), float(jnp.finfo(point.x.dtype).eps)
-    units = jnp.where(free[:size], nonzero_or_one(point.least_moves()), 0)
+    units = jnp.where(free[:size], nonzero_or_one(problem.least_moves(point)), 0)
     rows = jnp.where(free[size:], reciprocal(point.absolute.jvp(units)), 0)
     cost = nonzero_or_one(jnp.max(units * (point.forces + point.absolute.hvp(units))))
     matrices = point.matrices.scaled(units, 1 / cost, rows)

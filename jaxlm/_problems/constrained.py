@@ -31,6 +31,8 @@ from .._tracing.jaxprs import is_affine
 from .._tracing.vectors import Layout, ravel
 from .equations import Equations
 
+_FAR = 1e30
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
@@ -65,6 +67,11 @@ class Constrained(Equations):
 
     def constraints(self, x: Array) -> Array:
         return jnp.concatenate([-self.equalities(x), ravel(self.ineq and self.ineq.at(x), x.dtype)])
+
+    def finite_constraints(self, x: Array) -> Array:
+        """An inequality of +∞ is one that the user has turned off."""
+        values = self.constraints(x)
+        return jnp.where((values == jnp.inf) & ~self.is_equality, _FAR, values)
 
     def objective(self, x: Array) -> Array:
         if self.is_scalar:
@@ -134,7 +141,7 @@ class Constrained(Equations):
             gram = jnp.inner(plain.astype(wide), plain.astype(wide))
             matrices = Dense(gram[:-1, :-1] + columns[:, :size], columns[:, size:].T)
             parts = gram[-1, -1] / 2, gram[-1, :-1], matrices
-        parts = jax.tree.map(lambda a: a.astype(wide), (*parts, self.constraints(x)))
+        parts = jax.tree.map(lambda a: a.astype(wide), (*parts, self.finite_constraints(x)))
         cost, gradient, matrices, values = parts
         return Point(at, multipliers, cost, gradient, values, matrices, is_exact)
 
@@ -155,7 +162,7 @@ def _pose(data: tuple[Constrained, Array]) -> Problem:
     lower, upper = (side.astype(wide) for side in posed.box(x0))
     return Problem(
         evaluate=posed.evaluate,
-        constraints=None if is_linear else lambda x: posed.constraints(x.astype(x0.dtype)),
+        constraints=None if is_linear else lambda x: posed.finite_constraints(x.astype(x0.dtype)),
         is_quadratic=is_linear and is_affine(posed.gradient, x0),
         is_sum_of_squares=not posed.is_scalar,
         is_equality=posed.is_equality,
