@@ -41,7 +41,7 @@ class Interior(NamedTuple):
         """Every product is 1. The move is off centre, as a symmetric one could end at a saddle."""
         lower, upper, least, most = program.lower, program.upper, program.least, program.most
         # The fractions of the multiples of the golden ratio are spread as evenly as any.
-        share = (0.4 + 0.2 * (np.arange(1, len(lower) + 1) * 0.618034 % 1)).astype(lower.dtype)
+        share = jnp.asarray(0.4 + 0.2 * (np.arange(1, len(lower) + 1) * 0.618034 % 1), lower.dtype)
         below, above = share * (upper - lower), (1 - share) * (upper - lower)
         y = jnp.minimum(1 / jnp.maximum(program.rows(lower + below), 1), most / 2)
         y = jnp.where(least < 0, 0, y)

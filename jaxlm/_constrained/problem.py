@@ -95,7 +95,7 @@ class Problem:
         curvatures = jnp.abs(point.matrices.curvatures)
         weights, newton = reciprocal(point.terms(size)), slopes * reciprocal(curvatures)
         inverse = point.absolute.column_maxima(weights)
-        # At x = 0, f has no terms. Newton's step supplies sizes, and so do the violated constraints.
+        # At x = 0, f has no terms. Newton's step and the violated constraints supply sizes.
         needed = reciprocal(
             point.absolute.column_maxima(jnp.where(self.violations(point.values) > 0, weights, 0))
         )

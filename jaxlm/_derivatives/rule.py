@@ -165,13 +165,15 @@ def _solution_change(motion: _Motion, active_set: Array, scaling: Scaling) -> Ar
 
         def divide(_: Any, side: Array) -> Array:
             formulation, at = lax.stop_gradient((motion.formulation, x))
+            assert isinstance(formulation, Symmetric)
             return jnp.where(free, formulation.divide(at, free, side), side)
 
         def using(method: Any) -> Any:
             return lambda _, side: method(systems.square_system(*held()), side)
 
-        solves = map(using, [SquareSystem.solve, SquareSystem.solve_transposed])
-        solves = (divide, divide) if isinstance(motion.formulation, Symmetric) else solves
+        if isinstance(motion.formulation, Symmetric):
+            return lax.custom_linear_solve(multiply, jnp.where(free, a, 0), divide, divide)
+        solves = using(SquareSystem.solve), using(SquareSystem.solve_transposed)
         return lax.custom_linear_solve(multiply, jnp.where(free, a, 0), *solves)
 
     def solve(_: Any, sides: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -215,5 +215,6 @@ class Optimality(Symmetric):
     def divide(self, x: Array, free: Array, side: Array) -> Array:
         problem = _pose((self.problem, self._parts(x)[0]))
         wide = problem.x0.dtype
-        point = problem.evaluate(*self._parts(x.astype(wide)), jnp.bool_(True))
+        at, multipliers = self._parts(x.astype(wide))
+        point = problem.evaluate(at, multipliers, jnp.bool_(True))
         return saddle.solve(problem, point, free, side.astype(wide)).astype(side.dtype)

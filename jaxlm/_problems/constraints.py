@@ -122,7 +122,7 @@ def constrained(
         derivative_modes=modes_of(parts, unknowns, settings.size),
     )
     problem = Constrained(
-        **vars(objective) | {"settings": own},
+        **vars(replace(objective, settings=own)),
         eq=eq,
         ineq=ineq,
         multipliers0=multipliers0,

@@ -18,18 +18,26 @@ COMMON = (
     "max_steps=1000, damping0=None, has_aux=False, history=False, verbose=False"
 )
 SIGNATURES = {
-    "least_squares": f"fn, x0, args=(), *, bounds=None, loss='linear', f_scale=1.0, {COMMON}",
+    "least_squares": (
+        "fn, x0, args=(), *, eq=None, ineq=None, bounds=None, multipliers0=None, loss='linear', "
+        f"f_scale=1.0, {COMMON}"
+    ),
+    "minimize": (
+        "fn, x0, args=(), *, eq=None, ineq=None, bounds=None, multipliers0=None, "
+        "linear_solver=None, xtol=None, ftol=None, gtol=0, max_steps=1000, damping0=None, "
+        "has_aux=False, history=False, verbose=False"
+    ),
     "root": f"fn, x0, args=(), *, bounds=None, {COMMON}",
     "complementarity": f"fn, x0, args=(), *, bounds=(0.0, inf), {COMMON}",
     "kkt": f"fn, x0, args=(), *, eq=None, ineq=None, bounds=None, multipliers0=None, {COMMON}",
     "curve_fit": (
         "f, xdata, ydata, p0=None, sigma=None, absolute_sigma=False, check_finite=None, "
         "bounds=None, method=None, jac=None, *, full_output=False, starts=None, fixed=None, "
-        "nan_policy=None, loss='linear', f_scale=1.0, estimator='least_squares', "
+        "eq=None, ineq=None, nan_policy=None, loss='linear', f_scale=1.0, estimator='least_squares', "
         "intervals=None, sigma_x=None, "
         f"{COMMON.replace('method=None, ', '').replace('jac=None, ', '')}, **scipy_options"
     ),
-    "covariance": "fn, x, args=(), *, of=None, linear_solver=None",
+    "covariance": "fn, x, args=(), *, of=None, eq=None, linear_solver=None",
     "fit_each": (
         "f, xdata, ydata, p0=None, *, axis=-1, by=None, shared=(), progress=False, **options"
     ),
@@ -54,7 +62,7 @@ SIGNATURES = {
     "Sparse": "pattern=None",
     "History": "x, cost, grad_norm, damping, accepted",
 }
-LAYERS = """_tracing _backends _solution _linear _sparse _solver _derivatives _problems
+LAYERS = """_tracing _backends _solution _linear _sparse _solver _constrained _derivatives _problems
 _fitting _batching _fit_each _probe plot""".split()
 
 
