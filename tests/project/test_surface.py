@@ -33,8 +33,8 @@ SIGNATURES = {
     "curve_fit": (
         "f, xdata, ydata, p0=None, sigma=None, absolute_sigma=False, check_finite=None, "
         "bounds=None, method=None, jac=None, *, full_output=False, starts=None, fixed=None, "
-        "eq=None, ineq=None, nan_policy=None, loss='linear', f_scale=1.0, estimator='least_squares', "
-        "intervals=None, sigma_x=None, "
+        "eq=None, ineq=None, nan_policy=None, loss='linear', f_scale=1.0, "
+        "estimator='least_squares', intervals=None, sigma_x=None, "
         f"{COMMON.replace('method=None, ', '').replace('jac=None, ', '')}, **scipy_options"
     ),
     "covariance": "fn, x, args=(), *, of=None, eq=None, linear_solver=None",
