@@ -46,7 +46,9 @@ def solve(program: QuadraticProgram, guess: Guess, most_damping: Array, share: A
         )
         inside = interior.advance(program, inside, jnp.where(number == 0, 1, tolerance))
         guess = select(number == 0, last.guess, _guess_from(inside))
-        new = _rounds(program, last._replace(guess=guess), most_damping)
+        # From zero, equalities that repeat get the least multipliers, and not arbitrary ones.
+        anew = jnp.where((number > 0) & (program.least < 0), 0, guess.multipliers)
+        new = _rounds(program, last._replace(guess=guess._replace(multipliers=anew)), most_damping)
         return number + 1, inside, new._replace(guess=select(new.settled, new.guess, guess))
 
     shapes = jax.eval_shape(_round, program, guess, most_damping)[0]

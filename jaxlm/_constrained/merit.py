@@ -17,8 +17,7 @@ from .subproblem import Step
 # The ceiling is this many times the objective's slope, or the multipliers.
 _OVER_SLOPE, _OVER_MULTIPLIERS = 100, 10
 _RISE, _FALL = 10, 0.3  # of the ceiling, in one step
-_LEAST_PENALTY = 1.0  # over the objective's slope
-_OPPOSED = 0.03
+_OPPOSED = 0.03  # the share of a step's fall in the penalty, from which f is in its way
 _MARGIN = 1.5  # An exact penalty exceeds every multiplier.
 
 
@@ -28,17 +27,27 @@ class Ceiling(NamedTuple):
     is_alone: Flag  # whether the objective counts for nothing beside the violation
 
     def after(
-        self, problem: Problem, point: Point, units: Array, last: Step, merit: "Merit", first: Array
+        self,
+        problem: Problem,
+        point: Point,
+        units: Array,
+        radius: Array,
+        last: Step,
+        merit: "Merit",
+        first: Array,
     ) -> "Ceiling":
         """While steps leave constraints violated, the weights stay, so that one sum is lowered."""
         was_elastic, slope = last.is_elastic & ~first, point.slope(units)
         weights = jnp.where(was_elastic, self.weights, 1 / nonzero_or_one(point.terms(units)))
-        floor = jnp.where(first, _OVER_SLOPE * point.variation(units), _FALL * self.value)
-        floor = jnp.minimum(floor, _OVER_SLOPE * point.variation(units))
-        usual = jnp.maximum(_OVER_SLOPE * slope, _OVER_MULTIPLIERS * _largest(point, weights))
+        # Over a wide trust region, a concave f could outrun a penalty that is only linear.
+        over = _OVER_SLOPE * jnp.maximum(radius / 10, 1)
+        floor = jnp.minimum(
+            jnp.where(first, jnp.inf, _FALL * self.value), over * point.variation(units)
+        )
+        usual = jnp.maximum(floor, _OVER_MULTIPLIERS * _largest(point, weights))
         is_alone = was_elastic & (slope <= problem.eps**0.75 * self.value)
         raised = jnp.where(merit.is_opposed & ~is_alone, _RISE, 1) * self.value
-        value = jnp.where(was_elastic, raised, nonzero_or_one(jnp.maximum(usual, floor)))
+        value = nonzero_or_one(jnp.maximum(jnp.where(was_elastic, raised, usual), over * slope))
         return Ceiling(weights, value, is_alone)
 
 
@@ -52,13 +61,19 @@ class Merit(NamedTuple):
     def of(
         cls, problem: Problem, point: Point, units: Array, step: Step, ceiling: Ceiling, last: Array
     ) -> "Merit":
-        """The penalty is enough for the step to descend, and falls from the `last` only slowly."""
+        """The penalty is enough for the step to descend, and falls from the `last` only slowly.
+
+        It is at least the steepest slope of f, as the multipliers may be far too small at first.
+        """
         size, weights = jnp.abs(point.x), ceiling.weights
         matters = problem.is_equality | (step.multipliers != 0) | (point.values < 0)
         noise = 4 * problem.eps * jnp.sum(jnp.where(matters, weights * point.terms(size), 0))
         fall = _fall(problem, weights, point.values, step.values)
         needed = jnp.maximum(
-            jnp.maximum(_MARGIN * _largest(step, weights), _LEAST_PENALTY * point.slope(units)),
+            jnp.maximum(
+                _MARGIN * _largest(step, weights),
+                jnp.max(jnp.abs(point.gradient) * units),
+            ),
             jnp.where(fall > noise, 2 * step.rise * reciprocal(fall), 0),
         )
         needed = jnp.where(needed > 0, needed, ceiling.value / _OVER_SLOPE)

@@ -65,6 +65,7 @@ class Problem:
     constraints: Callable[[Array], Array] | None  # None if they are known to be linear
     is_quadratic: bool  # whether the model is known to be exact
     is_sum_of_squares: bool
+    saturates: bool  # whether f has an exponential or a sigmoid
     is_equality: np.ndarray
     dtype: Any  # of the user's x. The method works in the widest that the hardware has.
     x0: Array
@@ -85,26 +86,6 @@ class Problem:
         if self.is_sum_of_squares:  # ‖Jⱼ‖·‖F‖
             return jnp.sqrt(jnp.abs(point.matrices.curvatures)) * jnp.sqrt(2 * point.cost)
         return point.absolute.hvp(sizes)
-
-    def least_moves(self, point: Point) -> Array:
-        """For each unknown, the least move that matters to f or to a constraint; or 0 if none does.
-
-        That is at least its size, and it changes with the units of the unknown and with no others.
-        """
-        size, slopes = jnp.abs(point.x), jnp.abs(point.gradient)
-        curvatures = jnp.abs(point.matrices.curvatures)
-        weights, newton = reciprocal(point.terms(size)), slopes * reciprocal(curvatures)
-        inverse = point.absolute.column_maxima(weights)
-        # At x = 0, f has no terms. Newton's step and the violated constraints supply sizes.
-        needed = reciprocal(
-            point.absolute.column_maxima(jnp.where(self.violations(point.values) > 0, weights, 0))
-        )
-        sizes = jnp.where(curvatures > 0, jnp.maximum(newton, needed), reciprocal(inverse))
-        sizes = jnp.where(point.variation(size) > 0, size, sizes)
-        share = reciprocal(point.variation(sizes))
-        by_cost = jnp.maximum(slopes * share, jnp.sqrt(curvatures * share / 2))
-        moves = reciprocal(jnp.maximum(inverse, by_cost))
-        return jnp.where(moves > 0, moves, size)
 
     def violations(self, values: Array) -> Array:
         return jnp.where(self.is_equality, jnp.abs(values), jnp.maximum(-values, 0))

@@ -16,6 +16,7 @@ from jax import Array, lax
 from .._linear.arithmetic import nonzero_or_one
 
 _LEAST_CURVATURE = 1e-4  # of an unknown that nothing acts on yet, beside the largest
+_MOST_DRIFT = 0.05
 _ROUNDING = 8  # of a pivot, in eps times its entry of the diagonal
 
 
@@ -50,14 +51,16 @@ def typical_curvatures(matrices: Any, forces: Array) -> Array:
     return curvatures + _LEAST_CURVATURE * nonzero_or_one(jnp.max(curvatures))
 
 
-def stiffness(matrices: Any, curvatures: Array) -> Array:
+def stiffness(matrices: Any, curvatures: Array, data_eps: float = 0) -> Array:
     """Weights for which Aᵀ·diag(weights)·A is 1/√eps times the curvature, at most.
 
     A row then gives way by a fraction √eps of a step, and rounding hides a fraction √eps of H.
     Refinement removes both errors. As the weights are finite, rows may depend on each other.
+    Their multipliers then drift by the weights times the rounding of c, which `data_eps` limits.
     """
     compliance = jax.tree.map(jnp.square, matrices).jvp(1 / curvatures)
-    return float(jnp.finfo(curvatures.dtype).eps) ** -0.5 / nonzero_or_one(compliance)
+    give = max(float(jnp.finfo(curvatures.dtype).eps) ** 0.5, data_eps / _MOST_DRIFT)
+    return 1 / (give * nonzero_or_one(compliance))
 
 
 class Newton(NamedTuple):

@@ -22,8 +22,9 @@ from . import sqp
 from .dense import Dense
 from .merit import Ceiling, Merit
 from .problem import Point, Problem
-from .stopping import Patience
+from .stopping import Record
 from .subproblem import Step
+from .units import Units
 
 Pose = Callable[[Any], Problem]
 # Nearly all of a quadratic program's work is in its first step. So that the members of a batch take
@@ -72,7 +73,7 @@ def _step(pose: Pose, settings: Settings, data: Any, loop: _Loop, index: StepInd
 
 def _report(problem: Problem, loop: _Loop) -> tuple[Found, History]:
     state, point, scale = loop.state, loop.state.point, problem.cost_scale
-    problem = sqp.off_singular_bounds(problem, state.singular, state.first_units)
+    problem = sqp.off_singular_bounds(problem, state.singular, state.units.first)
     grad_norm = norm(problem.projected_slopes(point)) * scale * scale
     result = Result(
         x=point.x,
@@ -93,7 +94,7 @@ def _report(problem: Problem, loop: _Loop) -> tuple[Found, History]:
 def _blank_state(settings: Settings, count: int, pattern: Any) -> _Loop:
     dtype, size = hardware().widest(settings.unknowns.real_dtypes[-1]), settings.unknowns.size
     like: Any = partial(jax.ShapeDtypeStruct, dtype=dtype)
-    x, rows = like((size,)), like((count,))
+    x, rows, flags = like((size,)), like((count,)), like((size,), dtype=bool)
     dense = Dense(like((size, size)), like((count, size)))
     matrices = dense if pattern is None else pattern.blank(dtype)
     state = blank(
@@ -103,7 +104,8 @@ def _blank_state(settings: Settings, count: int, pattern: Any) -> _Loop:
         step=blank(Step, x, multipliers=rows, values=rows),
         merit=blank(Merit, x),
         ceiling=blank(Ceiling, x, weights=rows),
-        singular=jax.ShapeDtypeStruct(x.shape, bool),
-        patience=blank(Patience, x),
+        units=blank(Units, x),
+        singular=flags,
+        record=blank(Record, x, mattered=flags),
     )
     return blank(_Loop, x, state=state)

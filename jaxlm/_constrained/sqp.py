@@ -11,19 +11,18 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._linear.arithmetic import nonzero_or_one
-from .._linear.shapes import Scalar, Vector
+from .._linear.shapes import Scalar
 from .._tracing.control import select
 from . import stopping
 from .merit import Ceiling, Merit
-from .problem import Point, Problem, reciprocal
-from .stopping import Patience
+from .problem import Point, Problem
+from .stopping import Record
 from .subproblem import Step, step_from
+from .units import Units
 
 FIRST_RADIUS, _RADIUS_IF_EXACT, _LARGEST_RADIUS = 0.1, 100.0, 1e3
 _LEAST_GAIN_RATIO, _POOR_GAIN_RATIO, _GOOD_GAIN_RATIO = 1e-4, 0.25, 0.75
 _SHRINK, _GROWTH, _FASTEST_GROWTH = 0.3, 2, 10
-_UNIT_MEMORY = 0.7  # A unit falls no faster than this, as its unknown may be passing through zero.
 # While a step promises this fraction of a sum of squares, and isn't this short, H has only JᵀJ of
 # its Hessian (Fletcher and Xu, 1987).
 _FAST_FALL, _SHORT_MOVE = 0.2, 1e-3
@@ -36,10 +35,9 @@ class State(NamedTuple):
     merit: Merit
     ceiling: Ceiling
     radius: Scalar  # The trust region is |dⱼ| ≤ radius·unitsⱼ.
-    units: Vector
-    first_units: Vector
+    units: Units
     singular: Array  # the unknowns at whose bounds a derivative was found not to be finite
-    patience: Patience
+    record: Record
 
 
 def iterate(problem: Problem, old: State, number: Array) -> tuple[State, Array, Array]:
@@ -50,7 +48,7 @@ def iterate(problem: Problem, old: State, number: Array) -> tuple[State, Array, 
     x = jnp.where(first, jnp.clip(problem.x0, problem.lower, problem.upper), old.step.x)
     multipliers = jnp.where(first, problem.multipliers0, old.step.multipliers)
     is_slow = old.merit.predicted <= _FAST_FALL * old.point.cost
-    is_near = jnp.all(jnp.abs(old.step.move) <= _SHORT_MOVE * old.units)
+    is_near = jnp.all(jnp.abs(old.step.move) <= _SHORT_MOVE * old.units.now)
     trial = problem.evaluate(x, multipliers, ~first & (is_slow | is_near))
 
     # Judge.
@@ -58,20 +56,22 @@ def iterate(problem: Problem, old: State, number: Array) -> tuple[State, Array, 
     accepted = first | (ratio > _LEAST_GAIN_RATIO)
     point = select(accepted, trial, old.point)
     radius = jnp.where(first, _first_radius(problem), _next_radius(old, ratio))
-    units = jnp.where(accepted, _next_units(problem, point, old, first), old.units)
-    first_units = jnp.where(first, units, old.first_units)
+    units = select(accepted, old.units.after(problem, point), old.units)
+    units = select(first, Units.at_start(problem, point), units)
     singular = ~first & (old.singular | _is_singular(problem, trial))
-    problem = off_singular_bounds(problem, singular, first_units)
+    problem = off_singular_bounds(problem, singular, units.first)
 
     # Propose.
-    ceiling = old.ceiling.after(problem, point, units, old.step, old.merit, first)
-    inner = _inner(problem, point, singular, first_units)
-    step = step_from(inner, point, units, radius, ceiling.value * ceiling.weights)
-    merit = Merit.of(problem, point, units, step, ceiling, jnp.where(first, 0, old.merit.penalty))
+    ceiling = old.ceiling.after(problem, point, units.now, radius, old.step, old.merit, first)
+    inner = _inner(problem, point, singular, units.first)
+    most = ceiling.value * ceiling.weights
+    step = step_from(inner, point, units.now, radius, most, old.step.is_elastic & ~first)
+    last_penalty = jnp.where(first, 0, old.merit.penalty)
+    merit = Merit.of(problem, point, units.now, step, ceiling, last_penalty)
 
     # Test.
-    state = State(point, step, merit, ceiling, radius, units, first_units, singular, old.patience)
-    state = state._replace(patience=old.patience.after(state, first))
+    state = State(point, step, merit, ceiling, radius, units, singular, old.record)
+    state = state._replace(record=old.record.after(problem, old, state, first, accepted))
     return state, stopping.status(problem, state, number), accepted
 
 
@@ -91,30 +91,6 @@ def _next_radius(old: State, ratio: Array) -> Array:
     return jnp.minimum(factor * old.radius, _LARGEST_RADIUS)
 
 
-def _next_units(problem: Problem, point: Point, old: State, first: Array) -> Array:
-    """The geometric mean of an unknown's size and of the least move that would matter.
-
-    Near zero the first is too small. Near a zero of the unknown's slopes the second is too large,
-    and where both hold, as for x², their mean is the scale of the curvature.
-    """
-    size, move = jnp.abs(point.x), problem.least_moves(point)
-    mean = jnp.sqrt(size) * jnp.sqrt(move)
-    kept = jnp.clip(move, _UNIT_MEMORY * old.units, old.units)
-    later = jnp.maximum(mean, jnp.maximum(kept, problem.eps**0.5 * old.first_units))
-    start = nonzero_or_one(jnp.where(size > 0, mean, move))
-    return jnp.where(first, start * _reach(problem, point, start), later)
-
-
-def _reach(problem: Problem, point: Point, units: Array) -> Any:
-    """About how many units away the solution of a quadratic program may be."""
-    if not problem.is_quadratic:
-        return 1
-    slopes = jnp.abs(problem.projected_slopes(point))
-    by_cost = (slopes @ units) * reciprocal(jnp.abs(point.matrices.curvatures) * units @ units)
-    by_rows = problem.violations(point.values) * reciprocal(point.absolute.jvp(units))
-    return jnp.maximum(by_cost, jnp.max(by_rows, initial=1))
-
-
 # Bounds on which a function is singular, as x·log x and √x are at 0
 
 
@@ -128,7 +104,9 @@ def off_singular_bounds(problem: Problem, singular: Array, units: Array) -> Prob
 
     def moved(bound: Array, sign: int) -> Array:
         inset = problem.eps * (2 * jnp.abs(bound) + problem.eps * units)
-        return jnp.where(singular & jnp.isfinite(bound), bound + sign * inset, bound)
+        return jnp.where(
+            singular & jnp.isfinite(bound), problem.rounded(bound + sign * inset), bound
+        )
 
     return replace(problem, lower=moved(problem.lower, 1), upper=moved(problem.upper, -1))
 

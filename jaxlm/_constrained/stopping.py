@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._linear.arithmetic import norm
-from .._linear.shapes import Count, Scalar
+from .._linear.shapes import Count, Flag, Scalar
 from .._solution import Status
 from .._solver.progress import RUNNING
 from .._solver.settings import largest, when
@@ -24,54 +24,58 @@ _STAGNANT = 0.7  # A prediction that is over this fraction of the least so far i
 _MOST_IDLE = 30  # The trust region, or the penalty, may need half as many steps to grow.
 
 
-class Patience(NamedTuple):
+class Record(NamedTuple):
     """Once rounding hides the merit's fall, only the predictions show progress."""
 
     least_predicted: Scalar
     idle: Count  # steps since that fell
+    is_noisy: Flag  # whether a Newton step has failed that was too short for its model to be wrong
+    mattered: Array  # the unknowns that have had a slope or a curvature
 
-    def after(self, state: "State", first: Array) -> "Patience":
-        predicted = state.merit.predicted
-        is_new_low = (state.step.length < _INSIDE) & (
-            jnp.abs(predicted) < _STAGNANT * self.least_predicted
+    def after(
+        self, problem: Problem, old: "State", new: "State", first: Array, accepted: Array
+    ) -> "Record":
+        predicted, size = new.merit.predicted, jnp.abs(new.merit.predicted)
+        is_new_low = (new.step.length < _INSIDE) & (size < _STAGNANT * self.least_predicted)
+        is_idle = ~(first | is_new_low | (predicted > new.merit.rounding))
+        was_short = jnp.all(jnp.abs(old.step.move) <= problem.eps**0.6 * old.units.now)
+        return Record(
+            least_predicted=jnp.where(is_idle, self.least_predicted, size),
+            idle=jnp.where(is_idle, self.idle + 1, 0),
+            is_noisy=~accepted & was_short & (old.step.length < _INSIDE),
+            mattered=(self.mattered & ~first) | _matters(new.point),
         )
-        is_idle = ~(first | is_new_low | (predicted > state.merit.rounding))
-        least = jnp.where(is_idle, self.least_predicted, jnp.abs(predicted))
-        return Patience(least, jnp.where(is_idle, self.idle + 1, 0))
 
 
 def status(problem: Problem, state: "State", number: Array) -> Array:
-    point, step, merit, limits, eps = (
-        state.point,
-        state.step,
-        state.merit,
-        problem.limits,
-        problem.eps,
-    )
-    size, floor = jnp.abs(point.x), eps**0.5 * state.first_units
-    is_inside, no_gain = step.length < _INSIDE, merit.predicted <= merit.rounding
+    point, step, units, record = state.point, state.step, state.units, state.record
+    limits, eps = problem.limits, problem.eps
+    size, floor = jnp.abs(point.x), eps**0.5 * units.first
+    is_inside = step.length < _INSIDE
 
-    # Either the conditions hold to the tolerance, or they nearly do and no step can help.
+    # Either the conditions hold to the tolerance,
     tolerance = largest(limits.xtol, eps**0.85)
-    holds = _is_stationary(problem, point, size + floor, tolerance)
+    holds = _is_stationary(problem, state, floor, tolerance)
     holds &= jnp.all(problem.misfits(point) <= tolerance * point.terms(size + floor))
-    holds &= jnp.all(jnp.abs(step.move) <= tolerance * state.units)
-    is_negligible = jnp.all(jnp.abs(step.move) <= limits.xtol * (size + floor))
-    stops = (state.patience.idle > 0) | is_negligible
+    holds &= jnp.all(jnp.abs(step.move) <= tolerance * units.now)
+    # or they nearly do, and no step can help.
     stationary = _is_stationary(
-        problem, point, _wide_sizes(point, state, eps), largest(eps**0.5, limits.xtol)
+        problem, state, _widest(problem, state), largest(eps**0.5, tolerance)
     )
-    allowed = largest(4 * eps**0.75, limits.xtol) * point.terms(state.units)
+    allowed = largest(4 * eps**0.75, limits.xtol) * point.terms(units.now)
     feasible = jnp.all(problem.violations(point.values) <= allowed)
+    stops = (record.idle > 0) | jnp.all(jnp.abs(step.move) <= limits.xtol * (size + floor))
     is_enough = (stops & stationary) | _meets_tolerance(problem, state)
-    solved = (holds | (is_enough & feasible)) & point.is_exact & is_inside
+    solved = (holds | (is_enough & feasible)) & is_inside
+    solved = (solved | (record.is_noisy & stationary & feasible)) & point.is_exact
+    is_plateau = solved & _is_plateau(problem, state)
+    solved &= ~is_plateau
     solved |= when(limits.atol > 0, lambda: feasible & (_residual(problem, point) <= limits.atol))
 
-    infeasible = state.ceiling.is_alone & step.is_elastic & ~feasible & no_gain
-    infeasible &= is_inside | stationary
-    stalled = (
-        (state.radius <= eps) | (state.patience.idle >= _MOST_IDLE) | _runs_off(problem, state)
-    )
+    infeasible = state.ceiling.is_alone & step.is_elastic & ~feasible & (is_inside | stationary)
+    infeasible &= state.merit.predicted <= state.merit.rounding
+    stalled = (state.radius <= eps) | (record.idle >= _MOST_IDLE)
+    stalled |= is_plateau | _runs_off(problem, state)
     reasons = [  # The first that holds decides.
         (~problem.valid, Status.INVALID_INPUT),
         (~point.finite, Status.NONFINITE),
@@ -92,7 +96,7 @@ def _meets_tolerance(problem: Problem, state: "State") -> Array:
     predicted = jnp.abs(state.merit.predicted)
 
     def has_small_gradient() -> Array:
-        is_active = problem.misfits(point) <= problem.eps**0.5 * point.terms(state.units)
+        is_active = problem.misfits(point) <= problem.eps**0.5 * point.terms(state.units.now)
         slope = norm(problem.projected_slopes(point)) * scale * scale
         return jnp.all(is_active) & (slope <= limits.gtol)
 
@@ -104,23 +108,48 @@ def _residual(problem: Problem, point: Point) -> Array:
     return jnp.sqrt(2 * point.cost) * problem.cost_scale
 
 
-def _is_stationary(problem: Problem, point: Point, sizes: Array, tolerance: Any) -> Array:
-    """A multiplier that should be zero has only the size at which it would matter to go by."""
-    typical = point.variation(sizes) * reciprocal(point.terms(sizes))
-    terms = point.forces + point.absolute.hvp(sizes)
-    terms += point.absolute.vjp(jnp.where(point.multipliers != 0, typical, 0))
-    return jnp.all(jnp.abs(problem.projected_slopes(point)) <= tolerance * terms)
+def _is_stationary(problem: Problem, state: "State", floor: Array, tolerance: Any) -> Array:
+    """An unknown that tends to zero has only a `floor` for its size to go by.
+
+    Likewise a multiplier, which has the size at which it would matter.
+    """
+    point, units, absolute = state.point, state.units, state.point.absolute
+    size = jnp.abs(point.x)
+    first_slopes = units.first_variation / units.first
+    own = jnp.abs(point.gradient) + absolute.hvp(size)
+    own += jnp.minimum(absolute.hvp(floor), first_slopes * jnp.maximum(floor / units.first, 1))
+    typical = point.variation(size) * reciprocal(point.terms(size + floor))
+    typical = jnp.maximum(typical, reciprocal(absolute.jvp(reciprocal(own))))
+    terms = own + absolute.vjp(jnp.where(point.multipliers != 0, typical, 0))
+    # Multipliers that cancel, as those of nearly equal constraints do, excuse only their rounding.
+    allowed = tolerance * terms + max(16 * problem.eps, problem.eps**0.85) * point.forces
+    return jnp.all(jnp.abs(problem.projected_slopes(point)) <= allowed)
 
 
-def _wide_sizes(point: Point, state: "State", eps: float) -> Array:
+def _widest(problem: Problem, state: "State") -> Array:
     """A solution at zero, from a start at zero, has no size but the one that the cost suggests."""
+    point = state.point
     by_cost = jnp.sqrt(jnp.abs(point.cost) * reciprocal(jnp.abs(point.matrices.curvatures)))
-    return jnp.maximum(state.units, 8 * eps**0.5 * jnp.minimum(by_cost, 1))
+    return jnp.maximum(state.units.now, 8 * problem.eps**0.5 * jnp.minimum(by_cost, 1))
+
+
+def _matters(point: Point) -> Array:
+    return point.forces + point.absolute.hvp(jnp.ones_like(point.x)) > 0
+
+
+def _is_plateau(problem: Problem, state: "State") -> Array:
+    """Whether an unknown's slopes have underflowed. A constraint may rightly switch one off."""
+    point = state.point
+    if not problem.saturates:
+        return jnp.bool_(False)
+    is_on_bound = jnp.any((point.x == problem.lower) | (point.x == problem.upper))
+    is_held = is_on_bound | jnp.any(point.multipliers != 0) | (point.cost == 0)
+    return ~is_held & jnp.any(state.record.mattered & ~_matters(point))
 
 
 def _runs_off(problem: Problem, state: "State") -> Array:
     """Whether an unknown has grown beyond reason, or the slopes are about to underflow."""
     point, eps = state.point, problem.eps
-    slope, tiny = point.slope(state.units), float(jnp.finfo(problem.dtype).tiny)
-    fades = (slope > 0) & (point.variation(state.units) < tiny / eps)
-    return fades | jnp.any(jnp.abs(point.x) > jnp.maximum(state.first_units, 1) / eps**2)
+    slope, tiny = point.slope(state.units.now), float(jnp.finfo(problem.dtype).tiny)
+    fades = (slope > 0) & (point.variation(state.units.now) < tiny / eps)
+    return fades | jnp.any(jnp.abs(point.x) > jnp.maximum(state.units.first, 1) / eps**2)

@@ -33,10 +33,12 @@ class _Scales(NamedTuple):
     settled: Array  # the multipliers of such rows
 
 
-def step_from(problem: Problem, point: Point, units: Array, radius: Array, most: Array) -> Step:
+def step_from(
+    problem: Problem, point: Point, units: Array, radius: Array, most: Array, was_elastic: Array
+) -> Step:
     """Each unknown moves by `radius`·`units` at most, and no multiplier exceeds `most`."""
     program, scales = _scaled(problem, point, units, radius, most)
-    guess, eps = _first_guess(problem, point, program, scales), problem.eps
+    guess, eps = _first_guess(problem, point, program, scales, was_elastic), problem.eps
     # Along a curved set of minima, the curvature is as negative as the slopes are unbalanced.
     unbalanced = jnp.max(jnp.abs(problem.projected_slopes(point)) * units)
     error = unbalanced / nonzero_or_one(jnp.max(units * (point.forces + point.absolute.hvp(units))))
@@ -98,17 +100,18 @@ def _scaled(
         upper=jnp.where(has_room, jnp.minimum((problem.upper - point.x) / room, 1), 1),
         least_damping=least_damping,
         curvatures=curvatures,
-        stiffness=stiffness(matrices, curvatures),
+        stiffness=stiffness(matrices, curvatures, eps),
     )
     return program, _Scales(widths, size * rows, rows, settled)
 
 
 def _first_guess(
-    problem: Problem, point: Point, program: QuadraticProgram, scales: _Scales
+    problem: Problem, point: Point, program: QuadraticProgram, scales: _Scales, was_elastic: Array
 ) -> Guess:
     """A constraint with next to no multiplier is left out, so that curvature across it shows."""
     weak, multipliers = problem.eps**0.5, point.multipliers / nonzero_or_one(scales.multipliers)
     holds = (scales.rows > 0) & (problem.is_equality | (multipliers > weak))
+    multipliers = jnp.where(was_elastic, 0, multipliers)  # They were only the penalty.
     least = weak * (point.forces + point.absolute.hvp(scales.unknowns))
     bounds = jnp.where(scales.unknowns > 0, problem.active_bounds(point, least), 0)
     rows = jnp.where(holds, jnp.int32(0), jnp.int32(-1))

@@ -165,6 +165,7 @@ def _pose(data: tuple[Constrained, Array]) -> Problem:
         constraints=None if is_linear else lambda x: posed.finite_constraints(x.astype(x0.dtype)),
         is_quadratic=is_linear and is_affine(posed.gradient, x0),
         is_sum_of_squares=not posed.is_scalar,
+        saturates=posed.settings.saturates,
         is_equality=posed.is_equality,
         dtype=x0.dtype,
         x0=x0.astype(wide),

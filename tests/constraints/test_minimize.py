@@ -242,3 +242,51 @@ def test_functions_with_only_one_mode_are_minimised_and_differentiated():
 def test_what_cannot_be_done_is_refused_by_name(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call(jnp.ones(100))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("floor", [0, 1e-12])
+def test_entropic_transport_in_float32_is_sinkhorns(floor):
+    """One marginal follows from the others, and the curvature is huge where an entry is tiny."""
+    rng = np.random.default_rng(0)
+    prices, (supply, demand) = rng.uniform(0, 20, (16, 4, 4)), rng.dirichlet(np.ones(4), (2, 16))
+
+    def solve(prices, supply, demand):
+        cost = lambda plan: jnp.sum(plan * (prices + jnp.log(plan)))
+        eq = lambda plan: (plan.sum(1) - supply, plan.sum(0) - demand)
+        return jaxlm.minimize(cost, np.full((4, 4), 1 / 16, "f4"), eq=eq, bounds=(floor, None))
+
+    sol = jax.vmap(solve)(*(part.astype("f4") for part in (prices, supply, demand)))
+    plans = np.exp(-prices)
+    for _ in range(5000):
+        plans *= (supply / plans.sum(2))[:, :, None]
+        plans *= (demand / plans.sum(1))[:, None]
+    solved(sol, plans, 1e-4)
+
+
+@pytest.mark.slow
+def test_a_concave_cost_cannot_outrun_its_constraints():
+    in_square = lambda x: jnp.append(x, 1 - x)
+    solve = partial(jaxlm.minimize, lambda x: -x[0] * x[1], ineq=in_square)
+    solved(jax.vmap(solve)(np.float32([[0, 0], [0.1, -0.1], [3, 2]])), np.ones((3, 2)), 1e-6)
+
+
+@pytest.mark.slow
+def test_a_unicycle_parks_in_few_steps_however_many_constraints_it_has():
+    def dynamics(plan):
+        states, (speed, turn) = jnp.pad(plan[:-1, :3], ((1, 0), (0, 0))), plan[:, 3:].T
+        rates = jnp.stack([speed * jnp.cos(states[:, 2]), speed * jnp.sin(states[:, 2]), turn], 1)
+        return plan[:, :3] - states - 0.05 * rates, plan[-1, :3] - jnp.array([0.4, -0.7, -1.4])
+
+    limit = np.array([np.inf] * 3 + [1, 1.5])
+    options = dict(eq=dynamics, bounds=(-limit, limit), linear_solver=jaxlm.Sparse())
+    sol = jaxlm.minimize(lambda plan: jnp.sum(plan[:, 3:] ** 2), jnp.zeros((100, 5)), **options)
+    assert sol.success and sol.steps < 50
+    close(sol.cost, 12.1756, 1e-5)  # IPOPT's
+
+
+@pytest.mark.slow
+def test_a_peak_whose_slopes_have_underflowed_is_no_success():
+    misfit = lambda centre: jnp.exp(-jnp.square(centre - np.float32([0, 0.1]))) + 1
+    sol = jaxlm.least_squares(misfit, np.float32(1), ineq=lambda centre: centre + 5)
+    assert sol.status == Status.STALLED

@@ -66,6 +66,19 @@ def test_what_is_not_unique_has_the_derivative_of_least_norm(derivative):
 
 
 @pytest.mark.slow
+def test_neither_a_small_slack_nor_units_spoil_the_derivative_of_a_projection():
+    def on_simplex(point, units):
+        eq = lambda x: jnp.array([1e-3, 1e2], x.dtype) * (jnp.sum(x / units) - 1)
+        cost = lambda x: jnp.sum((x / units - point) ** 2)
+        return jaxlm.minimize(cost, 0 * point, eq=eq, ineq=lambda x: x).x / units
+
+    points = np.float32([[0.7 - slack, 0.3, slack, -1] for slack in (0.1, 1e-3, 1e-5)])
+    units = 10 ** np.random.default_rng(0).uniform(-3, 3, (3, 4)).astype("f4")
+    expected = np.pad(np.eye(3) - 1 / 3, (0, 1))
+    close(jax.vmap(jax.jacrev(on_simplex))(points, units), [expected] * 3, 1e-5)
+
+
+@pytest.mark.slow
 def test_the_gradient_of_a_long_plan_matches_differences():
     effort = jax.jit(lambda s: jnp.sum(swing(s, 300, linear_solver=jaxlm.Sparse()).x[:, 2] ** 2))
     start = np.array([2.0, 0.1])
