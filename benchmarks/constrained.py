@@ -109,12 +109,14 @@ def beside_qpax(name, dtype, count=256):
             lambda data: (lambda x: (jnp.sum(x**2), x))(jax.vmap(solve)(*data)), has_aux=True
         )
 
+    # The errors are measured from our own solution in float64, which the tests check.
     exact = jax.vmap(solve_quadratic)(*programs)
     assert exact.success.all()
     with jax.enable_x64(dtype == "float64"):
         contenders = map(trained, [lambda *data: solve_quadratic(*data).x, qpax.solve_qp_primal])
         ours, peer = race(list(contenders), _in(dtype, programs))
     errors = [f"{np.max(np.abs(timed.output[0][1] - exact.x)):.0e}" for timed in (ours, peer)]
+    errors[0] = "-" if dtype == "float64" else errors[0]
     return [
         name,
         dtype,
