@@ -12,6 +12,7 @@ from ._linear.cg import CG
 from ._linear.direct import QR, Cholesky
 from ._linear.gmres import GMRES
 from ._problems.implicit import implicit
+from ._problems.manifolds import Manifold, Rotation, Sphere
 from ._problems.minimize import minimize
 from ._problems.solvers import complementarity, kkt, least_squares, root
 from ._solution import History, Solution, Status
@@ -34,8 +35,11 @@ __all__ = [
     "History",
     "InteriorLM",
     "LineSearchLM",
+    "Manifold",
+    "Rotation",
     "Solution",
     "Sparse",
+    "Sphere",
     "Status",
     "TwoStepLM",
     "batched",

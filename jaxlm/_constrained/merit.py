@@ -87,14 +87,16 @@ class Merit(NamedTuple):
         is_opposed |= fall <= 1e-3 * violation
         return cls(penalty, penalty * fall - step.rise, rounding, is_opposed)
 
-    def gain_ratio(self, problem: Problem, weights: Array, point: Point, trial: Point) -> Array:
-        """1 if rounding hides both the actual and the predicted fall; -1 for NaN.
+    def gain_ratio(
+        self, problem: Problem, weights: Array, point: Point, x: Array, trial: Point
+    ) -> Array:
+        """Of the step to x. It is 1 if rounding hides the fall, and -1 for NaN.
 
         Where the terms of f may have cancelled, its slopes give the fall, by the trapezium rule.
         """
         size, measured = jnp.abs(point.x), point.cost - trial.cost
         doubt = 4 * problem.eps * jnp.sum(problem.gradient_terms(point, size) * size)
-        by_slopes = jnp.sum((point.gradient + trial.gradient) * (point.x - trial.x)) / 2
+        by_slopes = jnp.sum((point.gradient + trial.gradient) * (point.x - x)) / 2
         actual = jnp.clip(by_slopes, measured, measured + doubt)
         actual += self.penalty * _fall(problem, weights, point.values, trial.values)
         hidden = jnp.where(actual >= -self.rounding, 1, -1)

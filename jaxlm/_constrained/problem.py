@@ -14,6 +14,7 @@ from jax import Array
 
 from .._linear.arithmetic import nonzero_or_one
 from .._linear.shapes import Flag, Scalar, Vector
+from .._solver.chart import Chart
 from .._solver.settings import Limits
 
 
@@ -25,6 +26,7 @@ class Point(NamedTuple):
     values: Array  # c
     matrices: Any  # H and A
     is_exact: Flag  # whether H is, and isn't Gauss and Newton's
+    base: Any = None  # on manifolds, the user's point
 
     @property
     def absolute(self) -> Any:
@@ -77,6 +79,19 @@ class Problem:
     valid: Array  # whether the traced inputs make sense
     damping0: Array | None
     cost_scale: Any = 1  # The user's cost is f times its square.
+    chart: Chart | None = None
+    on: Any = None  # a function from another chart to the problem in its coordinates
+
+    def centred(self, base: Any) -> "Problem":
+        return self if self.chart is None else self.on(self.chart.centred(base))
+
+    def evaluate_after(self, old: Point, x: Array, first: Array, *rest: Array) -> Point:
+        """On manifolds, x is in the chart of the `old` point, and the new one gets its own."""
+        if self.chart is None:
+            return self.evaluate(x, *rest)
+        chart = self.chart.centred(jnp.where(first, self.chart.base, old.base))
+        chart = chart.centred(chart.flat_point(x.astype(self.dtype)))
+        return self.on(chart).evaluate(chart.origin.astype(x.dtype), *rest)
 
     def rounded(self, x: Array) -> Array:
         return x.astype(self.dtype).astype(x.dtype)

@@ -44,11 +44,11 @@ class _Loop(NamedTuple):
     accepted: Flag
 
 
-def run(pose: Pose, data: Any, settings: Settings, count: int, pattern: Any) -> tuple[Found, Any]:
-    """Solve `pose(data)`, which has `count` constraints, and may have a sparse `pattern`."""
+def run(pose: Pose, data: Any, settings: Settings, *shapes: Any) -> tuple[Found, Any]:
+    """Solve `pose(data)`, whose `shapes` are the last arguments of `_blank_state`."""
     rows = settings.limits.max_steps + 1 if settings.history else 1
-    step, shapes = partial(_step, pose, settings), partial(_blank_state, settings, count, pattern)
-    return iterate("constrained solve", step, data, shapes, rows, adapts=True)
+    step, blank_state = partial(_step, pose, settings), partial(_blank_state, settings, *shapes)
+    return iterate("constrained solve", step, data, blank_state, rows, adapts=True)
 
 
 def _step(pose: Pose, settings: Settings, data: Any, loop: _Loop, index: StepIndex) -> Outcome:
@@ -76,7 +76,7 @@ def _report(problem: Problem, loop: _Loop) -> tuple[Found, History]:
     problem = sqp.off_singular_bounds(problem, state.singular, state.units.first)
     grad_norm = norm(problem.projected_slopes(point)) * scale * scale
     result = Result(
-        x=point.x,
+        x=point.x if point.base is None else point.base,
         norm=jnp.sqrt(2 * jnp.maximum(point.cost, 0)) * scale,
         grad_norm=grad_norm,
         damping=1 / state.radius,
@@ -86,12 +86,14 @@ def _report(problem: Problem, loop: _Loop) -> tuple[Found, History]:
         steps=loop.steps,
         nfev=loop.steps + 1,
     )
-    row = History(point.x, point.cost * scale * scale, grad_norm, result.damping, loop.accepted)
+    row = History(result.x, point.cost * scale * scale, grad_norm, result.damping, loop.accepted)
     both = Found(result, point.multipliers), row
     return jax.tree.map(lambda a: a.astype(problem.dtype) if is_float(a) else a, both)
 
 
-def _blank_state(settings: Settings, count: int, pattern: Any) -> _Loop:
+def _blank_state(settings: Settings, count: int, pattern: Any, places: int | None) -> _Loop:
+    """For `count` constraints, a sparse `pattern` if any, and on manifolds a point of `places`."""
+    base = jax.ShapeDtypeStruct((places,), settings.unknowns.real_dtypes[-1]) if places else None
     dtype, size = hardware().widest(settings.unknowns.real_dtypes[-1]), settings.unknowns.size
     like: Any = partial(jax.ShapeDtypeStruct, dtype=dtype)
     x, rows, flags = like((size,)), like((count,)), like((size,), dtype=bool)
@@ -100,7 +102,7 @@ def _blank_state(settings: Settings, count: int, pattern: Any) -> _Loop:
     state = blank(
         sqp.State,
         x,
-        point=blank(Point, x, multipliers=rows, values=rows, matrices=matrices),
+        point=blank(Point, x, multipliers=rows, values=rows, matrices=matrices, base=base),
         step=blank(Step, x, multipliers=rows, values=rows),
         merit=blank(Merit, x),
         ceiling=blank(Ceiling, x, weights=rows),

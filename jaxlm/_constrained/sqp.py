@@ -49,17 +49,17 @@ def iterate(problem: Problem, old: State, number: Array) -> tuple[State, Array, 
     multipliers = jnp.where(first, problem.multipliers0, old.step.multipliers)
     is_slow = old.merit.predicted <= _FAST_FALL * old.point.cost
     is_near = jnp.all(jnp.abs(old.step.move) <= _SHORT_MOVE * old.units.now)
-    trial = problem.evaluate(x, multipliers, ~first & (is_slow | is_near))
+    trial = problem.evaluate_after(old.point, x, first, multipliers, ~first & (is_slow | is_near))
 
     # Judge.
-    ratio = old.merit.gain_ratio(problem, old.ceiling.weights, old.point, trial)
+    ratio = old.merit.gain_ratio(problem, old.ceiling.weights, old.point, x, trial)
     accepted = first | (ratio > _LEAST_GAIN_RATIO)
     point = select(accepted, trial, old.point)
     radius = jnp.where(first, _first_radius(problem), _next_radius(old, ratio))
     units = select(accepted, old.units.after(problem, point), old.units)
     units = select(first, Units.at_start(problem, point), units)
     singular = ~first & (old.singular | _is_singular(problem, trial))
-    problem = off_singular_bounds(problem, singular, units.first)
+    problem = off_singular_bounds(problem.centred(point.base), singular, units.first)
 
     # Propose.
     ceiling = old.ceiling.after(problem, point, units.now, radius, old.step, old.merit, first)

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._linear.direct import CholeskySolver, QRSolver
 from .._problems.equations import Equations
+from .._problems.losses import Losses
 from .._tracing.padding import padded
 from .covariance import Noise
 from .fit import Fit
@@ -29,6 +30,7 @@ def lengthened(equations: Equations, noise: Noise) -> tuple[Equations, Noise]:
     """The same fit at a padded size if the trace allows it, and otherwise as it is."""
     settings, loss, code = equations.settings, equations.loss, equations.fn.code
     length = settings.size
+    assert not isinstance(loss, Losses)
     is_curve = not settings.has_aux and code.output.shape == (length,) and length > 1
     if not (is_curve and isinstance(settings.solver, CholeskySolver | QRSolver)):
         return equations, noise

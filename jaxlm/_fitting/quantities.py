@@ -36,6 +36,7 @@ def covariance(
     *,
     of: Callable[[Any], Any] | None = None,
     eq: Callable[..., Any] | None = None,
+    manifold: Any = None,
     linear_solver: LinearSolver | None = None,
 ) -> Array:
     """G(JᵀJ)⁻¹Gᵀ, where J and G are the Jacobians of `fn(x, *args)` and `of(x)`, flattened.
@@ -52,6 +53,7 @@ def covariance(
         args: more arguments for `fn`.
         of: a function of x that returns an array or a pytree. By default, all of x.
         eq: the equalities of `least_squares`, across which nothing varies.
+        manifold: as in `least_squares`. Without `of`, the result is in its tangent coordinates.
         linear_solver: with `Sparse()` or `CG()`, each quantity costs a few solves, and no dense
             inverse is formed. A quantity whose solve fails counts as undetermined.
 
@@ -64,20 +66,31 @@ def covariance(
     if isinstance(x, Solution):
         raise TypeError("`x` is a `Solution`. Pass its `x`.")
     options, x = Options(linear_solver=linear_solver), as_start(x, "x")
-    equations, x = pose(fn, x, args, options, needs_root=False)
+    equations, x = pose(fn, x, args, options, needs_root=False, manifold=manifold)
     if eq is not None:
         if equations.settings.solver.matrix_free:
             raise ValueError("With `eq`, `covariance` needs a dense `linear_solver`: `Cholesky()`.")
         equations = constrained(equations, traced("eq", eq, x, args), None, None, Options())
+    if equations.chart is not None:
+        equations, x, of = _in_coordinates(equations, x, of)
     quantities = trace("of", (lambda x: x) if of is None else of, x)
     count = value_layout("of", quantities).size
     check_memory(24 * count**2, f"The covariance is {count} × {count}", "Pick fewer with `of`.")
     return _covariance(equations, quantities, x)
 
 
+def _in_coordinates(equations: Equations, point: Any, of: Any) -> tuple[Equations, Array, Any]:
+    """The chart is at the point itself, and moves with it when that is differentiated."""
+    centred, x = equations.flattened(point)
+    assert centred.chart is not None
+    chart = replace(centred.chart, base=ravel(centred.chart.project(point), x.dtype))
+    x = jnp.where(chart.mask, x, chart.x_of(chart.base))
+    return replace(centred, chart=chart), x, of and (lambda x: of(chart.point(x)))
+
+
 @compiled
 def _covariance(equations: Equations, quantities: Function, x: Any) -> Array:
-    equations, x = equations.flattened(x)
+    equations, x = equations.flattened(x) if equations.chart is None else (equations, x)
     find = _by_solves if equations.settings.solver.matrix_free else _by_inverse
     return apply("covariance", find, equations, quantities, x, adapts=equations.adapts)
 

@@ -72,6 +72,12 @@ class Request:
                 raise ValueError(f"`{name}` must be one of {allowed}, got {value!r}.")
         if self.is_poisson and (self.sigma is not None or self.loss != "linear"):
             raise ValueError("Counts have their own weights. Leave out `sigma` and `loss`.")
+        if not (isinstance(self.loss, str) or callable(self.loss)) or isinstance(
+            self.f_scale, dict | list | tuple
+        ):
+            raise ValueError(
+                "A fit takes one `loss`, a name or a function, and a scalar `f_scale`."
+            )
         if self.is_constrained and self.sigma_x is not None:
             raise ValueError("`sigma_x` can't be combined with `eq` or `ineq`. Leave one out.")
         level = self.intervals

@@ -63,10 +63,12 @@ class Constrained(Equations):
         return True
 
     def equalities(self, x: Array) -> Array:
-        return ravel(self.eq and self.eq.at(x), x.dtype)
+        return ravel(self.eq and self.eq(self.point(x)), x.dtype)
 
     def constraints(self, x: Array) -> Array:
-        return jnp.concatenate([-self.equalities(x), ravel(self.ineq and self.ineq.at(x), x.dtype)])
+        return jnp.concatenate(
+            [-self.equalities(x), ravel(self.ineq and self.ineq(self.point(x)), x.dtype)]
+        )
 
     def finite_constraints(self, x: Array) -> Array:
         """An inequality of +∞ is one that the user has turned off."""
@@ -110,9 +112,10 @@ class Constrained(Equations):
 
     def find(self, x0: Array) -> FlatSolution:
         prepared = self.prepared(x0)
-        how = self.settings, self.count, self.pattern
+        how = self.settings, self.count, self.pattern, self.chart and self.chart.points.size
         (result, y), history = run.run(_pose, (prepared, x0), *how)
-        found = result.x, result.active_set, is_usable(result.status), self.outputs_at(result.x)
+        centred, x = self.centred(result.x)
+        found = result.x, result.active_set, is_usable(result.status), centred.outputs_at(x)
         extra = dict(multipliers=y, scale=jnp.asarray(prepared.scale, x0.dtype))
         return FlatSolution(*found, result, result.grad_norm, history, **extra)
 
@@ -143,7 +146,8 @@ class Constrained(Equations):
             parts = gram[-1, -1] / 2, gram[-1, :-1], matrices
         parts = jax.tree.map(lambda a: a.astype(wide), (*parts, self.finite_constraints(x)))
         cost, gradient, matrices, values = parts
-        return Point(at, multipliers, cost, gradient, values, matrices, is_exact)
+        base = self.chart and self.chart.base
+        return Point(at, multipliers, cost, gradient, values, matrices, is_exact, base)
 
     def _columns(self, function: Any, x: Array) -> Array:
         return Residual(function, self.settings.modes, bounds=self.bounds).repaired_columns(x)
@@ -157,7 +161,7 @@ def _pose(data: tuple[Constrained, Array]) -> Problem:
     posed, x0 = data
     y, scale = ravel(posed.multipliers0, x0.dtype), posed.scale
     y = jnp.where(posed.is_equality, y, jnp.maximum(y, 0)) / scale / scale
-    is_linear = is_affine(posed.constraints, x0)
+    is_linear = posed.chart is None and is_affine(posed.constraints, x0)
     wide = hardware().widest(x0.dtype)
     lower, upper = (side.astype(wide) for side in posed.box(x0))
     return Problem(
@@ -177,6 +181,8 @@ def _pose(data: tuple[Constrained, Array]) -> Problem:
         valid=posed.has_valid_inputs(),
         damping0=posed.damping0,
         cost_scale=scale,
+        chart=posed.chart,
+        on=lambda chart: _pose((replace(posed, chart=chart), x0)),
     )
 
 
@@ -195,6 +201,9 @@ class Optimality(Symmetric):
         """A multiplier that is held, is held at zero."""
         sides = tuple(jnp.pad(side, (0, self.problem.count)) for side in self.problem.box(x))
         return replace(self, bounds=sides)
+
+    def anywhere(self) -> "Optimality":
+        return replace(self, problem=self.problem.anywhere())
 
     @property
     def adapts(self) -> bool:

@@ -94,7 +94,8 @@ def constrained(
     dtype, unknowns = settings.unknowns.real_dtypes[-1], settings.unknowns.size
     multipliers0 = as_multipliers(eq, ineq, multipliers0, dtype)
     size = unknowns + Layout.of(multipliers0).size
-    parts = [objective.fn, eq, ineq, loss and loss.function]
+    chart = objective.chart
+    parts = [objective.fn, eq, ineq, chart and chart.retract, *(loss.functions if loss else ())]
     outputs = [part.code.values() for part in (eq, ineq) if part]
     eps = max([settings.eps, *(float(jnp.finfo(d).eps) for o in outputs for d in o.real_dtypes)])
     is_sparse = isinstance(options.linear_solver, Sparse)

@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._linear.residual import Residual
@@ -14,8 +15,9 @@ from .._solver.formulation import Formulation, Outputs
 from .._solver.lm import DefaultSteps
 from .._solver.reports import Result
 from .._tracing.vectors import Layout, ravel
+from .charts import as_chart
 from .inputs import as_bounds, as_start, trace_user
-from .losses import Loss, as_loss
+from .losses import Loss, Losses, as_losses
 from .options import Options
 from .patterns import with_structure
 
@@ -23,7 +25,7 @@ from .patterns import with_structure
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Equations(Formulation):
-    loss: Loss | None
+    loss: Loss | Losses | None
     sound: Any  # whether a caller's own checks of traced inputs passed, or None
 
     def residual(self, x: Array) -> Array:
@@ -82,16 +84,28 @@ def pose(
     f_scale: Any = 1.0,
     sound: Any = None,
     solves: bool = True,
+    manifold: Any = None,
+    loss_axis: Any = None,
 ) -> tuple[Equations, Any]:
     """The arguments of `solve`. Unless it `solves` them as they are, they need no linear solver."""
     x0 = as_start(x0)
-    bounds, unknowns = as_bounds(bounds, x0), Layout.of(x0)
+    bounds = as_bounds(bounds, x0)
+    chart = as_chart(manifold, x0, bounds, options)
+    unknowns = Layout.of(x0) if chart is None else chart.coordinates
+    if chart and bounds:
+        sides = zip(bounds, (-np.inf, np.inf), strict=True)
+        bounds = tuple(
+            [far if flag else b for b, flag in zip(side, chart.is_curved, strict=True)]
+            for side, far in sides
+        )
     function, jac, preconditioner = trace_user(fn, x0, args, options)
-    size = function.code.values(options.has_aux).size
-    loss = as_loss(loss, f_scale, size, unknowns.real_dtypes[-1])
-    others, is_bounded = [loss and loss.function], bounds is not None
-    settings = options.settings(
-        function, others, unknowns, size, needs_root, is_bounded, solves=solves
+    values = function.code.values(options.has_aux)
+    loss = as_losses(loss, f_scale, loss_axis, values, unknowns.real_dtypes[-1])
+    others, is_bounded = (
+        [chart and chart.retract, *(loss.functions if loss else ())],
+        bounds is not None,
     )
-    equations = Equations(function, jac, preconditioner, bounds, settings, loss, sound)
+    shape = unknowns, values.size
+    settings = options.settings(function, others, *shape, needs_root, is_bounded, solves=solves)
+    equations = Equations(function, jac, preconditioner, bounds, settings, loss, sound, chart=chart)
     return with_structure(options.attached(equations)), x0

@@ -26,6 +26,7 @@ def implicit(
     args: tuple[Any, ...] = (),
     *,
     problem: str = "root",
+    manifold: Any = None,
     linear_solver: LinearSolver | None = None,
 ) -> Any:
     """Return `x`, with the derivatives that it has as a solution of `fn(x, *args)`.
@@ -35,6 +36,7 @@ def implicit(
 
     Args:
         problem: "root" if fn(x, *args) = 0, or "least_squares" if x minimises ‖fn(x, *args)‖².
+        manifold: that `x` lies on, as in `least_squares`.
         linear_solver: for the derivatives, as in `root`. By default it is picked by shape.
 
     >>> square_root = lambda c: jaxlm.implicit(lambda x: x**2 - c, 3.0)
@@ -44,7 +46,7 @@ def implicit(
     if problem not in ("root", "least_squares"):
         raise ValueError(f'`problem` must be "root" or "least_squares", got {problem!r}.')
     x = jax.lax.stop_gradient(as_start(x, "x"))
-    posed = partial(pose, fn, x, args, needs_root=problem == "root")
+    posed = partial(pose, fn, x, args, needs_root=problem == "root", manifold=manifold)
     try:
         return _attach(*posed(Options(linear_solver=linear_solver)))
     except MemoryError:
@@ -55,8 +57,8 @@ def implicit(
 
 @compiled
 def _attach(equations: Formulation, x: Any) -> Any:
-    found = differentiable(partial(apply, "check", _accept), *equations.flattened(x))
-    return equations.settings.unknowns.unravel(found.x)
+    equations, x = equations.flattened(x)
+    return equations.point(differentiable(partial(apply, "check", _accept), equations, x).x)
 
 
 def _accept(equations: Formulation, x: Array) -> FlatSolution:

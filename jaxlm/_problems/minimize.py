@@ -23,6 +23,7 @@ def minimize(
     ineq: Callable[..., Any] | None = None,
     bounds: Any = None,
     multipliers0: tuple[Any, Any] | None = None,
+    manifold: Any = None,
     linear_solver: LinearSolver | None = None,
     xtol: Number | None = None,
     ftol: Number | None = None,
@@ -54,7 +55,8 @@ def minimize(
     [-1. -1.] -2.0000 0.5000
     """
     options = Options.among(locals() | {"method": None, "jac": None, "atol": 0})
-    return solve_constrained(fn, x0, args, options, eq, ineq, multipliers0, True, bounds=bounds)
+    terms = dict(bounds=bounds, manifold=manifold)
+    return solve_constrained(fn, x0, args, options, eq, ineq, multipliers0, True, **terms)
 
 
 def solve_constrained(

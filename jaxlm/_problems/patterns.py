@@ -99,8 +99,10 @@ _latest = slots(_KEPT)
 
 
 def _detected(formulation: Formulation) -> Structure:
-    leaves, program = jax.tree.flatten(formulation)
-    traced, read = tuple(map(is_traced, leaves)), {}
+    # A chart moves, so the pattern may not depend on where it is.
+    leaves, program = jax.tree.flatten(formulation.anywhere())
+    traced = tuple(is_traced(leaf) or isinstance(leaf, jax.ShapeDtypeStruct) for leaf in leaves)
+    read = {}
 
     def digest(i: int) -> bytes:
         return hashlib.sha256(np.asarray(leaves[i]).tobytes()).digest()
@@ -111,7 +113,7 @@ def _detected(formulation: Formulation) -> Structure:
             return structure
 
     def residual(formulation: Formulation, x: Any) -> Any:
-        return formulation.flattened(settings.unknowns.unravel(x))[0].residual(x)
+        return formulation.with_flat_bounds().residual(x)
 
     def value(i: int) -> np.ndarray:
         read[i] = digest(i)
@@ -119,7 +121,7 @@ def _detected(formulation: Formulation) -> Structure:
 
     settings = formulation.settings
     x = jax.ShapeDtypeStruct((settings.unknowns.size,), settings.unknowns.real_dtypes[-1])
-    jaxpr = jax.make_jaxpr(residual)(formulation, x)
+    jaxpr = jax.make_jaxpr(residual)(program.unflatten(leaves), x)
     inputs: list[Any] = jaxpr.in_avals
     readers = [None if flag else partial(value, i) for i, flag in enumerate(traced)]
     pattern, densest = detect(jaxpr, readers)  # pyright: ignore

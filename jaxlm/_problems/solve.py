@@ -27,22 +27,43 @@ def solve(formulation: Formulation, x0: Any) -> Solution:
 
 def solved(find: Find, formulation: Formulation, start: Any) -> FlatSolution:
     """`find(formulation, start)`, with its derivatives."""
-    if not isinstance(formulation, Constrained):
+    if formulation.chart is None and not isinstance(formulation, Constrained):
         return differentiable(find, formulation, start)
+    # The conditions that are differentiated depend on what was found.
     found = find(*jax.lax.stop_gradient((formulation, start)))
-    is_idle = ~formulation.is_equality & (found.multipliers == 0)
+    formulation, x = formulation.centred(found.x)
+    if isinstance(formulation, Constrained):
+        found = _with_multipliers(formulation, found._replace(x=x))
+    else:
+        found = _as_it_stands(formulation, found._replace(x=x))
+    return (
+        found
+        if formulation.chart is None
+        else found._replace(x=formulation.chart.flat_point(found.x))
+    )
+
+
+def _as_it_stands(formulation: Formulation, found: FlatSolution) -> FlatSolution:
+    given = differentiable(lambda _, given: given, formulation, FlatSolution(*found[:4]))
+    return found._replace(x=given.x, outputs=given.outputs)
+
+
+def _with_multipliers(problem: Constrained, found: FlatSolution) -> FlatSolution:
+    is_idle = ~problem.is_equality & (found.multipliers == 0)
     held = jnp.concatenate([found.active_set, -is_idle.astype(found.x.dtype)])
-    conditions = Optimality.of(replace(formulation, scale=found.scale)).bounded(found.x)
+    conditions = Optimality.of(replace(problem, scale=found.scale)).bounded(found.x)
     omega = jnp.concatenate([found.x, found.multipliers])
-    given = FlatSolution(omega, held, found.usable, found.outputs)
-    omega, _, _, outputs = differentiable(lambda _, given: given, conditions, given)[:4]
-    x, multipliers = jnp.split(omega, [len(found.x)])
-    return found._replace(x=x, outputs=outputs, multipliers=multipliers * found.scale * found.scale)
+    both = _as_it_stands(conditions, found._replace(x=omega, active_set=held))
+    x, multipliers = jnp.split(both.x, [len(found.x)])
+    multipliers = multipliers * found.scale * found.scale
+    return found._replace(x=x, outputs=both.outputs, multipliers=multipliers)
 
 
 def as_solution(formulation: Formulation, found: FlatSolution) -> Solution:
     result, history = found.result, found.history
-    unravel = formulation.settings.unknowns.unravel
+    unravel = (
+        formulation.chart.points if formulation.chart else formulation.settings.unknowns
+    ).unravel
     y = z = None
     if isinstance(formulation, Constrained):
         y, z = Layout.of(formulation.multipliers0).unravel(found.multipliers)

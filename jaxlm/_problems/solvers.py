@@ -27,8 +27,10 @@ def least_squares(
     ineq: Callable[..., Any] | None = None,
     bounds: Any = None,
     multipliers0: tuple[Any, Any] | None = None,
-    loss: str | Callable[..., Any] = "linear",
+    manifold: Any = None,
+    loss: Any = "linear",
     f_scale: Any = 1.0,
+    loss_axis: Any = None,
     method: Method | None = None,
     linear_solver: LinearSolver | None = None,
     jac: Jacobian = None,
@@ -55,9 +57,13 @@ def least_squares(
         ineq: constraints `ineq(x, *args)` ≥ 0.
         bounds: `(lower, upper)`, each a scalar or a pytree prefix of `x0`.
         multipliers0: those of the constraints in an earlier solution, for a warm start.
+        manifold: a pytree prefix of `x0`, whose leaves are None or a `Manifold` such as `Sphere()`.
+            jaxlie's groups need none.
         loss: "linear", "soft_l1", "huber", "cauchy", "arctan", or a function ρ(z) with ρ(0) = 0.
             The cost is ½·f_scale²·Σρ(z), where z = (residual / f_scale)².
         f_scale: the size of residual at which a robust loss starts to discount.
+        loss_axis: the loss acts on the squared norm along this axis of each leaf of the residual.
+            It, `loss` and `f_scale` may be pytree prefixes of the residual.
         method: `LM()` by default, or `GradientLM()`, `TwoStepLM()`, `LineSearchLM()` or
             `InteriorLM()`.
         linear_solver: `Cholesky()`, `QR()`, `CG()` or `Sparse()`; for `root`, also `GMRES()`. By
@@ -82,7 +88,7 @@ def least_squares(
     True 2.000 0.700
     """
     options = Options.among(locals())
-    terms = dict(bounds=bounds, loss=loss, f_scale=f_scale)
+    terms = dict(bounds=bounds, manifold=manifold, loss=loss, f_scale=f_scale, loss_axis=loss_axis)
     if eq is None and ineq is None:
         as_multipliers(None, None, multipliers0, None)
         return solve(*pose(fn, x0, args, options, needs_root=False, **terms))
@@ -96,6 +102,7 @@ def root(
     args: tuple[Any, ...] = (),
     *,
     bounds: Any = None,
+    manifold: Any = None,
     method: Method | None = None,
     linear_solver: LinearSolver | None = None,
     jac: Jacobian = None,
@@ -120,7 +127,7 @@ def root(
     2.0000 0.0833
     """
     options = Options.among(locals())
-    return solve(*pose(fn, x0, args, options, needs_root=True, bounds=bounds))
+    return solve(*pose(fn, x0, args, options, needs_root=True, bounds=bounds, manifold=manifold))
 
 
 @explains_options()

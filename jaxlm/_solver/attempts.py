@@ -53,7 +53,8 @@ class Attempts(NamedTuple):
         to_second = (self.stage == FIRST) & (failed | (running & _is_slow(progress))) & has_room
         to_resumed = is_behind & ~(running & has_room)
         begins = to_second | to_resumed
-        ended = self._replace(x=progress.point.x, norm=progress.norm, status=status, failed=failed)
+        x = progress.problem.place(progress.point.x)
+        ended = self._replace(x=x, norm=progress.norm, status=status, failed=failed)
         stage = self.stage + begins.astype(self.stage.dtype)
         attempts = select(to_second, ended, self)._replace(stage=stage, begins=begins)
 
@@ -61,8 +62,9 @@ class Attempts(NamedTuple):
         is_new_best = (accepted | (self.is_second & ~running)) & ~is_behind
         return attempts, Verdict(progress, jnp.where(begins, RUNNING, status), is_new_best)
 
-    def next_trial(self, start: Array, proposed: Array) -> Array:
-        return jnp.where(self.begins, jnp.where(self.is_second, start, self.x), proposed)
+    def next_start(self, start: Array) -> Array:
+        """Where the next stage would begin."""
+        return jnp.where(self.is_second, start, self.x)
 
     def _is_behind(self, progress: Progress, status: Array) -> Array:
         """Whether this is a second attempt that is no better than the first.

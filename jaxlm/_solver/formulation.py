@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -17,6 +18,7 @@ from .._sparse.solver import SparseSolver
 from .._tracing.functions import Function
 from .._tracing.vectors import ravel
 from . import iteration
+from .chart import Chart
 from .problem import Problem
 from .reports import Result
 from .settings import Limits, Settings
@@ -59,6 +61,7 @@ class Formulation(ABC):
     blocks: Any = field(default=None, kw_only=True)  # that `Sparse` found
     traced_limits: dict[str, Array] = field(default_factory=dict, kw_only=True)
     damping0: Any = field(default=None, kw_only=True)
+    chart: Chart | None = field(default=None, kw_only=True)  # if some unknowns are on manifolds
 
     @property
     def limits(self) -> Limits:
@@ -103,9 +106,20 @@ class Formulation(ABC):
         """The problem as the iteration should see it."""
         return self
 
+    def point(self, x: Array) -> Any:
+        """The user's pytree."""
+        return self.fn.code.input.unravel(x) if self.chart is None else self.chart.point(x)
+
+    def centred(self, point: Array) -> tuple[Self, Array]:
+        """The problem in coordinates around a flattened point, and the x of that."""
+        if self.chart is None:
+            return self, point
+        chart = self.chart.centred(point)
+        return replace(self, chart=chart), chart.origin
+
     def with_aux(self, x: Array) -> tuple[Any, Any]:
         """The two outputs of `fn`."""
-        output = self.fn.at(x)
+        output = self.fn(self.point(x))
         return tuple(output) if self.settings.has_aux else (output, None)
 
     def value(self, x: Array) -> Array:
@@ -116,7 +130,7 @@ class Formulation(ABC):
             return ravel(fn.at(x)[0] if has_aux else fn.at(x), x.dtype)
 
         if self.jac is None:
-            return flat(self.fn, x)
+            return ravel(self.with_aux(x)[0], x.dtype)
         return with_jacobian(flat, self.fn, self.jac, x, self.fn.code.values(has_aux))
 
     def without_jac(self) -> Self:
@@ -148,17 +162,30 @@ class Formulation(ABC):
         quiet = replace(self.settings, history=False, verbose=False, **settings)
         return replace(self, settings=quiet, damping0=None)
 
+    def with_flat_bounds(self) -> Self:
+        spread = self.settings.unknowns.spread
+        return replace(self, bounds=self.bounds and tuple(map(spread, self.bounds)))
+
     def flattened(self, x: Any) -> tuple[Self, Array]:
         """The problem with vectors for bounds, and x as a vector."""
-        layout, bounds = self.settings.unknowns, self.bounds
-        flat = replace(self, bounds=bounds and tuple(map(layout.spread, bounds)))
-        return flat, ravel(x, layout.real_dtypes[-1])
+        x = x if self.chart is None else self.chart.project(jax.lax.stop_gradient(x))
+        return self.with_flat_bounds().centred(ravel(x, self.settings.unknowns.real_dtypes[-1]))
+
+    def anywhere(self) -> Self:
+        """With only the shapes of its chart's place."""
+        if (chart := self.chart) is None:
+            return self
+        sizes, dtype = (chart.points.size, chart.coordinates.size), chart.points.real_dtypes[-1]
+        base, origin = (jax.ShapeDtypeStruct((size,), dtype) for size in sizes)
+        return replace(self, chart=replace(chart, base=base, origin=origin))
 
     def find(self, x0: Array) -> FlatSolution:
-        """Solve. Not differentiable."""
+        """Solve. Not differentiable. On manifolds, its x is the user's point, flattened."""
         prepared = self.prepared(x0)
-        result, history = iteration.run(_pose, (prepared, x0), self.settings, self.adapts)
-        active_set, outputs, optimality = prepared.summary(result)
+        how = self.settings, self.adapts, self.chart and self.chart.points.size
+        result, history = iteration.run(_pose, (prepared, x0), *how)
+        prepared, x = prepared.centred(result.x)
+        active_set, outputs, optimality = prepared.summary(result._replace(x=x))
         usable = is_usable(result.status)
         return FlatSolution(result.x, active_set, usable, outputs, result, optimality, history)
 
@@ -175,4 +202,9 @@ def _pose(data: tuple[Formulation, Array]) -> Problem:
         formulation.limits,
         formulation.damping0,
     )
-    return Problem(settings, solver, limits, residual, residual, x0, bounds, valid, damping0)
+    problem = Problem(settings, solver, limits, residual, residual, x0, bounds, valid, damping0)
+    return replace(problem, chart=formulation.chart, residual_on=partial(_residual_on, formulation))
+
+
+def _residual_on(formulation: Formulation, chart: Chart) -> Residual:
+    return replace(formulation, chart=chart).linearizable()

@@ -36,9 +36,16 @@ class State(NamedTuple):
     memory: Any  # the method's own
     path: Path
     criterion: Minimum | Root  # the tests for the end, and what they remember
+    base: Any  # on manifolds, the user's point for `point.x`; else None
 
-    def trying(self, x: Array) -> "State":
-        return self._replace(proposal=self.proposal._replace(x=x))
+    def starting(self, problem: Problem, begins: Array, place: Array) -> "State":
+        """If an attempt `begins`, its trial is this point of the user's."""
+        state, x = self, place
+        if problem.chart is not None:
+            x = problem.chart.x_of(place)
+            point = replace(self.point, x=select(begins, x, self.point.x))
+            state = self._replace(point=point, base=select(begins, place, self.base))
+        return state._replace(proposal=self.proposal._replace(x=select(begins, x, self.proposal.x)))
 
 
 class LoopState(NamedTuple):
@@ -57,6 +64,8 @@ def step(problem: Problem, state: State, number: Array, begins: Array) -> tuple[
     method, old, criterion = problem.settings.method, state.point, state.criterion
 
     # Evaluate. The method `restarts` from the trial if it begins, or if equations get new weights.
+    base = problem.chart and problem.chart.centred(state.base, old.x).flat_point(state.proposal.x)
+    problem = problem.centred(base, state.proposal.x)
     problem, trial, criterion, restarts = criterion.evaluate(problem, old, state.proposal.x, begins)
 
     # Judge.
@@ -64,7 +73,8 @@ def step(problem: Problem, state: State, number: Array, begins: Array) -> tuple[
     accepted, memory = accepted | restarts, select(restarts, method.init(trial), memory)
     if problem.damping0 is not None:
         memory = select(number == 0, method.resume(problem, trial, problem.damping0), memory)
-    point = select(accepted, trial, old)
+    point, base = select(accepted, (trial, base), (old, state.base))
+    problem = problem.centred(base, point.x)
 
     # Propose.
     proposal, memory = method.propose(problem, memory, point, accepted)
@@ -78,13 +88,20 @@ def step(problem: Problem, state: State, number: Array, begins: Array) -> tuple[
     repeats_point |= ~jnp.all(jnp.isfinite(proposal.x))  # `fn` never sees a failed factor's NaN.
     x = select(repeats_point, point.x, proposal.x)
     proposal = proposal._replace(x=x, negligible=progress.step_is_negligible)
-    return State(point, proposal, memory, path, criterion), Verdict(progress, status, accepted)
+    return State(point, proposal, memory, path, criterion, base), Verdict(
+        progress, status, accepted
+    )
 
 
-def run(pose: Pose, data: Any, settings: Settings, adapts: bool) -> tuple[Result, Any]:
-    """Solve `pose(data)`. Returns the `Result`, and the history if it is wanted."""
+def run(
+    pose: Pose, data: Any, settings: Settings, adapts: bool, places: int | None
+) -> tuple[Result, Any]:
+    """Solve `pose(data)`. Returns the `Result`, and the history if it is wanted.
+
+    On manifolds, a point of the user's has `places` entries.
+    """
     rows = settings.limits.max_steps + 1 if settings.history else 1
-    advance, shapes = partial(_reported_step, pose), partial(_blank_state, settings)
+    advance, shapes = partial(_reported_step, pose), partial(_blank_state, settings, places)
     return iterate("solve", advance, data, shapes, rows, adapts)
 
 
@@ -92,7 +109,8 @@ def _reported_step(pose: Pose, data: Any, loop: LoopState, index: StepIndex) -> 
     """A step of whichever attempt is under way, and what the user is told of it."""
     problem, attempts, number, first = pose(data), loop.attempts, index.number, index.number == 0
     start = problem.settings.method.start(problem)
-    state = loop.state.trying(select(first, start, loop.state.proposal.x))
+    start = start if problem.chart is None else problem.chart.flat_point(start)
+    state = loop.state.starting(problem, first, start)
     if attempts is None:
         state, verdict = step(problem, state, number, first)
     else:
@@ -100,13 +118,13 @@ def _reported_step(pose: Pose, data: Any, loop: LoopState, index: StepIndex) -> 
         problem = replace(problem, is_second_attempt=attempts.is_second)
         state, verdict = step(problem, state, number, first | attempts.begins)
         attempts, verdict = attempts.after(verdict)
-        state = state.trying(attempts.next_trial(start, state.proposal.x))
+        state = state.starting(problem, attempts.begins, attempts.next_start(start))
     result, row = next_result(loop.result, verdict), next_row(loop.row, verdict, index)
     finished, loop = verdict.status != RUNNING, LoopState(state, attempts, result, row)
     return Outcome(finished, loop, result, row if problem.settings.history else None)
 
 
-def _blank_state(settings: Settings) -> LoopState:
+def _blank_state(settings: Settings, places: int | None) -> LoopState:
     """The shapes of a state."""
     like = partial(jax.ShapeDtypeStruct, dtype=settings.unknowns.real_dtypes[-1])
     x, rows, scalar = like((settings.unknowns.size,)), like((settings.size,)), like(())
@@ -116,7 +134,11 @@ def _blank_state(settings: Settings) -> LoopState:
         criterion, misfits = blank(Root, x, weights=weights), blank(Misfits, x)
     point = blank(Point, x, solver_data=settings.solver.blank_data(x), misfits=misfits)
     memory = jax.eval_shape(settings.method.init, point)
-    state = State(point, blank(Proposal, x), memory, blank(Path, x), criterion)
-    attempts = blank(Attempts, x) if settings.second_attempt else None
-    row = History._make([x, scalar, scalar, scalar, jax.ShapeDtypeStruct((), bool)])
-    return LoopState(state, attempts, blank(Result, x), row)
+    base = like((places,)) if places else None
+    state, place = (
+        State(point, blank(Proposal, x), memory, blank(Path, x), criterion, base),
+        x if base is None else base,
+    )
+    attempts = blank(Attempts, place) if settings.second_attempt else None
+    row = History._make([place, scalar, scalar, scalar, jax.ShapeDtypeStruct((), bool)])
+    return LoopState(state, attempts, blank(Result, place, active_set=x), row)

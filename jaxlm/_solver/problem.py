@@ -11,6 +11,7 @@ from .._linear.arithmetic import nonzero_or_one, norm, safe_divide
 from .._linear.model import LinearModel, Solver
 from .._linear.residual import Residual, WeightedResidual
 from .._linear.shapes import Scalar, Vector
+from .chart import Chart
 from .settings import Limits, Settings
 
 # The rounding errors of this many terms may all add up. Those of more add in squares.
@@ -53,6 +54,8 @@ class Problem:
     damping0: Array | None
     row_weights: Any = 1
     is_second_attempt: Any = False
+    chart: Chart | None = None
+    residual_on: Any = None  # a function from a chart to the user's residual in its coordinates
 
     @property
     def eps(self) -> float:
@@ -64,6 +67,19 @@ class Problem:
 
     # The space of the unknowns. Apart from bounds, the method moves and measures x through these.
 
+    def centred(self, base: Array | None, x: Array) -> "Problem":
+        """On manifolds, the problem in the chart that gives the point `base` the coordinates x."""
+        if self.chart is None or base is None:
+            return self
+        chart = self.chart.centred(base, x)
+        residual = self.residual_on(chart)
+        problem = replace(self, chart=chart, unweighted=residual, residual=residual)
+        return problem if self.residual is self.unweighted else problem.weighted(self.row_weights)
+
+    def place(self, x: Array) -> Array:
+        """The user's point, flattened, for the x at which the problem is `centred`."""
+        return x if self.chart is None else self.chart.base
+
     def retract(self, x: Array, move: Array) -> Array:
         """Where a move from x ends."""
         return x + move
@@ -74,7 +90,7 @@ class Problem:
 
     def scale(self, x: Array) -> Array:
         """The size of each unknown, which relative tolerances and rounding errors refer to."""
-        return jnp.abs(x)
+        return jnp.abs(x) if self.chart is None else self.chart.sizes(x)
 
     # The merit
 

@@ -29,7 +29,7 @@ def next_result(old: Result, verdict: Verdict) -> Result:
     progress, status, _ = verdict
     first, success = progress.steps == 0, status == Status.SUCCESS.value
     new = Result(
-        x=progress.point.x,
+        x=progress.problem.place(progress.point.x),
         norm=progress.norm,
         grad_norm=progress.grad_norm,
         damping=progress.proposal.damping,
@@ -54,7 +54,8 @@ def next_row(old: History, verdict: Verdict, index: StepIndex) -> History:
         return old
     if settings.monotone:  # A step may be accepted for its slopes when the cost is all rounding.
         cost = jnp.where(index.number == 0, cost, jnp.minimum(cost, old.cost))
-    new = History(progress.point.x, cost, progress.grad_norm, progress.proposal.damping, accepted)
+    x = progress.problem.place(progress.point.x)
+    new = History(x, cost, progress.grad_norm, progress.proposal.damping, accepted)
     row = select(accepted, new, old._replace(accepted=accepted))
     if settings.verbose:
         print_row(index, row)

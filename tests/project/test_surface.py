@@ -19,15 +19,15 @@ COMMON = (
 )
 SIGNATURES = {
     "least_squares": (
-        "fn, x0, args=(), *, eq=None, ineq=None, bounds=None, multipliers0=None, loss='linear', "
-        f"f_scale=1.0, {COMMON}"
+        "fn, x0, args=(), *, eq=None, ineq=None, bounds=None, multipliers0=None, manifold=None, "
+        f"loss='linear', f_scale=1.0, loss_axis=None, {COMMON}"
     ),
     "minimize": (
-        "fn, x0, args=(), *, eq=None, ineq=None, bounds=None, multipliers0=None, "
+        "fn, x0, args=(), *, eq=None, ineq=None, bounds=None, multipliers0=None, manifold=None, "
         "linear_solver=None, xtol=None, ftol=None, gtol=0, max_steps=1000, damping0=None, "
         "has_aux=False, history=False, verbose=False"
     ),
-    "root": f"fn, x0, args=(), *, bounds=None, {COMMON}",
+    "root": f"fn, x0, args=(), *, bounds=None, manifold=None, {COMMON}",
     "complementarity": f"fn, x0, args=(), *, bounds=(0.0, inf), {COMMON}",
     "kkt": f"fn, x0, args=(), *, eq=None, ineq=None, bounds=None, multipliers0=None, {COMMON}",
     "curve_fit": (
@@ -37,16 +37,19 @@ SIGNATURES = {
         "estimator='least_squares', intervals=None, sigma_x=None, "
         f"{COMMON.replace('method=None, ', '').replace('jac=None, ', '')}, **scipy_options"
     ),
-    "covariance": "fn, x, args=(), *, of=None, eq=None, linear_solver=None",
+    "covariance": "fn, x, args=(), *, of=None, eq=None, manifold=None, linear_solver=None",
     "fit_each": (
         "f, xdata, ydata, p0=None, *, axis=-1, by=None, shared=(), progress=False, **options"
     ),
     "propagate": "g, fit",
-    "implicit": "fn, x, args=(), *, problem='root', linear_solver=None",
+    "implicit": "fn, x, args=(), *, problem='root', manifold=None, linear_solver=None",
     "batched": "solve, in_axes=0, *, chunk_size=None, devices=None, progress=False",
     "sample_starts": "key, bounds, count",
     "best": "solutions",
     "distinct": "solutions, tol=None",
+    "Manifold": "retract, size, ndim=1",
+    "Sphere": "",
+    "Rotation": "",
     "LM": "",
     "GradientLM": "eta=0.01, factor=5.0, mu0=1.0, mu_min=1e-16",
     "TwoStepLM": (
