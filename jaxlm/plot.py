@@ -94,7 +94,10 @@ def history(result: _solution.Solution | _fit.Fit) -> _typing.Any:
     top.plot(steps, gradient, ".-", label="gradient norm")
     if not accepted.all():
         top.plot(steps[~accepted], cost[~accepted], "rx", label="rejected step")
-    top.set_yscale("log", nonpositive="mask")
+    if _np.any(cost < 0):  # as that of `minimize` may be
+        top.set_yscale("symlog", linthresh=1e-3 * _np.abs(cost).max())
+    else:
+        top.set_yscale("log", nonpositive="mask")
     top.legend()
     bottom.plot(steps, damping, ".-", color="C2")
     bottom.set_yscale("log", nonpositive="mask")

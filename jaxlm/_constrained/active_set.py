@@ -94,9 +94,13 @@ def _round(program: QuadraticProgram, guess: Guess, most_damping: Array) -> tupl
     slopes, rows = program.slopes(move, multipliers), program.rows(move)
     noise = program.noise + program.eps**0.6 * jnp.max(jnp.abs(move))
     outside = _side(move < program.lower - program.eps, move > program.upper + program.eps)
-    bounds = jnp.where(free, outside, jnp.where(guess.bounds * slopes > 0, 0, guess.bounds))
+    bounds = jnp.where(
+        free, outside, jnp.where(guess.bounds.astype(slopes.dtype) * slopes > 0, 0, guess.bounds)
+    )
     outside = _side(multipliers < program.least, multipliers > program.most)
-    sides = jnp.where(holds, outside, jnp.where(guess.rows * rows > noise, 0, guess.rows))
+    sides = jnp.where(
+        holds, outside, jnp.where(guess.rows.astype(rows.dtype) * rows > noise, 0, guess.rows)
+    )
     changes = jnp.sum(bounds != guess.bounds) + jnp.sum(sides != guess.rows)
     settled = (changes == 0) & newton.is_definite
     settled &= jnp.all(~holds | (jnp.abs(rows) <= noise + _INEXACT * jnp.max(jnp.abs(move))))

@@ -98,7 +98,8 @@ class Banded:
         return Banded(self.pattern, hessian, jacobian)
 
     def condensed(self, weights: Array, free: Any = None) -> "_Condensed":
-        own = self if free is None else self.scaled(free, 1, jnp.ones_like(weights))
+        ones = jnp.ones_like(weights)
+        own = self if free is None else self.scaled(free.astype(ones.dtype), 1, ones)
         band, at = self.pattern.band, self.pattern.hessian
         (left, right, targets), places = band.products, np.argsort(band.order).astype(np.int32)
         weighted = own.jacobian * taken(weights, self.pattern.jacobian.row)

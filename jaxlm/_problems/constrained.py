@@ -43,7 +43,7 @@ class Constrained(Equations):
     is_scalar: bool = field(metadata={"static": True})  # whether `fn` is f, and not a residual
     # Those of the optimality conditions, from which the derivatives come
     optimality: Settings = field(metadata={"static": True})
-    scale: Any = 1.0  # of the residual, whose square might otherwise underflow
+    scale: Any  # of the residual, whose square might otherwise underflow
 
     @property
     def count(self) -> int:
@@ -166,7 +166,9 @@ def _pose(data: tuple[Constrained, Array]) -> Problem:
     lower, upper = (side.astype(wide) for side in posed.box(x0))
     return Problem(
         evaluate=posed.evaluate,
-        constraints=None if is_linear else lambda x: posed.finite_constraints(x.astype(x0.dtype)),
+        constraints=None
+        if is_linear
+        else lambda x: posed.finite_constraints(x.astype(x0.dtype)).astype(wide),
         is_quadratic=is_linear and is_affine(posed.gradient, x0),
         is_sum_of_squares=not posed.is_scalar,
         saturates=posed.settings.saturates,
@@ -180,7 +182,7 @@ def _pose(data: tuple[Constrained, Array]) -> Problem:
         eps=posed.settings.eps,
         valid=posed.has_valid_inputs(),
         damping0=posed.damping0,
-        cost_scale=scale,
+        cost_scale=jnp.asarray(scale, wide),
         chart=posed.chart,
         on=lambda chart: _pose((replace(posed, chart=chart), x0)),
     )

@@ -129,6 +129,7 @@ def constrained(
         multipliers0=multipliers0,
         is_scalar=is_scalar,
         optimality=optimality,
+        scale=dtype.type(1),
     )
     return _with_band(problem) if is_sparse else problem
 

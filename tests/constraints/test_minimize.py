@@ -290,3 +290,22 @@ def test_a_peak_whose_slopes_have_underflowed_is_no_success():
     misfit = lambda centre: jnp.exp(-jnp.square(centre - np.float32([0, 0.1]))) + 1
     sol = jaxlm.least_squares(misfit, np.float32(1), ineq=lambda centre: centre + 5)
     assert sol.status == Status.STALLED
+
+
+def test_strict_promotion_and_a_device_without_float64_are_served():
+    def solve(p, **options):
+        ineq = lambda x: 1 - jnp.sum(x * x)
+        return jaxlm.least_squares(lambda x: x - p, jnp.ones_like(p), ineq=ineq, **options).x[0]
+
+    p = np.ones(3, "float32")
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        exported = jax.export.export(jax.jit(jax.grad(solve)), platforms=["tpu"])(p)
+        others = partial(solve, linear_solver=jaxlm.Sparse(), manifold=jaxlm.Sphere())
+        assert jax.eval_shape(others, p).dtype == "float32"
+    assert "f64" not in exported.mlir_module()
+
+
+@pytest.mark.slow
+def test_a_history_of_negative_costs_can_be_drawn():
+    sol = jaxlm.minimize(lambda x: jnp.cosh(x) - 5, 3.0, history=True, max_steps=30)
+    assert jaxlm.plot.history(sol).axes[0].get_ylim()[0] < -4
