@@ -298,7 +298,11 @@ def test_strict_promotion_and_a_device_without_float64_are_served():
         return jaxlm.least_squares(lambda x: x - p, jnp.ones_like(p), ineq=ineq, **options).x[0]
 
     p = np.ones(3, "float32")
-    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+    with (
+        jax.enable_x64(False),
+        jax.numpy_rank_promotion("raise"),
+        jax.numpy_dtype_promotion("strict"),
+    ):
         exported = jax.export.export(jax.jit(jax.grad(solve)), platforms=["tpu"])(p)
         others = partial(solve, linear_solver=jaxlm.Sparse(), manifold=jaxlm.Sphere())
         assert jax.eval_shape(others, p).dtype == "float32"
