@@ -18,6 +18,7 @@ from .subproblem import Step
 _OVER_SLOPE, _OVER_MULTIPLIERS = 100, 10
 _RISE, _FALL = 10, 0.3  # of the ceiling, in one step
 _OPPOSED = 0.03  # the share of a step's fall in the penalty, from which f is in its way
+_SLOW_FALL = 1e-3  # A violation that falls by less of itself may be near its minimum.
 _MARGIN = 1.5  # An exact penalty exceeds every multiplier.
 
 
@@ -41,9 +42,8 @@ class Ceiling(NamedTuple):
         weights = jnp.where(was_elastic, self.weights, 1 / nonzero_or_one(point.terms(units)))
         # Over a wide trust region, a concave f could outrun a penalty that is only linear.
         over = _OVER_SLOPE * jnp.maximum(radius / 10, 1)
-        floor = jnp.minimum(
-            jnp.where(first, jnp.inf, _FALL * self.value), over * point.variation(units)
-        )
+        floor = jnp.where(first, jnp.inf, _FALL * self.value)
+        floor = jnp.minimum(floor, over * point.variation(units))
         usual = jnp.maximum(floor, _OVER_MULTIPLIERS * _largest(point, weights))
         is_alone = was_elastic & (slope <= problem.eps**0.75 * self.value)
         raised = jnp.where(merit.is_opposed & ~is_alone, _RISE, 1) * self.value
@@ -69,13 +69,9 @@ class Merit(NamedTuple):
         matters = problem.is_equality | (step.multipliers != 0) | (point.values < 0)
         noise = 4 * problem.eps * jnp.sum(jnp.where(matters, weights * point.terms(size), 0))
         fall = _fall(problem, weights, point.values, step.values)
-        needed = jnp.maximum(
-            jnp.maximum(
-                _MARGIN * _largest(step, weights),
-                jnp.max(jnp.abs(point.gradient) * units),
-            ),
-            jnp.where(fall > noise, 2 * step.rise * reciprocal(fall), 0),
-        )
+        steepest = jnp.max(jnp.abs(point.gradient) * units)
+        descends = jnp.where(fall > noise, 2 * step.rise * reciprocal(fall), 0)
+        needed = jnp.maximum(jnp.maximum(_MARGIN * _largest(step, weights), steepest), descends)
         needed = jnp.where(needed > 0, needed, ceiling.value / _OVER_SLOPE)
         penalty = jnp.maximum(needed, jnp.sqrt(needed) * jnp.sqrt(last))
         penalty = jnp.minimum(penalty, ceiling.value)
@@ -84,7 +80,7 @@ class Merit(NamedTuple):
         rounding = 4 * problem.eps * terms + penalty * noise
         violation = jnp.sum(weights * problem.violations(point.values))
         is_opposed = jnp.sum(jnp.abs(point.gradient * step.move)) >= _OPPOSED * penalty * fall
-        is_opposed |= fall <= 1e-3 * violation
+        is_opposed |= fall <= _SLOW_FALL * violation
         return cls(penalty, penalty * fall - step.rise, rounding, is_opposed)
 
     def gain_ratio(

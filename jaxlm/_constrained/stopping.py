@@ -12,7 +12,7 @@ from jax import Array
 from .._linear.arithmetic import norm
 from .._linear.shapes import Count, Flag, Scalar
 from .._solution import Status
-from .._solver.progress import RUNNING
+from .._solver.progress import first_that_holds
 from .._solver.settings import largest, when
 from .problem import Point, Problem, reciprocal
 
@@ -59,9 +59,8 @@ def status(problem: Problem, state: "State", number: Array) -> Array:
     holds &= jnp.all(problem.misfits(point) <= tolerance * point.terms(size + floor))
     holds &= jnp.all(jnp.abs(step.move) <= tolerance * units.now)
     # or they nearly do, and no step can help.
-    stationary = _is_stationary(
-        problem, state, _widest(problem, state), largest(eps**0.5, tolerance)
-    )
+    loose = largest(eps**0.5, tolerance)
+    stationary = _is_stationary(problem, state, _widest(problem, state), loose)
     allowed = largest(4 * eps**0.75, limits.xtol) * point.terms(units.now)
     feasible = jnp.all(problem.violations(point.values) <= allowed)
     stops = (record.idle > 0) | jnp.all(jnp.abs(step.move) <= limits.xtol * (size + floor))
@@ -76,7 +75,7 @@ def status(problem: Problem, state: "State", number: Array) -> Array:
     infeasible &= state.merit.predicted <= state.merit.rounding
     stalled = (state.radius <= eps) | (record.idle >= _MOST_IDLE)
     stalled |= is_plateau | _runs_off(problem, state)
-    reasons = [  # The first that holds decides.
+    reasons = [
         (~problem.valid, Status.INVALID_INPUT),
         (~point.finite, Status.NONFINITE),
         (solved, Status.SUCCESS),
@@ -84,10 +83,7 @@ def status(problem: Problem, state: "State", number: Array) -> Array:
         (stalled, Status.STALLED),
         (number >= limits.max_steps, Status.MAX_STEPS),
     ]
-    code = jnp.int32(RUNNING)
-    for is_so, reason in reversed(reasons):
-        code = jnp.where(is_so, reason.value, code)
-    return code
+    return first_that_holds(reasons)
 
 
 def _meets_tolerance(problem: Problem, state: "State") -> Array:

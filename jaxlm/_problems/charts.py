@@ -39,6 +39,15 @@ def as_chart(manifold: Any, x0: Any, bounds: Any, options: Options) -> Chart | N
     return Chart(retract, located, trace("manifold", project, x0), tuple(map(bool, kinds)))
 
 
+def in_coordinates(chart: Chart, bounds: Any) -> Any:
+    """The bounds of a leaf on a manifold are infinite, but have the shape of its points."""
+
+    def side(leaves: list[Any], far: float) -> list[Any]:
+        return [far if flag else leaf for leaf, flag in zip(leaves, chart.is_curved, strict=True)]
+
+    return side(bounds[0], -np.inf), side(bounds[1], np.inf)
+
+
 def _retract(kind: Manifold, point: Array, delta: Array) -> Array:
     moved = jnp.asarray(kind.retract(point, delta))
     if moved.shape != point.shape:

@@ -6,7 +6,6 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from .._linear.residual import Residual
@@ -15,7 +14,7 @@ from .._solver.formulation import Formulation, Outputs
 from .._solver.lm import DefaultSteps
 from .._solver.reports import Result
 from .._tracing.vectors import Layout, ravel
-from .charts import as_chart
+from .charts import as_chart, in_coordinates
 from .inputs import as_bounds, as_start, trace_user
 from .losses import Loss, Losses, as_losses
 from .options import Options
@@ -92,20 +91,12 @@ def pose(
     bounds = as_bounds(bounds, x0)
     chart = as_chart(manifold, x0, bounds, options)
     unknowns = Layout.of(x0) if chart is None else chart.coordinates
-    if chart and bounds:
-        sides = zip(bounds, (-np.inf, np.inf), strict=True)
-        bounds = tuple(
-            [far if flag else b for b, flag in zip(side, chart.is_curved, strict=True)]
-            for side, far in sides
-        )
+    bounds = in_coordinates(chart, bounds) if chart and bounds else bounds
     function, jac, preconditioner = trace_user(fn, x0, args, options)
     values = function.code.values(options.has_aux)
     loss = as_losses(loss, f_scale, loss_axis, values, unknowns.real_dtypes[-1])
-    others, is_bounded = (
-        [chart and chart.retract, *(loss.functions if loss else ())],
-        bounds is not None,
-    )
+    others = [chart and chart.retract, *(loss.functions if loss else ())]
     shape = unknowns, values.size
-    settings = options.settings(function, others, *shape, needs_root, is_bounded, solves=solves)
+    settings = options.settings(function, others, *shape, needs_root, bool(bounds), solves=solves)
     equations = Equations(function, jac, preconditioner, bounds, settings, loss, sound, chart=chart)
     return with_structure(options.attached(equations)), x0

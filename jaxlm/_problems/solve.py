@@ -36,11 +36,8 @@ def solved(find: Find, formulation: Formulation, start: Any) -> FlatSolution:
         found = _with_multipliers(formulation, found._replace(x=x))
     else:
         found = _as_it_stands(formulation, found._replace(x=x))
-    return (
-        found
-        if formulation.chart is None
-        else found._replace(x=formulation.chart.flat_point(found.x))
-    )
+    chart = formulation.chart
+    return found if chart is None else found._replace(x=chart.flat_point(found.x))
 
 
 def _as_it_stands(formulation: Formulation, found: FlatSolution) -> FlatSolution:
@@ -61,9 +58,8 @@ def _with_multipliers(problem: Constrained, found: FlatSolution) -> FlatSolution
 
 def as_solution(formulation: Formulation, found: FlatSolution) -> Solution:
     result, history = found.result, found.history
-    unravel = (
-        formulation.chart.points if formulation.chart else formulation.settings.unknowns
-    ).unravel
+    chart = formulation.chart
+    unravel = (chart.points if chart else formulation.settings.unknowns).unravel
     y = z = None
     if isinstance(formulation, Constrained):
         y, z = Layout.of(formulation.multipliers0).unravel(found.multipliers)

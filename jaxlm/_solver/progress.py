@@ -65,7 +65,7 @@ class Progress:
 
     def status(self, solved: Array, no_root: Any = False, goes_on: Any = False) -> Array:
         problem = self.problem
-        reasons = [  # The first that holds decides.
+        reasons = [
             (~(problem.valid & problem.solver.is_sound(self.point)), Status.INVALID_INPUT),
             (~self.point.finite, Status.NONFINITE),
             (solved | (self.norm <= self.limits.atol), Status.SUCCESS),
@@ -73,10 +73,7 @@ class Progress:
             (self.step_test_met & jnp.logical_not(goes_on), Status.STALLED),
             (self.steps >= self.limits.max_steps, Status.MAX_STEPS),
         ]
-        status = jnp.int32(RUNNING)
-        for holds, reason in reversed(reasons):
-            status = jnp.where(holds, reason.value, status)
-        return status
+        return first_that_holds(reasons)
 
     @cached_property
     def step_test_met(self) -> Array:
@@ -156,6 +153,13 @@ class Verdict(NamedTuple):
     progress: Progress
     status: Array
     is_new_best: Array  # whether the point is to be shown in the history
+
+
+def first_that_holds(reasons: list[tuple[Any, Status]]) -> Array:
+    status = jnp.int32(RUNNING)
+    for holds, reason in reversed(reasons):
+        status = jnp.where(holds, reason.value, status)
+    return status
 
 
 def least_fraction(eps: float) -> float:
