@@ -1,7 +1,6 @@
 """`python -m benchmarks.poses`: the pose graph sphere2500, beside GTSAM."""
 
 from functools import partial
-from unittest import mock
 
 import gtsam
 import jax
@@ -10,13 +9,11 @@ import numpy as np
 
 import jaxlm
 from tests.problems.data import data_file
+from tests.problems.groups import jaxlie
 
 from .measure import best_times, race, table
 
-# jaxlie 1.5 imports a private name that JAX 0.12.2 lacks. Only `jaxlie.manifold` uses it.
-with mock.patch("jax._src.tree_util._registry", {}, create=True):
-    from jaxlie import SE3
-
+SE3 = jaxlie.SE3
 _WXYZ_XYZ = [6, 3, 4, 5, 0, 1, 2]
 
 

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._linear.arithmetic import at_sides
 from .._tracing.control import select
 from . import interior
 from .interior import Interior
@@ -111,7 +112,3 @@ def _round(program: QuadraticProgram, guess: Guess, most_damping: Array) -> tupl
 
 def _side(is_low: Array, is_high: Array) -> Array:
     return jnp.where(is_low, jnp.int32(-1), is_high.astype(jnp.int32))
-
-
-def at_sides(sides: Array, low: Array, high: Array, otherwise: Array) -> Array:
-    return jnp.where(sides < 0, low, jnp.where(sides > 0, high, otherwise))

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._linear.arithmetic import nonzero_or_one
+from .._linear.arithmetic import at_sides, nonzero_or_one
 from .._linear.shapes import Flag, Scalar, Vector
 from . import active_set
-from .active_set import Guess, Solved, at_sides
+from .active_set import Guess, Solved
 from .problem import Point, Problem
 from .quadratic import QuadraticProgram, stiffness, typical_curvatures
 

@@ -8,7 +8,7 @@ import jax
 from jax import Array
 
 from .._backends.limits import check_count
-from .._problems.constraints import constrained, plain_options
+from .._problems.constraints import constrained, pose_objective
 from .._problems.equations import Equations, pose
 from .._problems.options import Options
 from .._tracing.functions import trace
@@ -88,9 +88,7 @@ def as_curve(request: Request, shared: int = 0) -> Curve:
 def _pose(fn: Any, x0: Any, args: Any, options: Options, eq: Any, ineq: Any, **terms: Any) -> Any:
     if eq is None and ineq is None:
         return pose(fn, x0, args, options, needs_root=False, **terms)[0]
-    objective, _ = pose(
-        fn, x0, args, plain_options(options), needs_root=False, solves=False, **terms
-    )
+    objective, _ = pose_objective(fn, x0, args, options, **terms)
     return constrained(objective, eq, ineq, None, options)
 
 

@@ -42,6 +42,11 @@ def norm(vector: Array) -> Array:
     return scale * jnp.sqrt(jnp.sum(jnp.square(vector), axis=-1))
 
 
+def at_sides(sides: Array, low: Array, high: Array, otherwise: Any) -> Array:
+    """`low` where an active set is -1, and `high` where it is 1."""
+    return jnp.where(sides < 0, low, jnp.where(sides > 0, high, otherwise))
+
+
 def diagonal(square: Array) -> Array:
     size = len(square)
     if size <= _SMALL:  # A slice compiles to less than a gather, but may copy the whole matrix.

@@ -16,7 +16,7 @@ from .._tracing.equinox import without_checkpoints
 from .._tracing.functions import Function, trace
 from .._tracing.vectors import Layout
 from .constrained import Constrained, Optimality
-from .equations import Equations
+from .equations import Equations, pose
 from .inputs import value_layout
 from .options import Options, modes_of
 from .patterns import with_structure
@@ -59,8 +59,10 @@ def _part(name: str, function: Function | None, start: Any, default: float, dtyp
         ) from error
 
 
-def plain_options(options: Options) -> Options:
-    """Those for posing the objective alone. What a constrained solve can't use is refused."""
+def pose_objective(
+    fn: Any, x0: Any, args: Any, options: Options, **terms: Any
+) -> tuple[Equations, Any]:
+    """`pose`, before the constraints. What a constrained solve can't use is refused."""
     solver, refused = options.linear_solver, None
     if not isinstance(options.method, LM | None):
         refused = f"`method=jaxlm.{type(options.method).__name__}()`"
@@ -75,7 +77,8 @@ def plain_options(options: Options) -> Options:
             f"`minimize`, or a solve with `eq` or `ineq`, can't use {refused}. Leave it out."
         )
     # The cost may have any constant in it, so by default no test is relative to it.
-    return replace(options, ftol=0 if options.ftol is None else options.ftol, linear_solver=None)
+    plain = replace(options, ftol=0 if options.ftol is None else options.ftol, linear_solver=None)
+    return pose(fn, x0, args, plain, needs_root=False, solves=False, **terms)
 
 
 def traced(name: str, function: Any, x0: Any, args: Any) -> Function | None:

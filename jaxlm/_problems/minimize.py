@@ -7,8 +7,7 @@ from jax import Array
 
 from .._linear.model import LinearSolver
 from .._solution import Solution
-from .constraints import constrained, plain_options, traced
-from .equations import pose
+from .constraints import constrained, pose_objective, traced
 from .options import Number, Options, explains_options
 from .solve import solve
 
@@ -70,9 +69,7 @@ def solve_constrained(
     is_scalar: bool,
     **terms: Any,
 ) -> Solution:
-    objective, x0 = pose(
-        fn, x0, args, plain_options(options), needs_root=False, solves=False, **terms
-    )
+    objective, x0 = pose_objective(fn, x0, args, options, **terms)
     values = objective.fn.code.values(options.has_aux)
     if is_scalar and values.size != 1:
         raise TypeError(

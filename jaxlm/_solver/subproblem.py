@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._linear.arithmetic import safe_divide
+from .._linear.arithmetic import at_sides, safe_divide
 from .._tracing.control import short_loop
 from .problem import Box, Point, Problem
 
@@ -97,12 +97,9 @@ def _in_box(
     def model_gradient(scaled: Array) -> Array:
         return point.scaled_gradient + solver.multiply(residual, point, scaled) + damping * scaled
 
-    def on_bounds(active: Array, lower: Array, upper: Array, otherwise: Any) -> Array:
-        return jnp.where(active < 0, lower, jnp.where(active > 0, upper, otherwise))
-
     def next_round(last: _Round) -> _Round:
         active = last.active
-        free, fixed = (active == 0) & (point.column_norms > 0), on_bounds(active, low, high, 0)
+        free, fixed = (active == 0) & (point.column_norms > 0), at_sides(active, low, high, 0)
         factor = solver.factor(residual, point, damping, free)
         gradient = point.scaled_gradient + solver.multiply(residual, point, fixed)
         descent = jnp.where(free, -gradient, 0)
@@ -120,8 +117,8 @@ def _in_box(
     first = _Round(jnp.int32(0), no, problem.active_set(point), zeros, no, zeros > 0, factor)
     last = short_loop(lambda r: ~r.settled & (r.number < _ACTIVE_SET_ROUNDS), next_round, first)
     x = jnp.clip(problem.retract(point.x, point.unscaled(last.scaled)), lower, upper)
-    x = on_bounds(last.active, lower, upper, x)  # Rounding must not leave it just inside.
-    scaled = on_bounds(last.active, low, high, jnp.clip(last.scaled, low, high))
+    x = at_sides(last.active, lower, upper, x)  # Rounding must not leave it just inside.
+    scaled = at_sides(last.active, low, high, jnp.clip(last.scaled, low, high))
     # The prediction takes the model's gradient to be zero, which it is only for the free unknowns.
     is_balanced = last.free & last.settled & solver.solves_normal_equations
     unbalanced = jnp.sum(jnp.where(is_balanced, 0, model_gradient(scaled) * scaled))

@@ -1,7 +1,6 @@
 """Unknowns on manifolds, and losses on blocks."""
 
 from functools import partial
-from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +12,7 @@ from scipy.spatial.transform import Rotation as ScipyRotation
 import jaxlm
 
 from ..common import METHODS, close, differences, name_of, slow_unless, solved
-
-# jaxlie 1.5 imports a private name that JAX 0.12.2 lacks. Only `jaxlie.manifold` uses it.
-with mock.patch("jax._src.tree_util._registry", {}, create=True):
-    import jaxlie
+from ..problems.groups import jaxlie
 
 RNG = np.random.default_rng(0)
 POINTS = RNG.normal(size=(8, 3))
