@@ -51,6 +51,7 @@ _RULES = {
     "custom_linear_solve": _understands("const_lengths jaxprs"),
     "call_hi_primitive": _understands("_prim"),
     "jaxlm": _understands("program batch"),
+    "jaxlm_host": _understands("function"),
     "name": _understands("name"),
     "pvary": _understands("axes"),
     "reshard": _understands("dst_sharding concrete_mesh", reduction_order=_NONE),

@@ -1,11 +1,10 @@
-"""JᵀJ + diag(damping), or a square J, factored by SciPy's SuperLU on the host, in float64.
+"""JᵀJ + diag(damping), or a square J, factored on the host in float64, by SuperLU or CHOLMOD.
 
 A long row would fill JᵀJ, so it borders the matrix instead. A factor can't be handed to JAX: the
 latest are kept here, and JAX gets a handle. One that has been dropped is made again.
 """
 
 import hashlib
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
@@ -13,10 +12,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sparse
 
+from .._backends.host import call_host
+from . import cholesky
 from .structure import Structure
 
 # Beyond these, only the latest factor is kept. A batch may need one for each of its lanes.
 _KEPT_BYTES, _KEPT_FACTORS = 2**26, 136
+# With fewer entries than this in a column of L, supernodes gain nothing.
+_LEAST_FILL = 25
 
 
 class _Kept(NamedTuple):
@@ -27,10 +30,6 @@ class _Kept(NamedTuple):
 _kept: dict[tuple[Structure, bytes], _Kept] = {}  # by handle, oldest first
 # SciPy frees a factor only on the thread that made it, so one thread does all the work.
 _worker = ThreadPoolExecutor(1, "jaxlm")
-
-
-def on_worker(function: Callable[..., Any], *arrays: np.ndarray) -> Any:
-    return _worker.submit(function, *arrays).result()
 
 
 def _superlu(matrix: Any, ordering: str) -> Any:
@@ -49,6 +48,15 @@ class HostFactors:
 
     def __init__(self, structure: Structure) -> None:
         self.structure = structure
+
+    def call(self, method: str, like: Any, *inputs: Any) -> list[Any]:
+        """One of the public methods, on traced arrays. Its results are like those of `like`."""
+
+        def run(*arrays: np.ndarray) -> Any:
+            return _worker.submit(getattr(self, method), *arrays).result()
+
+        name = f"{type(self).__name__}.{method} {self.structure.digest}"
+        return call_host(name, run, like, *inputs)
 
     def factor(self, *inputs: np.ndarray) -> tuple[Any, np.ndarray]:
         """About the least eigenvalue, by two rounds of inverse iteration; and a handle.
@@ -73,16 +81,32 @@ class HostFactors:
             return (self._solve(self._factor(handle, *inputs), vector).astype(vector.dtype),)
 
     @cached_property
-    def _order(self) -> np.ndarray:
-        """The unknowns in an order that keeps the factor sparse."""
+    def _elimination(self) -> tuple[np.ndarray, int]:
+        """The unknowns in an order that keeps the factor sparse, and about the entries of L."""
         neighbours = self.structure.neighbours
         degrees = np.diff(neighbours.indptr)
         # Minimum degree takes quadratic time on unknowns that touch very many others.
         is_shared = degrees > max(100, 5 * len(degrees) ** 0.5)
-        rest = np.flatnonzero(~is_shared)
+        rest, shared = np.flatnonzero(~is_shared), np.flatnonzero(is_shared)
+        if not rest.size:
+            return shared, len(shared) ** 2 // 2
         model = neighbours[rest][:, rest].astype(float) + sparse.diags_array(degrees[rest] + 1.0)
-        places = _superlu(model, "MMD_AT_PLUS_A").perm_c if rest.size else rest
-        return np.concatenate([rest[np.argsort(places)], np.flatnonzero(is_shared)])
+        factor = _superlu(model, "MMD_AT_PLUS_A")
+        order = np.concatenate([rest[np.argsort(factor.perm_c)], shared])
+        return order, factor.nnz // 2 + len(shared) * len(order)
+
+    @property
+    def _order(self) -> np.ndarray:
+        return self._elimination[0]
+
+    @cached_property
+    def _analysis(self) -> cholesky.Analysis | None:
+        """None where SuperLU serves. A border makes the matrix indefinite."""
+        order, entries = self._elimination
+        if entries < _LEAST_FILL * len(order) or self.structure.is_long.any():
+            return None
+        pattern = self.structure.neighbours + sparse.eye_array(len(order), dtype=bool)
+        return cholesky.cvxopt() and cholesky.Analysis(pattern[order][:, order], entries)
 
     @cached_property
     def _layouts(self) -> list[Any]:
@@ -123,6 +147,8 @@ class HostFactors:
             sparse.csr_array((values[a.data], a.indices, a.indptr), a.shape) for a in self._layouts
         )
         matrix = (transposed @ short).T  # It is symmetric, and SuperLU wants it by columns.
+        if self._analysis and (factor := self._analysis.factor(matrix)):
+            return factor
         if border := int(self.structure.is_long.sum()):
             matrix = sparse.block_array([[matrix, long.T], [long, -sparse.eye_array(border)]])
         try:

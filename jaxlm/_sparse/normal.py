@@ -1,7 +1,6 @@
 """ĴᵀĴ for a sparse Jacobian with unit columns, factored as a band or on the host."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,7 +13,7 @@ from .._linear.arithmetic import nonzero_or_one, norm, reordered, safe_divide, s
 from .._linear.band import BandLU
 from .._linear.jacobian import probe
 from .._tracing.hardware import hardware
-from .factors import normal_equations, on_worker
+from .factors import normal_equations
 from .structure import Structure
 
 # 450 and 16 eps. The second is as small as rounding allows, as weaker curvatures cost iterations.
@@ -102,25 +101,11 @@ class _OnHost(OfEntries):
     """For any pattern."""
 
     def factor(self, damping: Array, free: Array) -> tuple[Any, Array]:
-        shifted, function = damping + self.shift, normal_equations(self.structure).factor
+        shifted, factors = damping + self.shift, normal_equations(self.structure)
         like = (damping[0], jax.ShapeDtypeStruct((8,), np.uint32))
-        least, handle = on_host(function, like, self.arrays, shifted, free)
+        least, handle = factors.call("factor", like, self.arrays, shifted, free)
         return (handle, shifted, free), least - self.shift
 
     def solve(self, factor: Any, vector: Array) -> Array:
-        function, (handle, *rest) = normal_equations(self.structure).solve, factor
-        return on_host(function, (vector,), vector, handle, self.arrays, *rest)[0]
-
-
-def on_host(function: Callable[..., Any], like: tuple[Any, ...], *inputs: Array) -> list[Array]:
-    """Arrays go both ways as words, since the host's thread may not have float64 turned on."""
-    dtypes = [a.dtype for a in inputs]
-
-    def call(*buffers: Any) -> list[np.ndarray]:
-        arrays = (np.asarray(b).view(kind) for b, kind in zip(buffers, dtypes, strict=True))
-        return [output.reshape(-1).view(np.uint32) for output in on_worker(function, *arrays)]
-
-    results = [jax.ShapeDtypeStruct((a.size * a.dtype.itemsize // 4,), np.uint32) for a in like]
-    buffers = (a if a.dtype == bool else a.view(np.uint32) for a in inputs)
-    outputs = jax.pure_callback(call, results, *buffers, vmap_method="sequential")
-    return [output.view(a.dtype).reshape(a.shape) for output, a in zip(outputs, like, strict=True)]
+        factors, (handle, *rest) = normal_equations(self.structure), factor
+        return factors.call("solve", (vector,), vector, handle, self.arrays, *rest)[0]

@@ -13,6 +13,7 @@ from .._linear.arithmetic import nonzero_or_one, norm, safe_divide
 from .._linear.cg import conjugate_gradients
 from .._linear.model import LinearModel, LinearSolver, Solver, Step
 from .._linear.residual import Operators, Residual, VectorMap
+from .._linear.robust import RobustResidual
 from .._tracing.control import rarely
 from .matrices import Matrix, Pattern
 
@@ -105,6 +106,8 @@ class SparseSolver(Sparse, Solver):
         return model.solver_data.complete | ~model.finite
 
     def vjp(self, residual: Residual, model: LinearModel, vector: Array) -> Array:
+        if self.blocks is None and not isinstance(residual, RobustResidual):  # Ĵ has been kept.
+            return self.traced.having(model.solver_data.arrays).vjp(vector)
         _, vjp = self._reversible(residual, residual.operators(model.x), model.x)
         return safe_divide(vjp(vector), model.column_norms)
 

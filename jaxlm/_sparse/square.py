@@ -13,7 +13,6 @@ from .._linear.arithmetic import reordered
 from .._linear.band import BandLU
 from .._linear.direct import exceed_rounding
 from .factors import square_factors
-from .normal import on_host
 from .structure import Structure
 
 
@@ -63,13 +62,12 @@ class _OnHost(Square):
 
     def factored(self) -> Self:
         like = self.entries[0], jax.ShapeDtypeStruct((8,), np.uint32)
-        return replace(
-            self, parts=on_host(square_factors(self.structure).factor, like, *self._inputs)
-        )
+        parts = square_factors(self.structure).call("factor", like, *self._inputs)
+        return replace(self, parts=parts)
 
     def curvature(self) -> tuple[Array, Array]:
         return self.parts[0], self.parts[0] > jnp.finfo(self.entries.dtype).eps ** 1.5
 
     def divide(self, vector: Array, transposed: bool = False) -> Array:
         inputs = jnp.bool_(transposed), vector, self.parts[1], *self._inputs
-        return on_host(square_factors(self.structure).divide, (vector,), *inputs)[0]
+        return square_factors(self.structure).call("divide", (vector,), *inputs)[0]

@@ -39,7 +39,9 @@ _PUBLIC = frozenset(
     for value in vars(module).values()
     if isinstance(value, core.Primitive)
 )
-_PRIVATE = _names("call_hi_primitive custom_vmap_call empty eval_jaxpr jaxlm pvary reshard stage")
+_PRIVATE = _names(
+    "call_hi_primitive custom_vmap_call empty eval_jaxpr jaxlm jaxlm_host pvary reshard stage"
+)
 
 
 def is_jaxs(primitive: Any) -> bool:

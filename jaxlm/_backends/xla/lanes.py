@@ -19,6 +19,7 @@ from jax import Array, lax
 from ..._tracing.jaxprs import bind
 from ..._tracing.primitives import ELEMENTWISE
 from ..graph import Graph, Node, Op, varying_inputs
+from ..host import HOST_CALL
 from ..variants import strong_zero_result
 from .products import is_short_reduction, product_across_lanes, reduction_by_slices
 
@@ -79,7 +80,7 @@ def _calls_back_for_each(op: Op) -> bool:
     """Whether it is a print, or a callback that doesn't take a batch."""
     if op.name == "pure_callback":
         return op.params["vmap_method"] in (None, "sequential", "sequential_unrolled")
-    return op.name == "io_callback" or bool(op.eqn.effects and not op.outputs)
+    return op.name in ("io_callback", HOST_CALL) or bool(op.eqn.effects and not op.outputs)
 
 
 def _can_be_written_out(op: Op) -> bool:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from .instructions import Code
 from .memory import Buffer, Index
-from .target import Target
+from .target import OUTSIDE, Target
 from .values import INDEX, POINTER, Value, is_varying, joined, minimum, parts, where
 
 ALIGNMENT = 64
@@ -59,6 +59,12 @@ class Emitter(Code):
         self._used += ALIGNMENT * (lines | (lines > 8))
         self.scratch_bytes = max(self.scratch_bytes, self._used)
         return buffer
+
+    def outside(self, name: str) -> Value:
+        """The address of a function that `runtime/symbols.py` finds."""
+        symbol = f"@{OUTSIDE}{name}"
+        self.declarations[symbol] = f"{symbol} = dso_local global ptr null"
+        return self.new(POINTER, f"load ptr, ptr {symbol}")
 
     def on_stack(self, size: int) -> Value:
         """Some bytes that belong to one call of a procedure."""

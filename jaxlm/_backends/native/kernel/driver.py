@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...graph import Graph, Loop, Node
+from ...host import HOST_CALL
 from ...program import Batch
 from ..code.arrays import Array, filled, from_buffer
 from ..code.axes import FEW
@@ -41,6 +42,7 @@ class Work(NamedTuple):
     width: int  # of a vector
     fits_cache: bool  # whether the arrays of a vector of members do
     is_dense: bool
+    calls_host: bool
 
     @classmethod
     def of(cls, loop: Loop, target: Target) -> "Work":
@@ -51,14 +53,16 @@ class Work(NamedTuple):
         largest = max((math.prod(node.shape) for node in nodes), default=0)
         steps, is_dense = _USUAL_STEPS if loop.repeats else 1, has_large_matrices(loop.graph)
         fits_cache = largest * target.vector_bytes <= _CACHE_BYTES
-        return cls(*_work(loop.graph, 2 * width), steps, width, fits_cache, is_dense)
+        calls_host = any(op.name == HOST_CALL for op in loop.graph.walk())
+        return cls(*_work(loop.graph, 2 * width), steps, width, fits_cache, is_dense, calls_host)
 
     def runs_alone(self, count: int) -> bool:
         """Whether the lanes should run along one member's arrays, and not across members."""
         # Lanes idle at the end of a batch, and all but one do while a member works on scalars.
         across = (self.long + self.short) / self.width * (1 + 1.5 * self.width / count)
         across *= 1 if self.fits_cache else 1.5
-        return self.is_dense or count == 1 or self.long / self.width + self.short < across
+        must = self.is_dense or self.calls_host or count == 1
+        return must or self.long / self.width + self.short < across
 
     def is_brief(self, count: int) -> bool:
         """Whether it is one small problem, which takes less time than a call from Python."""

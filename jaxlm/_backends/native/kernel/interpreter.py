@@ -11,6 +11,7 @@ from functools import partial
 from typing import Any
 
 from ...graph import Graph, Node, Op, varying_inputs
+from ...host import HOST_CALL
 from ..code.arrays import Array, constant, from_buffer, with_axes
 from ..code.axes import FEW, LOOPED
 from ..code.emitter import Emitter
@@ -18,6 +19,7 @@ from ..code.memory import Index, flat
 from ..code.values import Value, where
 from ..matrices.storage import is_by_rows
 from ..operations import layout
+from ..operations.host import write_call
 from ..operations.indexing import UPDATES, Update
 from ..operations.linalg import FACTORISATIONS, factorise
 from ..operations.rules import RULES, unrounded, zeros
@@ -26,7 +28,7 @@ from .exits import EXIT, has_exit
 from .fusion import fused_products
 
 # These write their code at once, so the loops that wait must be written first.
-_BARRIERS = {"cond", "while", "scan", *FACTORISATIONS, *UPDATES}
+_BARRIERS = {"cond", "while", "scan", HOST_CALL, *FACTORISATIONS, *UPDATES}
 KNOWN = {*RULES, *_BARRIERS}
 # A short scan is written out if that takes no more operations than this.
 _MOST_UNROLLED_OPS = 250
@@ -146,7 +148,8 @@ class _Run:
             rule = unrounded if op in self.fused else RULES[op.name]
             results = rule(emitter, op, *inputs)
         else:
-            control = {"cond": self._cond, "while": self._while, "scan": self._scan}
+            control: Any = {"cond": self._cond, "while": self._while, "scan": self._scan}
+            control[HOST_CALL] = partial(write_call, emitter)
             rule = control.get(op.name, self._update if op.name in UPDATES else self._factorise)
             results = rule(op, _ready(emitter, inputs))
         results = results if isinstance(results, list) else [results]

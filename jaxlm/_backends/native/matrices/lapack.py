@@ -12,8 +12,7 @@ import numpy as np
 from ..code.arrays import Array, from_buffer
 from ..code.emitter import Emitter, Term
 from ..code.memory import Buffer
-from ..code.target import OUTSIDE
-from ..code.values import POINTER, Value, where
+from ..code.values import Value, where
 from ..functions.floats import is_finite
 from .storage import Matrix, transpose
 
@@ -95,8 +94,6 @@ def _call(like: Array, name: str, *arguments: Any) -> Value:
         else:
             numbers[0, place] = emitter.constant(argument, _INT32)
             pointers.append(numbers.pointer(0, place))
-    symbol = f"@{OUTSIDE}lapack_{'s' if like.dtype.itemsize == 4 else 'd'}{name}"
-    emitter.declarations[symbol] = f"{symbol} = dso_local global ptr null"
-    function = emitter.new(POINTER, f"load ptr, ptr {symbol}")
+    function = emitter.outside(f"lapack_{'s' if like.dtype.itemsize == 4 else 'd'}{name}")
     emitter.say(f"call void {function.text}({', '.join(pointer.typed for pointer in pointers)})")
     return numbers[0, len(flat)].eq(0)

@@ -15,6 +15,7 @@ from ...program import Batch, Program
 from ...sharding import core_count
 from ..code.emitter import ALIGNMENT
 from . import processor, registry
+from .callbacks import after_callbacks
 from .plans import plan_of
 from .probe import check_platform
 
@@ -31,7 +32,7 @@ def run(
     registry.check_interface()
     if probes:
         check_platform(host)
-    code, read, errors, stride, work = plan_of(program, batch, host)
+    code, read, errors, stride, work, callbacks = plan_of(program, batch, host)
     affordable = max(1, (MOST_SCRATCH_BYTES - ALIGNMENT) // max(stride, 1))
     workers = min(work.most_workers(batch.count), core_count(), affordable)
     kernel = registry.load(code, host, workers, stride)
@@ -44,6 +45,7 @@ def run(
     inputs = [*(operands[i] for i in read), work.schedule(batch)]
     inputs += [] if work.is_brief(batch.count) else [_visible_work()]
     outputs = list(call(*inputs, kernel=kernel.digest))[:-1]
+    outputs = after_callbacks(callbacks, outputs) if callbacks else outputs
     if not errors:
         return outputs, None
     *outputs, codes = outputs

@@ -9,6 +9,7 @@ from weakref import WeakKeyDictionary
 from ...._tracing.digests import digest, environment
 from ... import cache
 from ...graph import Loop, Node, Op, as_loop
+from ...host import HOST_CALL
 from ...limits import MOST_SCRATCH_BYTES
 from ...parameters import PARAMETERS
 from ...program import Batch, Program
@@ -22,6 +23,7 @@ from ..kernel.interpreter import KNOWN
 from ..operations.linalg import FACTORISATIONS, has_large_matrices
 from ..operations.rewrites import has_own_code, rewrite
 from . import registry
+from .callbacks import callback_of
 from .library import COMPILER
 
 # A member has one thread. With a state beyond this many numbers, XLA gains by sharing its arrays
@@ -36,9 +38,10 @@ class Plan(NamedTuple):
     errors: list[Op | None]  # for each exit, any callback that raises its error
     scratch_bytes: int
     work: Work
+    callbacks: Any = ()  # into Python
 
     def stored(self) -> bytes:
-        return json.dumps(self[1:]).encode() + b"\n" + self.code
+        return json.dumps(self[1:-1]).encode() + b"\n" + self.code
 
     @classmethod
     def restored(cls, stored: bytes) -> "Plan":
@@ -71,12 +74,13 @@ def plan_of(program: Program, batch: Batch, target: Target) -> Plan:
         loop, errors = with_exits(as_loop(program, "cpu", rewrite), _obstacle)
         text, scratch_bytes, work = source_of(loop, batch.of(loop.operands), target)
     alone = work.runs_alone(batch.count)
-    name = None if any(errors) else key(alone)
+    callbacks = [callback_of(op) for op in loop.graph.walk() if op.name == HOST_CALL]
+    name = None if any(errors) or callbacks else key(alone)
     level = 0 if program.is_fast_path and work.is_brief(1) else 2
     # Without a name for the program, a later process is spared only LLVM.
     by_text = None if name else digest((text, target, level, COMPILER))
     code = cache.kept(by_text, lambda: registry.machine_code(text, target, level))
-    plan = known[use, alone] = Plan(code, loop.operands, errors, scratch_bytes, work)
+    plan = known[use, alone] = Plan(code, loop.operands, errors, scratch_bytes, work, callbacks)
     if name:
         cache.write(name, plan.stored())
     return plan

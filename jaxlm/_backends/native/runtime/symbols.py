@@ -11,8 +11,10 @@ import os
 import re
 import struct
 
+from ...host import HOST_CALL
 from ...unsupported import Unsupported
 from ..code.target import OUTSIDE
+from . import callbacks
 
 _MACH_O_MAGIC, _MACH_O_HEADER_BYTES, _LC_DYSYMTAB = b"\xcf\xfa\xed\xfe", 32, 0xB
 
@@ -26,6 +28,8 @@ def outside_addresses(code: bytes) -> dict[str, int]:
 
 
 def _address(name: str) -> int:
+    if name == HOST_CALL:
+        return ctypes.cast(callbacks.entry, ctypes.c_void_p).value or 0
     if name.startswith("lapack_"):
         return _lapack_address(name.removeprefix("lapack_"))
     c_library = ctypes.CDLL("ucrtbase" if os.name == "nt" else None)
