@@ -25,8 +25,8 @@ _SATURATED = 1e-4
 # They don't fail the rest if they are at most this fraction of all, and of the terms of F.
 _MANY, _MINOR = 100, 0.1
 # Such an unknown has grown by this factor, and its column has shrunk by it. No step is ever
-# negligible, so the solve stops when the cost has been level to rounding for this many.
-_DISTANT, _LEVEL_STEPS = 100, 20
+# negligible, so the solve stops when the cost has been level for this many.
+_DISTANT, _LEVEL_STEPS = 100, 10
 
 
 class Minimum(NamedTuple):

@@ -12,6 +12,7 @@ from .method import Proposal, reduction, slopes_along
 from .problem import Point, Problem
 
 SIGNIFICANT_FALL = 5e-3  # of ‖F‖, as a fraction of itself, or of its whole fall if that is less
+_LEVEL = 1e-8  # the same, for one that is no fall. It is SciPy's `ftol`.
 # These errors are what an adaptive integrator makes at its loosest usual tolerance.
 _SLOPE_ERROR = 1e-2  # of a column of J, once the cost has contradicted the slopes
 _JUMP = 10  # F has jumped if the cost changes by this many times what the slopes allow.
@@ -23,7 +24,7 @@ class Path(NamedTuple):
     earlier_sizes: Vector  # They follow a point's `sizes`, but only as far as ‖F‖ falls.
     first_norm: Scalar
     least_norm: Scalar  # Rounding may raise ‖F‖, and to undo that is no fall.
-    level_norm: Scalar  # ‖F‖ when it last fell by more than its rounding error, in all
+    level_norm: Scalar  # ‖F‖ when it last fell by more than `_LEVEL` and its rounding error, in all
     level_steps: Scalar  # since then
     full_rank: Flag  # whether J had full rank at the last undamped step
     noise: Scalar  # the largest entry of ĝ that errors seen since the cost last fell can explain
@@ -56,7 +57,7 @@ class Path(NamedTuple):
         """
         unchanged = 1 - problem.cost_rounding(old) / 2  # ‖F‖ times this is the same to rounding.
         is_steeper = restarts | (trial.finite & (trial.column_norms > self.column_norms))
-        is_level = new.norm >= self.level_norm * unchanged
+        is_level = new.norm >= self.level_norm * jnp.minimum(unchanged, 1 - _LEVEL)
         has_failed = ~restarts & trial.finite & ~(new.norm < old.norm)
         return self._replace(
             column_norms=jnp.where(is_steeper, trial.column_norms, self.column_norms),

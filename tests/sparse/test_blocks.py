@@ -227,7 +227,7 @@ def test_a_few_points_at_infinity_do_not_fail_the_rest():
 
 @pytest.mark.slow
 def test_ladybug_ends_by_itself():
-    sol = jaxlm.least_squares(*large.ladybug(), linear_solver=SPARSE, max_steps=250)
+    sol = jaxlm.least_squares(*large.ladybug(), linear_solver=SPARSE, max_steps=100)
     assert sol.success and sol.cost < 13_350
 
 
