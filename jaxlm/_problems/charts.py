@@ -11,15 +11,14 @@ from jax import Array
 from .._solver.chart import Chart
 from .._tracing.functions import is_traced, trace
 from .manifolds import LieGroup, Manifold, is_lie_group
-from .options import Options
 
 
-def as_chart(manifold: Any, x0: Any, bounds: Any, options: Options) -> Chart | None:
+def as_chart(manifold: Any, x0: Any, bounds: Any) -> Chart | None:
     """None if every leaf is plain."""
     kinds = _of_leaves(manifold, x0)
     if not any(kinds):
         return None
-    _check(kinds, jax.tree.leaves(x0), bounds, options)
+    _check(kinds, jax.tree.leaves(x0), bounds)
     structure = jax.tree.structure(x0)
 
     def each(method: Callable[..., Array], point: Any, *rest: Any) -> list[Array]:
@@ -84,12 +83,7 @@ def _of_leaves(manifold: Any, x0: Any) -> list[Manifold | None]:
     return [leaf for pair in zip(kinds, trees, strict=True) for leaf in spread(*pair)]
 
 
-def _check(kinds: list[Manifold | None], leaves: list[Any], bounds: Any, options: Options) -> None:
-    if callable(options.jac) or getattr(options.linear_solver, "preconditioner", None):
-        raise ValueError(
-            "On a manifold, the unknowns' coordinates change at every step, so neither a `jac` "
-            "function nor a `preconditioner` can serve. Leave it out."
-        )
+def _check(kinds: list[Manifold | None], leaves: list[Any], bounds: Any) -> None:
     for place, (kind, leaf) in enumerate(zip(kinds, leaves, strict=True)):
         if kind is None:
             continue

@@ -89,7 +89,7 @@ def pose(
     """The arguments of `solve`. Unless it `solves` them as they are, they need no linear solver."""
     x0 = as_start(x0)
     bounds = as_bounds(bounds, x0)
-    chart = as_chart(manifold, x0, bounds, options)
+    chart = as_chart(manifold, x0, bounds)
     unknowns = Layout.of(x0) if chart is None else chart.coordinates
     bounds = in_coordinates(chart, bounds) if chart and bounds else bounds
     function, jac, preconditioner = trace_user(fn, x0, args, options)

@@ -108,7 +108,9 @@ class Rotation(_OfAngles):
         zero = jnp.zeros_like(w[0])
         cross = jnp.array([[zero, -w[2], w[1]], [w[2], zero, -w[0]], [-w[1], w[0], zero]])
         change = 2 * (cross + cross @ cross) / (1 + w @ w)
-        return self._project(point + point @ change[: len(point), : len(point)])
+        # A step of Newton and Schulz removes the rounding of the last move, so that none adds up.
+        point = point + (point - point @ (point.T @ point)) / 2
+        return point + point @ change[: len(point), : len(point)]
 
     def _project(self, point: Array) -> Array:
         unit = lambda vector: vector / jnp.sqrt(vector @ vector)  # noqa: E731

@@ -131,6 +131,7 @@ class Formulation(ABC):
 
         if self.jac is None:
             return ravel(self.with_aux(x)[0], x.dtype)
+        x = x if self.chart is None else self.chart.flat_point(x)
         return with_jacobian(flat, self.fn, self.jac, x, self.fn.code.values(has_aux))
 
     def without_jac(self) -> Self:
@@ -138,8 +139,19 @@ class Formulation(ABC):
         return replace(self, jac=None)
 
     def precondition(self) -> VectorMap | None:
-        function = self.preconditioner
-        return function and (lambda vector: ravel(function.at(vector), vector.dtype))
+        """On manifolds it is PᵀMP, where P takes a tangent vector to a change of the point."""
+        function, chart = self.preconditioner, self.chart
+        if function is None:
+            return None
+
+        def plain(vector: Array) -> Array:
+            return ravel(function.at(vector), vector.dtype)
+
+        def tangent(chart: Chart, vector: Array) -> Array:
+            _, embed = jax.linearize(chart.flat_point, chart.origin)
+            return jax.linear_transpose(embed, vector)(plain(embed(vector)))[0]
+
+        return plain if chart is None else partial(tangent, chart)
 
     def with_solver(self) -> Settings:
         """The settings, whose linear solver has been given its data."""

@@ -46,14 +46,15 @@ def test_rotations_are_those_of_the_svd_and_stay_orthogonal(backend):
         *({"method": method} for method in METHODS[1:]),
         *({"linear_solver": solver} for solver in (jaxlm.QR(), jaxlm.CG(), jaxlm.Sparse())),
         {"ineq": lambda R: R[0, 0] + 2},
+        {"jac": lambda R: jnp.einsum("ij,kl->kijl", np.eye(3), POINTS)},
+        {"linear_solver": jaxlm.CG(preconditioner=lambda R: R / 8)},
     ],
     ids=lambda options: name_of(*options.values()),
 )
 def test_every_method_and_linear_solver_follows_the_manifold(options):
     sol = wahba(SEEN[2], history=True, **options)
-    solved(
-        sol, by_svd(SEEN[2]), 1e-5 if "method" in options else 1e-7
-    )  # A line search stops early.
+    tolerance = 1e-5 if "method" in options else 1e-7  # A line search stops early.
+    solved(sol, by_svd(SEEN[2]), tolerance)
     path = sol.history.x[: sol.steps + 1]
     close(path @ path.mT, [np.eye(3)] * len(path), 1e-14)
 
@@ -144,7 +145,6 @@ def test_a_loss_on_blocks_minimises_its_own_cost(constrained):
         (dict(manifold=jaxlm.Sphere), "instances"),
         (dict(manifold=jaxlm.Rotation()), "2 axes"),
         (dict(manifold={"a": None}), "prefix of `x0`"),
-        (dict(manifold=jaxlm.Sphere(), jac=jnp.diag), "`jac`"),
         (dict(manifold=jaxlm.Manifold(lambda x, delta: delta, 2)), "shape"),
         (dict(loss="huber", loss_axis=1), "`loss_axis` is 1"),
         (dict(loss={"a": "huber"}), "prefix of the residual"),
