@@ -1,6 +1,8 @@
-"""`python -m benchmarks.poses`: the pose graph sphere2500, beside GTSAM."""
+"""`python -m benchmarks.poses`: pose graphs, beside GTSAM."""
 
+import time
 from functools import partial
+from unittest import mock
 
 import gtsam
 import jax
@@ -8,10 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxlm
+from jaxlm._sparse import factors
+from tests.problems import large
 from tests.problems.data import data_file
 from tests.problems.groups import jaxlie
 
-from .measure import best_times, race, table
+from .measure import best_times, compile_timed, table
+from .sparse import afresh
 
 SE3 = jaxlie.SE3
 _WXYZ_XYZ = [6, 3, 4, 5, 0, 1, 2]
@@ -49,40 +54,74 @@ def with_false_closures(ends, motions, roots):
     return ends, motions, roots
 
 
-def _by_gtsam(path):
-    graph, start = gtsam.readG2o(str(path), True)
-    graph.add(gtsam.PriorFactorPose3(0, start.atPose3(0), gtsam.noiseModel.Unit.Create(6)))
-    optimize = lambda: gtsam.LevenbergMarquardtOptimizer(graph, start).optimize()
-    return graph.error(optimize()), best_times(lambda: optimize() and None)[0]
+def _by_gtsam(path, is_3d):
+    """A call that solves the graph, and returns its cost and steps."""
+    graph, start = gtsam.readG2o(str(path), is_3d)
+    pose = start.atPose3(0) if is_3d else start.atPose2(0)
+    prior = gtsam.PriorFactorPose3 if is_3d else gtsam.PriorFactorPose2
+    graph.add(prior(0, pose, gtsam.noiseModel.Unit.Create(6 if is_3d else 3)))
+
+    def optimize():
+        optimizer = gtsam.LevenbergMarquardtOptimizer(graph, start)
+        return graph.error(optimizer.optimize()), optimizer.iterations()
+
+    return optimize
+
+
+def _ending(sol):
+    return f"{sol.cost:.3f}, {sol.steps} steps, {jaxlm.Status(int(sol.status)).name}"
+
+
+def _beside_gtsam(name, solver, start):
+    theirs = _by_gtsam(data_file("sparse", f"{name}.g2o"), name == "sphere2500")
+    ours, compiling = compile_timed(solver, start)
+    times = best_times(partial(afresh, ours, start), theirs, budget=3)
+    sol, peer = ours(start), "{:.3f}, {} steps".format(*theirs())
+    return sol, [name, _ending(sol), peer, times[0], times[0] / times[1], compiling]
 
 
 def pose_graphs():
-    path = data_file("sparse", "sphere2500.g2o")
-    start, *graph = read(path)
-    cost, seconds = _by_gtsam(path)
-    robust = dict(loss=("cauchy", "linear"), loss_axis=-1, max_steps=100)
+    start, *graph = read(data_file("sparse", "sphere2500.g2o"))
+    clean, sphere = _beside_gtsam("sphere2500", lambda x: solve(x, *graph), start)
+    misfit, poses = large.intel()
+    by_sparse = partial(jaxlm.least_squares, misfit, linear_solver=jaxlm.Sparse())
+    header = ["graph", "jaxlm", "GTSAM", "s", "time over GTSAM", "compiling, s"]
+    table("Pose graphs", header, [sphere, _beside_gtsam("intel", by_sparse, poses)[1]])
 
-    def rows():
-        yield ["GTSAM", f"{cost:.3f}", "", seconds, "", ""]
-        clean = None
-        for name, edges, options in [
-            ("jaxlm", graph, {}),
-            ("with false closures", with_false_closures(*graph), robust),
-        ]:
-            (ours,) = race(
-                [partial(solve, ends=edges[0], motions=edges[1], roots=edges[2], **options)],
-                start,
-                budget=0.1,
-            )
-            sol, clean = ours.output, clean or ours.output.x
-            away = float(jnp.max(jnp.abs(sol.x.translation() - clean.translation())))
-            steps = f"{sol.steps} {jaxlm.Status(int(sol.status)).name}"
-            yield [name, f"{sol.cost:.3f}", steps, ours.seconds, ours.compile_seconds, away]
+    robust = dict(loss=("cauchy", "linear"), loss_axis=-1)
+    run, _ = compile_timed(lambda x: solve(x, *with_false_closures(*graph), **robust), start)
+    began, sol = time.perf_counter(), jax.block_until_ready(run(start))
+    seconds, away = time.perf_counter() - began, sol.x.translation() - clean.x.translation()
+    header = ["jaxlm", "s", "furthest from the clean graph"]
+    table("With false closures", header, [[_ending(sol), seconds, float(jnp.abs(away).max())]])
 
-    header = ["solver", "cost", "steps", "s", "compiling, s", "furthest from the clean graph"]
-    table("sphere2500", header, rows())
+
+def step_and_factor(side):
+    """The seconds of each, on a square grid of poses in the plane."""
+    rng, places = np.random.default_rng(0), np.arange(side**2).reshape(side, side)
+    true = np.column_stack([*np.divmod(places.ravel(), side), rng.normal(size=side**2)])
+    first = np.append(places[:-1], places[:, :-1])
+    second = np.append(places[1:], places[:, 1:])
+    measured = large.relative(true[first], true[second]) + rng.normal(0, 0.01, (len(first), 3))
+    misfit = lambda x: (
+        large.relative(measured, large.relative(x[first], x[second])),
+        x[0] - true[0],
+    )
+    run = jax.jit(partial(jaxlm.least_squares, misfit, linear_solver=jaxlm.Sparse()))
+    steps, spent, factor = int(run(true).steps) + 1, [], factors.HostFactors._factor_anew
+
+    def timed(*inputs):
+        began, made = time.perf_counter(), factor(*inputs)
+        spent.append(time.perf_counter() - began)
+        return made
+
+    with mock.patch.object(factors.HostFactors, "_factor_anew", timed):
+        return np.array([best_times(partial(afresh, run, true))[0] / steps, min(spent)])
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
+    print("The factors are by", "CHOLMOD." if factors.cholesky.cvxopt() else "SuperLU.")
     pose_graphs()
+    growth = step_and_factor(158) / step_and_factor(50)
+    table("From 2,500 poses to 25,000", ["time of a step", "of its factor"], [growth.tolist()])

@@ -78,7 +78,10 @@ def ladybug():
         lambda x: np.asarray(residual(x)), flat, jac_sparsity=pattern, x_scale="jac", callback=stop
     )
     by_scipy = f"{theirs.cost:.0f} in {(time.perf_counter() - began) / ours:.1f} times as long"
-    return [f"{sol.cost:.1f}", int(sol.steps), ours, peak, over_ceres, by_scipy, reading, compiling]
+    end = jaxlm.least_squares(fn, x0, linear_solver=jaxlm.Sparse())
+    by_default = f"{end.cost:.4f}, {end.steps} steps, {jaxlm.Status(int(end.status)).name}"
+    costs = f"{sol.cost:.1f}", int(sol.steps)
+    return [*costs, ours, peak, over_ceres, by_scipy, by_default, reading, compiling]
 
 
 def at_size(name, count):
@@ -113,5 +116,14 @@ def sparse():
         large.ladybug_data()
     except MissingData as missing:
         return print(f"(Ladybug is skipped: it {missing})")
-    header = ["cost", "steps", "s", "peak GB", "time over Ceres", "SciPy's cost", *tracing]
+    header = [
+        "cost",
+        "steps",
+        "s",
+        "peak GB",
+        "time over Ceres",
+        "SciPy's cost",
+        "defaults",
+        *tracing,
+    ]
     table("Ladybug", header, [in_subprocess(__name__, "ladybug")])

@@ -1,9 +1,10 @@
-// Ceres's TinySolver with automatic derivatives, in a loop over the spots and decay workloads.
+// Ceres's TinySolver with automatic derivatives, in a loop over small problems.
+#include <ceres/rotation.h>
 #include <ceres/tiny_solver.h>
 #include <ceres/tiny_solver_autodiff_function.h>
 
 struct Spot {
-    enum { N = 5, M = 25 };
+    enum { N = 5, M = 25, DATA = M };
     const double *data;
     template <class T> bool operator()(const T *p, T *residual) const {
         T factor = -0.5 / (p[3] * p[3]);
@@ -16,7 +17,7 @@ struct Spot {
 };
 
 struct Decay {
-    enum { N = 4, M = 64 };
+    enum { N = 4, M = 64, DATA = M };
     const double *data;
     template <class T> bool operator()(const T *p, T *residual) const {
         for (int k = 0; k < M; k++) {
@@ -27,12 +28,31 @@ struct Decay {
     }
 };
 
+// An angle-axis rotation and a translation, from 20 points and then their images.
+struct Camera {
+    enum { N = 6, M = 40, DATA = 100 };
+    const double *data;
+    template <class T> bool operator()(const T *p, T *residual) const {
+        T turn[9];
+        ceres::AngleAxisToRotationMatrix(p, ceres::RowMajorAdapter3x3(turn));
+        for (int k = 0; k < M / 2; k++) {
+            const double *point = data + 3 * k;
+            T moved[3];
+            for (int i = 0; i < 3; i++)
+                moved[i] = turn[3 * i] * point[0] + turn[3 * i + 1] * point[1] +
+                           turn[3 * i + 2] * point[2] + p[3 + i];
+            for (int i = 0; i < 2; i++) residual[2 * k + i] = moved[i] / moved[2] - data[60 + 2 * k + i];
+        }
+        return true;
+    }
+};
+
 template <class Model> void fit(long count, const double *starts, const double *data, double *out) {
     using Function = ceres::TinySolverAutoDiffFunction<Model, Model::M, Model::N>;
     using Vector = Eigen::Matrix<double, Model::N, 1>;
     ceres::TinySolver<Function> solver;
     for (long i = 0; i < count; i++) {
-        Model model{data + i * Model::M};
+        Model model{data + i * Model::DATA};
         Vector x = Eigen::Map<const Vector>(starts + i * Model::N);
         solver.Solve(Function(model), &x);
         Eigen::Map<Vector>(out + i * Model::N) = x;
@@ -42,4 +62,5 @@ template <class Model> void fit(long count, const double *starts, const double *
 extern "C" {
 void fit_spots(long count, const double *x0, const double *y, double *x) { fit<Spot>(count, x0, y, x); }
 void fit_decay(long count, const double *x0, const double *y, double *x) { fit<Decay>(count, x0, y, x); }
+void fit_camera(long count, const double *x0, const double *y, double *x) { fit<Camera>(count, x0, y, x); }
 }

@@ -9,7 +9,7 @@ SOURCES = {
     "voxels": "DIPY's small_64D diffusion MRI region",
     "power": "the IEEE cases of the University of Washington archive, through MATPOWER",
     "biochem": "the E. coli core model of BiGG Models",
-    "sparse": "Bundle Adjustment in the Large (Ladybug) and the Intel Research Lab pose graph",
+    "sparse": "Bundle Adjustment in the Large (Ladybug), and the pose graphs intel and sphere2500",
 }
 
 
