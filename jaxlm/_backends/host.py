@@ -3,6 +3,7 @@
 XLA runs it as a `pure_callback`, and the native kernel calls it directly.
 """
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
@@ -18,6 +19,9 @@ from jax.interpreters import batching, mlir
 HOST_CALL = "jaxlm_host"
 _call = Primitive(HOST_CALL)
 _call.multiple_results = True
+# An exception can't pass through a kernel. It waits here, and the kernel returns its number.
+_errors: dict[int, BaseException] = {}
+_numbers = itertools.count()
 
 
 @dataclass(frozen=True)
@@ -52,6 +56,19 @@ def by_callback(*inputs: Array, function: HostFunction) -> list[Array]:
     buffers = (a if a.dtype == bool else a.view(np.uint32) for a in inputs)
     outputs = jax.pure_callback(call, results, *buffers, vmap_method="sequential")
     return [output.view(a.dtype).reshape(a.shape) for output, a in zip(outputs, like, strict=True)]
+
+
+def kept_error(error: BaseException) -> int:
+    _errors[number := next(_numbers)] = error
+    return number
+
+
+def _raise(number: Array) -> Any:
+    raise _errors.pop(int(number))
+
+
+def raise_error(number: Array) -> Array:
+    return jax.pure_callback(_raise, number, number)
 
 
 def _for_each(inputs: Any, dims: Any, *, function: HostFunction) -> Any:

@@ -153,8 +153,9 @@ def _explaining_callbacks(program: Program, module: Any) -> Iterator[None]:
     """JAX refuses a call of Python in an export, or for a platform that isn't present."""
     advice = (
         f"The {program.name} calls back into Python, for `verbose`, a `Sparse()` that factors on "
-        "the host, or a callback in `fn`. Such a program can't be exported, or lowered for a "
-        "platform that this machine lacks. Leave that out, or use `linear_solver=jaxlm.CG()`."
+        "the host, or a callback in `fn`, such as diffrax's checks. Such a program can't be "
+        "exported, or lowered for a platform that this machine lacks. Leave that out, use "
+        "`linear_solver=jaxlm.CG()`, or for diffrax set EQX_ON_ERROR=nan."
     )
     earlier = len(module.host_callbacks)
     try:

@@ -5,11 +5,14 @@ Its last output says where it left: the number of the exit, counted from 1, and 
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
 
+import jax
 import numpy as np
 
 from ...._tracing.equinox import raises_error
-from ...graph import Graph, Loop, Node, Op
+from ...graph import Graph, Loop, Node, Op, flatten
+from ...host import HOST_CALL, raise_error
 from ...unsupported import Unsupported
 
 EXIT = "exit"
@@ -29,6 +32,11 @@ def with_exits(
         return graph._replace(ops=[new for op in graph.ops for new in in_place_of(op)])
 
     def in_place_of(op: Op) -> list[Op]:
+        if op.name == HOST_CALL:  # It also returns whether it failed, and the number of its error.
+            failure = [Node((), _CODE.dtype), Node((), _CODE.dtype)]
+            errors.append(_host_error())
+            leave = Op(EXIT, {"branch": 1, "number": len(errors)}, failure, [], op.eqn)
+            return [replace(op, outputs=[*op.outputs, *failure]), leave]
         if op.name != "cond" or not op.bodies:
             if found := obstacle(op):
                 raise found
@@ -69,6 +77,12 @@ def _error_in(body: Graph, cond: Op) -> tuple[Op | None, Node]:
         if raises_error(op.eqn) and (op.inputs[0] in outside or op.inputs[0].value is not None):
             return op, outside.get(op.inputs[0], op.inputs[0])
     return None, cond.inputs[0]
+
+
+@cache
+def _host_error() -> Op:
+    jaxpr = jax.make_jaxpr(raise_error)(np.int32(0))
+    return flatten(jaxpr, "cpu", lambda _: None).ops[0]
 
 
 def _inlined(cond: Op, body: Graph) -> list[Op]:

@@ -15,7 +15,6 @@ from ...program import Batch, Program
 from ...sharding import core_count
 from ..code.emitter import ALIGNMENT
 from . import processor, registry
-from .callbacks import after_callbacks
 from .plans import plan_of
 from .probe import check_platform
 
@@ -36,7 +35,7 @@ def run(
     affordable = max(1, (MOST_SCRATCH_BYTES - ALIGNMENT) // max(stride, 1))
     workers = min(work.most_workers(batch.count), core_count(), affordable)
     kernel = registry.load(code, host, workers, stride)
-    keep(kernel)
+    keep((kernel, callbacks))
     pairs = zip(program.types, program.lengths, strict=True)
     shapes = [jax.ShapeDtypeStruct((batch.count, *rows, *a.shape), a.dtype) for a, rows in pairs]
     shapes += [jax.ShapeDtypeStruct((batch.count, 2), np.int32)] if errors else []
@@ -45,7 +44,6 @@ def run(
     inputs = [*(operands[i] for i in read), work.schedule(batch)]
     inputs += [] if work.is_brief(batch.count) else [_visible_work()]
     outputs = list(call(*inputs, kernel=kernel.digest))[:-1]
-    outputs = after_callbacks(callbacks, outputs) if callbacks else outputs
     if not errors:
         return outputs, None
     *outputs, codes = outputs

@@ -6,13 +6,11 @@ from dataclasses import dataclass
 from typing import Any
 from weakref import WeakValueDictionary
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from ...graph import Op
-from ..operations.host import number_of
+from ...host import kept_error
+from ..operations.host import DONE, INTERRUPTED, number_of
 
 
 @dataclass(eq=False)
@@ -20,7 +18,6 @@ class Callback:
     run: Any
     inputs: list[Any]  # the shape and the type of each, like the next
     outputs: list[Any]
-    error: BaseException | None = None  # It can't pass through the kernel, so it waits here.
 
 
 _callbacks: WeakValueDictionary[int, Callback] = WeakValueDictionary()
@@ -32,40 +29,23 @@ def callback_of(op: Op) -> Callback:
     return _callbacks.setdefault(number_of(op), Callback(op.params["function"].run, *types))
 
 
+def _view(address: int, shape: Any, dtype: Any) -> np.ndarray:
+    memory = (ctypes.c_char * (math.prod(shape) * dtype.itemsize)).from_address(address)
+    return np.frombuffer(memory, dtype).reshape(shape)
+
+
 @ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.POINTER(ctypes.c_int64))
-def entry(number: int, addresses: Any) -> None:
+def entry(number: int, table: Any) -> None:
+    """The last two outputs say whether it failed, and with which error."""
     callback = _callbacks[number]
-
-    def view(place: int, shape: Any, dtype: Any) -> np.ndarray:
-        memory = (ctypes.c_char * (math.prod(shape) * dtype.itemsize)).from_address(
-            addresses[place]
-        )
-        return np.frombuffer(memory, dtype).reshape(shape)
-
-    arrays = [view(i, *kind) for i, kind in enumerate(callback.inputs + callback.outputs)]
-    inputs, outputs = arrays[: len(callback.inputs)], arrays[len(callback.inputs) :]
-    for output in outputs:  # NaN, so that a solve soon ends after an error
-        output.reshape(-1).view(np.uint8).fill(255)
+    kinds, count = callback.inputs + callback.outputs, len(callback.inputs)
+    arrays = [_view(table[place], *kind) for place, kind in enumerate(kinds, 1)]
     try:
-        if callback.error is None:
-            for output, value in zip(outputs, callback.run(*inputs), strict=True):
-                output[...] = value
+        if table[0] == INTERRUPTED:
+            raise KeyboardInterrupt
+        values = [*callback.run(*arrays[:count]), 0, 0]
     except BaseException as error:
-        callback.error = error
-
-
-def after_callbacks(callbacks: list[Callback], outputs: list[Array]) -> list[Array]:
-    """Raise what they raised. The compiled program holds them through this."""
-
-    def check(_: Any) -> np.bool_:
-        errors = [callback.error for callback in callbacks if callback.error]
-        for callback in callbacks:
-            callback.error = None
-        if errors:
-            raise errors[0]
-        return np.False_
-
-    # It depends on the kernel, and the outputs depend on it, or XLA would drop it.
-    token = next(output for output in outputs if output.size).ravel()[0] != 0
-    never = jax.pure_callback(check, token, token)
-    return [jnp.where(never, jnp.zeros_like(output), output) for output in outputs]
+        values = [*[0] * (len(callback.outputs) - 2), 1, kept_error(error)]
+    for output, value in zip(arrays[count:], values, strict=True):
+        output[...] = value
+    table[0] = DONE

@@ -75,7 +75,7 @@ def plan_of(program: Program, batch: Batch, target: Target) -> Plan:
         text, scratch_bytes, work = source_of(loop, batch.of(loop.operands), target)
     alone = work.runs_alone(batch.count)
     callbacks = [callback_of(op) for op in loop.graph.walk() if op.name == HOST_CALL]
-    name = None if any(errors) or callbacks else key(alone)
+    name = None if any(errors) else key(alone)
     level = 0 if program.is_fast_path and work.is_brief(1) else 2
     # Without a name for the program, a later process is spared only LLVM.
     by_text = None if name else digest((text, target, level, COMPILER))
