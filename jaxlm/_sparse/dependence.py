@@ -80,6 +80,6 @@ def mixed(inputs: Sequence[Entries], shape: tuple[int, ...], kept: int = 0) -> A
     for entries in inputs:
         own = kept if entries.shape[:kept] == shape[:kept] else 0
         rows, groups = merged(entries, range(own, len(entries.shape)))
-        groups = groups.reshape(*shape[:own], *[1] * (len(shape) - own))
+        groups = groups.reshape(shape[:own] + (1,) * (len(shape) - own))
         parts.append(taken(rows, np.broadcast_to(groups, shape)))
     return union(parts)
