@@ -89,7 +89,7 @@ def _check(kinds: list[Manifold | None], leaves: list[Any], bounds: Any) -> None
             continue
         if leaf.ndim < kind.ndim or jnp.iscomplexobj(leaf):
             raise ValueError(
-                f"A point of {kind} must be real, with at least {kind.ndim} axes, but `x0` has "
+                f"A point of {kind} must be real, with `ndim` ≥ {kind.ndim}, but `x0` has "
                 f"{leaf.dtype} of shape {leaf.shape} there."
             )
         sides = [side[place] for side in bounds or ()]

@@ -168,7 +168,8 @@ def _for_leaves(name: str, prefix: Any, values: Layout) -> list[Any]:
 def _axes(axis: Any, shape: tuple[int, ...], loss: Any) -> tuple[int, ...]:
     if axis is None or loss == "linear":
         return ()
-    if not isinstance(axis, Integral) or not -len(shape) <= int(axis) < len(shape):
+    is_integer = isinstance(axis, Integral) and not isinstance(axis, bool)
+    if not is_integer or not -len(shape) <= int(axis) < len(shape):
         raise ValueError(f"`loss_axis` is {axis!r}, but a leaf of the residual has shape {shape}.")
     return 0, 1 + int(axis) % len(shape)
 

@@ -93,6 +93,7 @@ class Rotation(_OfAngles):
     """Rotation matrices, 2 × 2 or 3 × 3, on the last two axes.
 
     To first order, a move δ gives R·exp([δ]ₓ). The columns of a start are made orthonormal in turn.
+    If its first two are parallel, the solve ends as `NONFINITE`.
 
     >>> turned = lambda R: R @ jnp.array([1, 0]) - jnp.array([0.6, 0.8])
     >>> R = jaxlm.root(turned, jnp.eye(2), manifold=jaxlm.Rotation()).x
@@ -113,11 +114,14 @@ class Rotation(_OfAngles):
         return point + point @ change[: len(point), : len(point)]
 
     def _project(self, point: Array) -> Array:
-        unit = lambda vector: vector / jnp.sqrt(vector @ vector)  # noqa: E731
-        first = unit(point[:, 0])
+        first = point[:, 0] / norm(point[:, 0])
         if len(point) == 2:
             return jnp.array([[first[0], -first[1]], [first[1], first[0]]])
-        second = unit(point[:, 1] - (point[:, 1] @ first) * first)
+        second = point[:, 1] / norm(point[:, 1])
+        for _ in range(2):  # The second pass removes the rounding of the first.
+            second = second - (second @ first) * first
+            is_parallel = norm(second) < jnp.finfo(point.dtype).eps ** 0.5
+            second = jnp.where(is_parallel, jnp.nan, second / norm(second))
         return jnp.stack([first, second, jnp.cross(first, second)], 1)
 
     def _sizes(self, point: Array) -> Array:

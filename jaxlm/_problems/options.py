@@ -62,6 +62,7 @@ _OTHER_NAMES = {
     "`linear_solver`": ("tr_solver", "tr_options", "jac_sparsity"),
     "`sol.raise_if_failed()`": ("throw",),
     "`history=True` or `verbose=True`": ("callback",),
+    "`least_squares`, which has it": ("manifold", "loss_axis"),
     "nothing: the scaling is automatic": ("x_scale", "diag", "factor"),
     "nothing: Jacobians are exact": ("diff_step", "epsfcn"),
 }

@@ -26,17 +26,21 @@ def by_svd(seen):
     return left @ right
 
 
-def wahba(seen, **options):
+def wahba(seen, start=None, **options):
     misfit = lambda R: POINTS.astype(R.dtype) @ R.T - seen
-    start = jnp.eye(3, dtype=seen.dtype)
+    start = jnp.eye(3, dtype=seen.dtype) if start is None else start
     return jaxlm.least_squares(misfit, start, manifold=jaxlm.Rotation(), **options)
 
 
 def test_rotations_are_those_of_the_svd_and_stay_orthogonal(backend):
-    sol = jax.vmap(wahba)(np.append(SEEN, np.nan * SEEN[:1], 0).astype("float32"))
-    assert sol.success.tolist() == [True] * 4 + [False] and sol.x.dtype == "float32"
+    """The starts have any size. The last two members have NaN data, and parallel columns."""
+    seen = np.concatenate([SEEN, np.nan * SEEN[:1], SEEN[:1]])
+    starts = [size * np.eye(3) for size in (1, 1e30, 1e-30, 1, 1)] + [np.full((3, 3), 0.7)]
+    sol = jax.vmap(wahba)(np.float32(seen), np.float32(starts))
+    assert sol.status.tolist() == [0] * 4 + [jaxlm.Status.NONFINITE] * 2
     close(sol.x[:4], jax.vmap(by_svd)(SEEN), 1e-5)
-    close(sol.x @ sol.x.mT, [np.eye(3)] * 5, 5e-7)
+    close(sol.x[:5] @ sol.x[:5].mT, [np.eye(3)] * 5, 5e-7)
+    assert sol.x.dtype == "float32"
 
 
 @pytest.mark.slow
@@ -143,7 +147,7 @@ def test_a_loss_on_blocks_minimises_its_own_cost(constrained):
     [
         (dict(manifold=jaxlm.Sphere(), bounds=(0, 1)), "`bounds` can't"),
         (dict(manifold=jaxlm.Sphere), "instances"),
-        (dict(manifold=jaxlm.Rotation()), "2 axes"),
+        (dict(manifold=jaxlm.Rotation()), "`ndim` ≥ 2"),
         (dict(manifold={"a": None}), "prefix of `x0`"),
         (dict(manifold=jaxlm.Manifold(lambda x, delta: delta, 2)), "shape"),
         (dict(loss="huber", loss_axis=1), "`loss_axis` is 1"),
