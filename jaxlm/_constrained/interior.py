@@ -12,9 +12,9 @@ iterate has time to follow the negative curvature.
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
+from .._linear.arithmetic import scattered
 from .._tracing.control import select
 from .quadratic import Newton, QuadraticProgram
 
@@ -40,8 +40,7 @@ class Interior(NamedTuple):
     def start(cls, program: QuadraticProgram) -> "Interior":
         """Every product is 1. The move is off centre, as a symmetric one could end at a saddle."""
         lower, upper, least, most = program.lower, program.upper, program.least, program.most
-        # The fractions of the multiples of the golden ratio are spread as evenly as any.
-        share = jnp.asarray(0.4 + 0.2 * (np.arange(1, len(lower) + 1) * 0.618034 % 1), lower.dtype)
+        share = jnp.asarray(0.4 + 0.2 * scattered(len(lower) + 1)[1:], lower.dtype)
         below, above = share * (upper - lower), (1 - share) * (upper - lower)
         y = jnp.minimum(1 / jnp.maximum(program.rows(lower + below), 1), most / 2)
         y = jnp.where(least < 0, 0, y)

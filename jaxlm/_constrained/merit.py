@@ -9,9 +9,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._linear.arithmetic import nonzero_or_one
+from .._linear.arithmetic import nonzero_or_one, reciprocal
 from .._linear.shapes import Flag, Scalar
-from .problem import Point, Problem, reciprocal
+from .problem import Point, Problem
 from .subproblem import Step
 
 # The ceiling is this many times the objective's slope, or the multipliers.

@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._linear.arithmetic import nonzero_or_one
 from .._linear.shapes import Flag, Scalar, Vector
 from .._solver.chart import Chart
 from .._solver.settings import Limits
@@ -116,11 +115,5 @@ class Problem:
 
     def misfits(self, point: Point) -> Array:
         """How far each constraint is from holding, and from being active if it has a multiplier."""
-        return jnp.where(
-            point.multipliers != 0, jnp.abs(point.values), self.violations(point.values)
-        )
-
-
-def reciprocal(size: Array) -> Array:
-    """1/size, and 0 for 0."""
-    return jnp.where(size > 0, 1 / nonzero_or_one(size), 0)
+        is_active = point.multipliers != 0
+        return jnp.where(is_active, jnp.abs(point.values), self.violations(point.values))

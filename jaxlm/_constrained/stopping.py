@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._linear.arithmetic import norm
+from .._linear.arithmetic import norm, reciprocal
 from .._linear.shapes import Count, Flag, Scalar
 from .._solution import Status
 from .._solver.progress import first_that_holds
 from .._solver.settings import largest, when
-from .problem import Point, Problem, reciprocal
+from .problem import Point, Problem
 
 if TYPE_CHECKING:
     from .sqp import State

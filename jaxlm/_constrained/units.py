@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._linear.arithmetic import nonzero_or_one
+from .._linear.arithmetic import nonzero_or_one, reciprocal
 from .._linear.shapes import Scalar, Vector
-from .problem import Point, Problem, reciprocal
+from .problem import Point, Problem
 
 _MEMORY = 0.9  # A unit falls no faster than this, as its unknown may be passing through zero.
 _MOST_CURVED = 10  # Along one unit, the curvature may change f by this many times all of its terms.

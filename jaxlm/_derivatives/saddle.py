@@ -12,10 +12,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._constrained.dense import Dense
-from .._constrained.problem import Point, Problem, reciprocal
+from .._constrained.problem import Point, Problem
 from .._constrained.quadratic import Newton, stiffness, typical_curvatures
 from .._constrained.units import least_moves
-from .._linear.arithmetic import nonzero_or_one, norm, safe_divide
+from .._linear.arithmetic import nonzero_or_one, norm, reciprocal, safe_divide
 from .._linear.jacobian import probe
 from .._tracing.control import rarely
 from .inverse import RANK_POWER, without_null_space

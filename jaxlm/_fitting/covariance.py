@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from .._derivatives.inverse import invert
 from .._derivatives.modes import both_ways, gated, masked
-from .._linear.arithmetic import diagonal, nonzero_or_one, norm, safe_divide
+from .._linear.arithmetic import diagonal, nonzero_or_one, norm, reciprocal, safe_divide
 from .._linear.residual import Modes, Residual
 from .._problems.constrained import Constrained
 from .._problems.equations import Equations, pose
@@ -152,8 +152,7 @@ def _within_equalities(inputs: _Inputs, usable: Array) -> Factor:
     slopes = masked(usable, Residual(equations.equalities, modes).columns(x)[:-1].T)
     fixed, fixed_slopes = lax.stop_gradient((inputs, slopes))
     columns = norm(fixed.weighted(modes).repaired_columns(fixed.x)[:-1])
-    inverses = jnp.where(columns > 0, 1 / nonzero_or_one(columns), 0)
-    stiffness = 1 / nonzero_or_one(norm(fixed_slopes * inverses[None]))
+    stiffness = 1 / nonzero_or_one(norm(fixed_slopes * reciprocal(columns)[None]))
     factor = _factor(inputs._replace(stiffness=stiffness), usable)
     slopes = stiffness[:, None] * slopes * (factor.units / factor.scale)[None]
 

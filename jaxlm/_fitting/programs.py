@@ -152,11 +152,8 @@ def with_intervals(fit: Fit, equations: Equations, noise: Noise) -> Fit:
     size = intervals.size_at(equations, x, fit.success)
     limit = intervals.threshold(size, fit.dof, fit._level, noise)
     stderr = jnp.where(fit.success, parameters.free_part(parameters.as_vector(fit.stderr)), jnp.nan)
-    if not isinstance(equations, Constrained):
-        return having_intervals(
-            fit, *intervals.ends(equations, x, limit, np.arange(len(x)), stderr)
-        )
-    is_set = (stderr == 0) & (limit.allowed > 0)  # by the equalities alone
+    # Equalities may leave a parameter no freedom.
+    is_set = isinstance(equations, Constrained) & (stderr == 0) & (limit.allowed > 0)
     stderr = jnp.where(is_set, jnp.nan, stderr)
     ends, fall = intervals.ends(equations, x, limit, np.arange(len(x)), stderr)
     return having_intervals(fit, jnp.where(is_set[None], x[None], ends), fall)

@@ -29,6 +29,16 @@ def safe_divide(numerator: Array, size: Array) -> Array:
     return numerator * (1 / invertible(nonzero_or_one(size)))
 
 
+def reciprocal(size: Array) -> Array:
+    """1/size, and 0 for 0."""
+    return jnp.where(size > 0, 1 / nonzero_or_one(size), 0)
+
+
+def scattered(count: int) -> np.ndarray:
+    """The fractions of the multiples of the golden ratio, which are spread as evenly as any."""
+    return np.arange(count) * 0.618034 % 1
+
+
 def rescaled(vector: Array) -> tuple[Array, Array]:
     """A scale near the largest size along the last axis, and the vector over that scale."""
     scale = invertible(jnp.max(jnp.abs(vector), axis=-1))

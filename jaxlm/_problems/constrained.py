@@ -21,8 +21,7 @@ from .._derivatives import saddle
 from .._derivatives.rule import Symmetric
 from .._linear.arithmetic import nonzero_or_one, norm
 from .._linear.residual import Residual
-from .._solution import is_usable
-from .._solver.formulation import FlatSolution, Outputs
+from .._solver.formulation import FlatSolution, Formulation, Outputs
 from .._solver.settings import Settings
 from .._sparse.solver import SparseSolver
 from .._tracing.functions import Function
@@ -66,9 +65,8 @@ class Constrained(Equations):
         return ravel(self.eq and self.eq(self.point(x)), x.dtype)
 
     def constraints(self, x: Array) -> Array:
-        return jnp.concatenate(
-            [-self.equalities(x), ravel(self.ineq and self.ineq(self.point(x)), x.dtype)]
-        )
+        inequalities = ravel(self.ineq and self.ineq(self.point(x)), x.dtype)
+        return jnp.concatenate([-self.equalities(x), inequalities])
 
     def finite_constraints(self, x: Array) -> Array:
         """An inequality of +∞ is one that the user has turned off."""
@@ -114,10 +112,10 @@ class Constrained(Equations):
         prepared = self.prepared(x0)
         how = self.settings, self.count, self.pattern, self.chart and self.chart.points.size
         (result, y), history = run.run(_pose, (prepared, x0), *how)
-        centred, x = self.centred(result.x)
-        found = result.x, result.active_set, is_usable(result.status), centred.outputs_at(x)
-        extra = dict(multipliers=y, scale=jnp.asarray(prepared.scale, x0.dtype))
-        return FlatSolution(*found, result, result.grad_norm, history, **extra)
+        scale = jnp.asarray(prepared.scale, x0.dtype)
+        return self.reported(result, history)._replace(multipliers=y, scale=scale)
+
+    summary = Formulation.summary  # pyright: ignore
 
     def evaluate(self, at: Array, multipliers: Array, is_exact: Array) -> Point:
         """The user's functions run in their own type, and the point has that of its arguments."""
@@ -164,11 +162,13 @@ def _pose(data: tuple[Constrained, Array]) -> Problem:
     is_linear = posed.chart is None and is_affine(posed.constraints, x0)
     wide = hardware().widest(x0.dtype)
     lower, upper = (side.astype(wide) for side in posed.box(x0))
+
+    def constraints(x: Array) -> Array:
+        return posed.finite_constraints(x.astype(x0.dtype)).astype(wide)
+
     return Problem(
         evaluate=posed.evaluate,
-        constraints=None
-        if is_linear
-        else lambda x: posed.finite_constraints(x.astype(x0.dtype)).astype(wide),
+        constraints=None if is_linear else constraints,
         is_quadratic=is_linear and is_affine(posed.gradient, x0),
         is_sum_of_squares=not posed.is_scalar,
         saturates=posed.settings.saturates,

@@ -195,9 +195,11 @@ class Formulation(ABC):
         """Solve. Not differentiable. On manifolds, its x is the user's point, flattened."""
         prepared = self.prepared(x0)
         how = self.settings, self.adapts, self.chart and self.chart.points.size
-        result, history = iteration.run(_pose, (prepared, x0), *how)
-        prepared, x = prepared.centred(result.x)
-        active_set, outputs, optimality = prepared.summary(result._replace(x=x))
+        return prepared.reported(*iteration.run(_pose, (prepared, x0), *how))
+
+    def reported(self, result: Result, history: Any) -> FlatSolution:
+        centred, x = self.centred(result.x)
+        active_set, outputs, optimality = centred.summary(result._replace(x=x))
         usable = is_usable(result.status)
         return FlatSolution(result.x, active_set, usable, outputs, result, optimality, history)
 
@@ -209,12 +211,8 @@ def _pose(data: tuple[Formulation, Array]) -> Problem:
     formulation, x0 = data
     settings, bounds = formulation.settings, formulation.bounds and formulation.box(x0)
     residual, solver = formulation.linearizable(), formulation.with_solver().solver
-    valid, limits, damping0 = (
-        formulation.has_valid_inputs(),
-        formulation.limits,
-        formulation.damping0,
-    )
-    problem = Problem(settings, solver, limits, residual, residual, x0, bounds, valid, damping0)
+    inputs = x0, bounds, formulation.has_valid_inputs(), formulation.damping0
+    problem = Problem(settings, solver, formulation.limits, residual, residual, *inputs)
     return replace(problem, chart=formulation.chart, residual_on=partial(_residual_on, formulation))
 
 

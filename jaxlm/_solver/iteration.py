@@ -88,9 +88,8 @@ def step(problem: Problem, state: State, number: Array, begins: Array) -> tuple[
     repeats_point |= ~jnp.all(jnp.isfinite(proposal.x))  # `fn` never sees a failed factor's NaN.
     x = select(repeats_point, point.x, proposal.x)
     proposal = proposal._replace(x=x, negligible=progress.step_is_negligible)
-    return State(point, proposal, memory, path, criterion, base), Verdict(
-        progress, status, accepted
-    )
+    state = State(point, proposal, memory, path, criterion, base)
+    return state, Verdict(progress, status, accepted)
 
 
 def run(
@@ -135,10 +134,8 @@ def _blank_state(settings: Settings, places: int | None) -> LoopState:
     point = blank(Point, x, solver_data=settings.solver.blank_data(x), misfits=misfits)
     memory = jax.eval_shape(settings.method.init, point)
     base = like((places,)) if places else None
-    state, place = (
-        State(point, blank(Proposal, x), memory, blank(Path, x), criterion, base),
-        x if base is None else base,
-    )
+    state = State(point, blank(Proposal, x), memory, blank(Path, x), criterion, base)
+    place = x if base is None else base
     attempts = blank(Attempts, place) if settings.second_attempt else None
     row = History._make([place, scalar, scalar, scalar, jax.ShapeDtypeStruct((), bool)])
     return LoopState(state, attempts, blank(Result, place, active_set=x), row)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._linear.arithmetic import nonzero_or_one, safe_divide
+from .._linear.arithmetic import nonzero_or_one, safe_divide, scattered
 from .._linear.direct import exceed_rounding
 from .._tracing.control import rarely, select
 from .corrections import corrected, is_long
@@ -218,8 +218,7 @@ def _with_floor(scaling: Array, point: Point, steps: Array) -> Array:
     inverse_q = jnp.where(point.column_norms * point.sizes > 0, 1 / q, 0)
     slopes = point.scaled_gradient * point.column_norms * point.x  # of ‖F‖, along log |xⱼ|
     early = jnp.where((slopes > 0) & (jnp.sum(slopes) < 0), jnp.clip(inverse_q, 1, _MOST_RAISED), 1)
-    # The fractions of the multiples of the golden ratio are spread as evenly as any.
-    late = (1 + _UNEQUAL * (np.arange(len(scaling)) * 0.618034 % 1)).astype(scaling.dtype)
+    late = (1 + _UNEQUAL * scattered(len(scaling))).astype(scaling.dtype)
     return jnp.maximum(scaling, _FLOOR * inverse_q * jnp.where(steps < _EARLY_STEPS, early, late))
 
 
