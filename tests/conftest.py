@@ -11,6 +11,7 @@ os.environ["JAXLM_CACHE_DIR"] = "off"  # outside a test
 jax.config.update("jax_enable_x64", True)
 # Compiling is nearly all of the suite's time, and LLVM's optimiser is half of that.
 jax.config.update("jax_disable_most_optimizations", True)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(100_000)  # Tracing makes millions of small objects.
 
 # Processors that a kernel can be cut down to, on a machine that has at least their features.
@@ -28,6 +29,7 @@ def pytest_addoption(parser):
 @pytest.hookimpl(trylast=True)
 def pytest_collection_modifyitems(config, items):
     items[:] = items[:: config.getoption("every")]
+    gc.freeze()  # so that no later collection goes through the imported modules
 
 
 def pytest_configure(config):
@@ -52,6 +54,14 @@ def kernel_cache(tmp_path, monkeypatch):
     """Each test has its own, as some change jaxlm in ways that no key can see."""
     monkeypatch.setenv("JAXLM_CACHE_DIR", str(tmp_path / "kernels"))
     return tmp_path / "kernels"
+
+
+@pytest.fixture(autouse=True)
+def unoptimised_kernels(request, monkeypatch):
+    """A brief solve takes far less time than LLVM would save. The kernel's own tests keep it."""
+    if request.path.parent.name != "backends":
+        level = lambda program, work, count: 2 * (work.long + work.short > 1e6 / count)
+        monkeypatch.setattr("jaxlm._backends.native.runtime.plans.optimisation_level", level)
 
 
 @pytest.fixture(params=["native", "xla"])

@@ -76,7 +76,7 @@ def plan_of(program: Program, batch: Batch, target: Target) -> Plan:
     alone = work.runs_alone(batch.count)
     callbacks = [callback_of(op) for op in loop.graph.walk() if op.name == HOST_CALL]
     name = None if any(errors) else key(alone)
-    level = 0 if program.is_fast_path and work.is_brief(1) else 2
+    level = optimisation_level(program, work, batch.count)
     # Without a name for the program, a later process is spared only LLVM.
     by_text = None if name else digest((text, target, level, COMPILER))
     code = cache.kept(by_text, lambda: registry.machine_code(text, target, level))
@@ -84,6 +84,11 @@ def plan_of(program: Program, batch: Batch, target: Target) -> Plan:
     if name:
         cache.write(name, plan.stored())
     return plan
+
+
+def optimisation_level(program: Program, work: Work, count: int) -> int:
+    """LLVM's. The results are the same to the bit at any level, as it may fuse nothing."""
+    return 0 if program.is_fast_path and work.is_brief(count) else 2
 
 
 def _obstacle(op: Op) -> Unsupported | None:
