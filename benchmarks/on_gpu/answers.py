@@ -9,6 +9,7 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 import scipy.optimize
 
 import jaxlm
@@ -98,20 +99,25 @@ def bounds_on_30_unknowns():
     yield x_of(jax.vmap(fit)(data)), right
 
 
-@check
-def layer_of_100_unknowns():
+def layer(solver):
     weights, u, z = 0.05 * normal(100, 100), normal(100), np.zeros(100)
     for _ in range(500):
         z = np.tanh(weights @ z + u)
 
     def total(u):
-        sol = jaxlm.root(lambda z: jnp.tanh(weights @ z + u) - z, jnp.zeros(100))
+        sol = jaxlm.root(
+            lambda z: jnp.tanh(weights @ z + u) - z, jnp.zeros(100), linear_solver=solver
+        )
         return sol.x.sum(), sol
 
     slope, sol = jax.jit(jax.grad(total, has_aux=True))(u)
     gains = 1 - z**2
     yield x_of(sol), z
     yield slope, gains * np.linalg.solve(np.eye(100) - weights.T * gains, np.ones(100))
+
+
+check(partial(layer, None), "layer_of_100_unknowns")
+check(partial(layer, jaxlm.GMRES()), "GMRES")
 
 
 @check
@@ -151,6 +157,55 @@ def kkt():
     solve = lambda p: jaxlm.kkt(lambda x: x - p, jnp.zeros(3), ineq=lambda x: 1 - x @ x)
     lengths = np.linalg.norm(points, axis=1, keepdims=True)
     yield x_of(jax.vmap(solve)(points)), points / np.maximum(lengths, 1)
+
+
+@check
+def constraints():
+    """The nearest point of the unit ball, and how it moves with the radius."""
+    points = np.geomspace(0.1, 5, 8)[:, None] * normal(8, 3)
+    lengths = np.linalg.norm(points, axis=1, keepdims=True)
+
+    def nearest(radius, p):
+        distance, inside = lambda x: jnp.sum((x - p) ** 2), lambda x: radius**2 - x @ x
+        sol = jaxlm.minimize(distance, jnp.zeros(3), ineq=inside)
+        return sol.x, sol
+
+    slopes, sol = jax.jit(jax.vmap(jax.jacfwd(nearest, has_aux=True), (None, 0)))(1.0, points)
+    yield x_of(sol), points / np.maximum(lengths, 1)
+    yield slopes, points / lengths * (lengths > 1)
+
+
+@check
+def constraints_in_a_band():
+    ties, data = np.diff(np.eye(200), axis=0)[::2], normal(200)
+    options = {"eq": lambda x: x[::2] - x[1::2], "linear_solver": jaxlm.Sparse()}
+    sol = jaxlm.least_squares(lambda x: x - data, jnp.zeros(200), **options)
+    yield x_of(sol), data - ties.T @ ties @ data / 2
+
+
+@check
+def rotations_with_a_loss_on_blocks():
+    """No block reaches the loss's scale at the answer, but many do at the start."""
+    points, turns = normal(12, 3), scipy.linalg.expm(np.cross(normal(6, 1, 3), np.eye(3)))
+    seen = points @ turns.mT + 0.01 * normal(6, 12, 3)
+    options = {"manifold": jaxlm.Rotation(), "loss": "huber", "f_scale": 0.5, "loss_axis": -1}
+    solve = lambda y: jaxlm.least_squares(lambda R: points @ R.T - y, jnp.eye(3), **options)
+    left, _, right = np.linalg.svd(seen.mT @ points)
+    yield x_of(jax.vmap(solve)(seen)), left @ right
+
+
+@check
+def sparse_band():
+    exact, stencil = normal(300), lambda u, xp: 3 * u + u**3 - xp.roll(u, 1) - xp.roll(u, -1)
+    fn = lambda u: stencil(u, jnp) - stencil(exact, np)
+    yield x_of(jaxlm.root(fn, jnp.zeros(300), linear_solver=jaxlm.Sparse())), exact
+
+
+@check
+def dual_step():
+    design, y = normal(10, 80), normal(10)
+    sol = jaxlm.least_squares(lambda x: design @ x - y, jnp.zeros(80))
+    yield jnp.matmul(design, x_of(sol), precision="highest"), y
 
 
 @check

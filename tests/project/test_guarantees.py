@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 import jaxlm
 from jaxlm import Status
 
-from ..common import BOUNDED_METHODS, METHODS, SOLVERS, close, name_of
+from ..common import BOUNDED_METHODS, METHODS, SOLVERS, close, name_of, slow_unless
 
 campaign = settings(
     max_examples=int(os.environ.get("JAXLM_EXAMPLES", 15)),
@@ -120,6 +120,66 @@ def test_success_is_true_and_bad_members_stay_alone(entry, method, solver, dtype
     assert sol.status[0] == Status.NONFINITE and np.isfinite(x).all() and np.isfinite(slope)
     assert sol.success[4:].all() or method != jaxlm.LM()
     close(shuffled.x["pair"][1], sol.x["pair"][1][order], 1e-4)
+
+
+@functools.cache
+def solver_with(feature):
+    """Each finds x from the point p, in units that are undone before x is returned."""
+
+    def solve(p, units, size):
+        start = jnp.ones_like(p)
+        if feature == "constraints":  # the nearest point of a half-plane, in the plane x₀ = x₁
+            eq, ineq = (
+                lambda x: (x[0] - x[1]) * units / size,
+                lambda x: (1 - x.sum() * units) * size,
+            )
+            sol = jaxlm.least_squares(
+                lambda x: size * (x * units - p), start / units, eq=eq, ineq=ineq
+            )
+            return sol.x * units, sol.status
+        if feature == "manifolds":
+            sphere = jaxlm.Sphere()
+            sol = jaxlm.least_squares(lambda x: size * (x - p), start * units, manifold=sphere)
+            return sol.x, sol.status
+        if feature == "blocks":  # Two equal points outvote a third.
+            points = jnp.stack([p, p, p + jnp.arange(3, dtype=p.dtype) * 9])
+            options = {"loss": "huber", "f_scale": size, "loss_axis": 1}
+            sol = jaxlm.least_squares(
+                lambda x: size * (x * units - points), start / units, **options
+            )
+        else:
+            fn = lambda x: size * (x * units + jnp.roll(x * units, 1) / 2 - p)
+            sol = jaxlm.root(fn, start / units, linear_solver=jaxlm.GMRES())
+        return sol.x * units, sol.status
+
+    return jax.jit(jax.vmap(solve, (0, None, None)))
+
+
+def closed_form(feature, p):
+    if feature == "constraints":
+        p = np.column_stack([p[:, :2].mean(1), p[:, :2].mean(1), p[:, 2]])
+        return p - np.maximum(p.sum(1, keepdims=True) - 1, 0) / 3
+    if feature == "manifolds":
+        return p / np.linalg.norm(p, axis=1, keepdims=True)
+    if feature == "blocks":
+        return p + np.arange(3) / 5**0.5 / 2
+    return p @ np.linalg.inv(np.eye(3) + np.roll(np.eye(3), 1, 0) / 2).T
+
+
+@pytest.mark.parametrize("dtype", [np.float32, slow_unless(False, np.float64)], ids=name_of)
+@pytest.mark.parametrize("feature", ["constraints", "manifolds", "blocks", "GMRES"])
+@campaign
+@given(seed=SEEDS)
+def test_units_and_a_bad_member_change_no_answer(feature, dtype, seed):
+    rng, reach = np.random.default_rng(seed), 8 if dtype == np.float32 else 60
+    points = rng.normal(size=(MEMBERS, 3))
+    points *= np.geomspace(0.7, 1.4, MEMBERS)[:, None] / np.linalg.norm(points, axis=1)[:, None]
+    points[bad := rng.integers(MEMBERS), 1] = np.nan
+    units, size = (10 ** rng.uniform(-reach, reach, 2)).astype(dtype)
+    x, status = solver_with(feature)(points.astype(dtype), units, size)
+    is_bad = np.arange(MEMBERS) == bad
+    assert x.dtype == dtype and np.array_equal(status, is_bad * Status.NONFINITE)
+    close(x[~is_bad], closed_form(feature, points)[~is_bad], 10 * np.finfo(dtype).eps ** 0.5)
 
 
 def test_no_tracer_leaks():
