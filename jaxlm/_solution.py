@@ -15,9 +15,10 @@ from ._tracing.exports import register_record, register_tuple
 class Status(IntEnum):
     """How a solve ended. `sol.status` holds these codes as an integer array.
 
-    >>> sol = jaxlm.root(lambda x: x**2 + 1, 1.0)
-    >>> jaxlm.Status(int(sol.status)).name
-    'NOT_A_ROOT'
+    Examples:
+        >>> sol = jaxlm.root(lambda x: x**2 + 1, 1.0)
+        >>> jaxlm.Status(int(sol.status)).name
+        'NOT_A_ROOT'
     """
 
     SUCCESS = 0
@@ -71,9 +72,10 @@ class History(NamedTuple):
     Row 0 is the start, and a rejected step repeats the row before it, with `accepted` false.
     `damping` is that of the first step from the row's point. Float rows after `steps` are NaN.
 
-    >>> history = jaxlm.root(lambda x: x - 7, 0.0, history=True, max_steps=20).history
-    >>> print(history.cost.shape, history.cost[0])
-    (21,) 24.5
+    Examples:
+        >>> history = jaxlm.root(lambda x: x - 7, 0.0, history=True, max_steps=20).history
+        >>> print(history.cost.shape, history.cost[0])
+        (21,) 24.5
     """
 
     x: Any
@@ -107,9 +109,10 @@ class Solution:
         ineq_multipliers: shaped like the output of `ineq`.
         damping: that of the next step. Pass it as `damping0`, with `x`, to go on from here.
 
-    >>> sol = jax.vmap(lambda c: jaxlm.root(lambda x: x**2 - c, 1.0))(jnp.array([4.0, jnp.nan]))
-    >>> print(sol)
-    Solution of 2 problems: 1 SUCCESS, 1 NONFINITE
+    Examples:
+        >>> sol = jax.vmap(lambda c: jaxlm.root(lambda x: x**2 - c, 1.0))(jnp.array([4.0, jnp.nan]))
+        >>> print(sol)
+        Solution of 2 problems: 1 SUCCESS, 1 NONFINITE
     """
 
     x: Any

@@ -35,9 +35,10 @@ def fit(
         sigma: error bars to draw: a scalar, one for each point, or a covariance matrix.
         level: the confidence of the band.
 
-    >>> line, x, y = lambda x, a, b: a * x + b, [1, 2, 3, 4], [3.1, 4.9, 6.9, 9.1]
-    >>> len(jaxlm.plot.fit(jaxlm.curve_fit(line, x, y), line, x, y).axes)
-    2
+    Examples:
+        >>> line, x, y = lambda x, a, b: a * x + b, [1, 2, 3, 4], [3.1, 4.9, 6.9, 9.1]
+        >>> len(jaxlm.plot.fit(jaxlm.curve_fit(line, x, y), line, x, y).axes)
+        2
     """
     _check_single(result.success)
     given = _request.Request.of(f=f, xdata=xdata, ydata=ydata, sigma=sigma).matched()
@@ -80,8 +81,9 @@ def fit(
 def history(result: _solution.Solution | _fit.Fit) -> _typing.Any:
     """Draw the cost, gradient and damping of a solve made with `history=True`. Returns the figure.
 
-    >>> len(jaxlm.plot.history(jaxlm.root(lambda x: x**2 - 2, 1.0, history=True)).axes)
-    2
+    Examples:
+        >>> len(jaxlm.plot.history(jaxlm.root(lambda x: x**2 - 2, 1.0, history=True)).axes)
+        2
     """
     solution = result.solution if isinstance(result, _fit.Fit) else result
     _check_single(solution.success)

@@ -52,9 +52,10 @@ def batched(
             of `jax.default_device`, or else all the local ones.
         progress: whether to show a progress bar.
 
-    >>> square_roots = jaxlm.batched(lambda c: jaxlm.root(lambda x: x**2 - c, 1.0))
-    >>> print(square_roots(np.linspace(1, 9, 50_000)))
-    Solution of 50000 problems: 50000 SUCCESS
+    Examples:
+        >>> square_roots = jaxlm.batched(lambda c: jaxlm.root(lambda x: x**2 - c, 1.0))
+        >>> print(square_roots(np.linspace(1, 9, 50_000)))
+        Solution of 50000 problems: 50000 SUCCESS
     """
     if not callable(solve):
         raise TypeError(f"`solve` must be a function of one member, got {type(solve).__name__}.")

@@ -29,8 +29,9 @@ def sample_starts(key: Array, bounds: Any, count: int) -> Any:
         key: a JAX random key.
         bounds: finite `(lower, upper)`. At least one side has the shape of an `x0`.
 
-    >>> jaxlm.sample_starts(jax.random.key(0), (jnp.zeros(2), 1.0), 100).shape
-    (100, 2)
+    Examples:
+        >>> jaxlm.sample_starts(jax.random.key(0), (jnp.zeros(2), 1.0), 100).shape
+        (100, 2)
     """
     if not isinstance(count, Integral) or count < 1:
         raise ValueError(f"`count` must be a positive integer, got {count!r}.")
@@ -72,10 +73,11 @@ def best(solutions: Results) -> Results:
 
     It can be traced and differentiated. For the best of each row of a batch, `vmap` it.
 
-    >>> fn = lambda x: jnp.array([x**2 - 1, 0.1 * (x - 1)])
-    >>> sols = jax.vmap(lambda x0: jaxlm.least_squares(fn, x0))(jnp.array([-2.0, 2.0]))
-    >>> print(f"{jaxlm.best(sols).x:.4f}")
-    1.0000
+    Examples:
+        >>> fn = lambda x: jnp.array([x**2 - 1, 0.1 * (x - 1)])
+        >>> sols = jax.vmap(lambda x0: jaxlm.least_squares(fn, x0))(jnp.array([-2.0, 2.0]))
+        >>> print(f"{jaxlm.best(sols).x:.4f}")
+        1.0000
     """
     members, sol = _in_one_row(solutions)
     if not sol.status.size:
@@ -95,10 +97,11 @@ def distinct(solutions: Results, tol: float | None = None) -> tuple[Results, np.
         tol: solutions are the same if every unknown agrees to this fraction of its size. The
             default is the cube root of the dtype's precision.
 
-    >>> sols = jax.vmap(lambda x0: jaxlm.root(lambda x: x**2 - 4, x0))(jnp.array([-3.0, 1.0, 3.0]))
-    >>> roots, counts = jaxlm.distinct(sols)
-    >>> sorted(zip(roots.x.round(3).tolist(), counts.tolist()))
-    [(-2.0, 1), (2.0, 2)]
+    Examples:
+        >>> sols = jax.vmap(lambda x0: jaxlm.root(lambda x: x**2 - 4, x0))(jnp.array([-3, 1, 3]))
+        >>> roots, counts = jaxlm.distinct(sols)
+        >>> sorted(zip(roots.x.round(3).tolist(), counts.tolist()))
+        [(-2.0, 1), (2.0, 2)]
     """
     members, sol = _in_one_row(solutions)
     if is_traced(sol):

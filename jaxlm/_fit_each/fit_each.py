@@ -47,12 +47,13 @@ def fit_each(
         progress: whether to show a progress bar.
         options: those of `curve_fit`, except `full_output`.
 
-    >>> t, rates = np.linspace(0, 2, 20), np.array([[1.0, 2.0], [3.0, 4.0]])
-    >>> cube = np.exp(-rates[..., None] * t)
-    >>> fits = jaxlm.fit_each(lambda t, rate: np.exp(-rate * t), t, cube, {"rate": 1})
-    >>> print(fits.params["rate"].round(3))
-    [[1. 2.]
-     [3. 4.]]
+    Examples:
+        >>> t, rates = np.linspace(0, 2, 20), np.array([[1.0, 2.0], [3.0, 4.0]])
+        >>> cube = np.exp(-rates[..., None] * t)
+        >>> fits = jaxlm.fit_each(lambda t, rate: np.exp(-rate * t), t, cube, {"rate": 1})
+        >>> print(fits.params["rate"].round(3))
+        [[1. 2.]
+         [3. 4.]]
     """
     if options.get("full_output"):
         raise ValueError("`full_output` is for one curve. Use the result's `solution`.")

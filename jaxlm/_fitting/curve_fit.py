@@ -85,10 +85,11 @@ def curve_fit(
         sigma_x: the errors of `xdata`, for orthogonal distance regression: a scalar, or like
             `xdata`. Each point of the model must depend on its own x alone.
 
-    >>> x, y = [1, 2, 3, 4], [2.1, 3.9, 5.9, 8.1]
-    >>> popt, pcov = jaxlm.curve_fit(lambda x, a, b: a * x + b, x, y)
-    >>> print(f"{popt[0]:.3f} ± {pcov[0, 0] ** 0.5:.3f}")
-    2.000 ± 0.063
+    Examples:
+        >>> x, y = [1, 2, 3, 4], [2.1, 3.9, 5.9, 8.1]
+        >>> popt, pcov = jaxlm.curve_fit(lambda x, a, b: a * x + b, x, y)
+        >>> print(f"{popt[0]:.3f} ± {pcov[0, 0] ** 0.5:.3f}")
+        2.000 ± 0.063
     """
     request = Request.of(**locals(), **scipy_options).matched()
     if full_output and sigma_x is not None:

@@ -36,13 +36,14 @@ class Fit:
         intervals: `(lower, upper)`, each like `params`, if they were asked for. An end that the
             data don't limit is the bound, or infinite.
 
-    >>> fit = jaxlm.curve_fit(lambda x, a, b: a * x + b, [1, 2, 3, 4], [3.1, 4.9, 6.9, 9.1])
-    >>> print(fit.report())
-    parameter         value    std. error
-    a                     2        0.0632
-    b                     1         0.173
-    chi-square 0.04 on 2 degrees of freedom, reduced 0.02
-    strong correlation: a and b, -0.913
+    Examples:
+        >>> fit = jaxlm.curve_fit(lambda x, a, b: a * x + b, [1, 2, 3, 4], [3.1, 4.9, 6.9, 9.1])
+        >>> print(fit.report())
+        parameter         value    std. error
+        a                     2        0.0632
+        b                     1         0.173
+        chi-square 0.04 on 2 degrees of freedom, reduced 0.02
+        strong correlation: a and b, -0.913
     """
 
     params: Any

@@ -31,10 +31,11 @@ def propagate(g: Callable[[Any], Any], fit: Fit) -> tuple[Any, Any]:
         g: a function of one fit's `params`, written with `jax.numpy` or with NumPy.
         fit: from `curve_fit`. For a batch, as from `fit_each`, its axes come first in the results.
 
-    >>> x, y = np.arange(4.0), [1.1, 2.9, 5.1, 6.9]
-    >>> fit = jaxlm.curve_fit(lambda x, a, b: a * x + b, x, y, {"a": 1, "b": 0})
-    >>> print("{:.3f} ± {:.3f}".format(*jaxlm.propagate(lambda p: -p["b"] / p["a"], fit)))
-    -0.541 ± 0.067
+    Examples:
+        >>> x, y = np.arange(4.0), [1.1, 2.9, 5.1, 6.9]
+        >>> fit = jaxlm.curve_fit(lambda x, a, b: a * x + b, x, y, {"a": 1, "b": 0})
+        >>> print("{:.3f} ± {:.3f}".format(*jaxlm.propagate(lambda p: -p["b"] / p["a"], fit)))
+        -0.541 ± 0.067
     """
     if not isinstance(fit, Fit):
         raise TypeError(

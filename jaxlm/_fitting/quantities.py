@@ -57,11 +57,12 @@ def covariance(
         linear_solver: with `Sparse()` or `CG()`, each quantity costs a few solves, and no dense
             inverse is formed. A quantity whose solve fails counts as undetermined.
 
-    >>> t = jnp.arange(4.0)
-    >>> line = lambda p: (p[0] + p[1] * t - jnp.array([1.1, 2.9, 5.1, 6.9])) / 0.1
-    >>> x = jaxlm.least_squares(line, jnp.zeros(2)).x
-    >>> print(f"{jaxlm.covariance(line, x, of=lambda p: p[0] + 1.5 * p[1])[0, 0] ** 0.5:.3f}")
-    0.050
+    Examples:
+        >>> t = jnp.arange(4.0)
+        >>> line = lambda p: (p[0] + p[1] * t - jnp.array([1.1, 2.9, 5.1, 6.9])) / 0.1
+        >>> x = jaxlm.least_squares(line, jnp.zeros(2)).x
+        >>> print(f"{jaxlm.covariance(line, x, of=lambda p: p[0] + 1.5 * p[1])[0, 0] ** 0.5:.3f}")
+        0.050
     """
     if isinstance(x, Solution):
         raise TypeError("`x` is a `Solution`. Pass its `x`.")

@@ -99,9 +99,10 @@ class CG(LinearSolver):
         preconditioner: a function `v -> M v`, on pytrees like `x0`, where M is positive definite
             and close to the inverse of JᵀJ.
 
-    >>> sol = jaxlm.root(lambda x: x**3 + x - 2, jnp.zeros(100_000), linear_solver=jaxlm.CG())
-    >>> print(sol.success, f"{sol.x.mean():.4f}")
-    True 1.0000
+    Examples:
+        >>> sol = jaxlm.root(lambda x: x**3 + x - 2, jnp.zeros(100_000), linear_solver=jaxlm.CG())
+        >>> print(sol.success, f"{sol.x.mean():.4f}")
+        True 1.0000
     """
 
     max_iters: int | None = None

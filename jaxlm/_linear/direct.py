@@ -75,9 +75,10 @@ class Cholesky(LinearSolver):
 
     A step whose pivots sink to rounding level is factored by QR instead.
 
-    >>> sol = jaxlm.root(lambda x: x**2 - 4, 1.0, linear_solver=jaxlm.Cholesky())
-    >>> print(f"{sol.x:.4f}")
-    2.0000
+    Examples:
+        >>> sol = jaxlm.root(lambda x: x**2 - 4, 1.0, linear_solver=jaxlm.Cholesky())
+        >>> print(f"{sol.x:.4f}")
+        2.0000
     """
 
 
@@ -101,9 +102,10 @@ class CholeskySolver(Solver):
 class QR(LinearSolver):
     """Factor the Jacobian itself, for problems that are ill-conditioned at every step.
 
-    >>> sol = jaxlm.root(lambda x: x**2 - 4, 1.0, linear_solver=jaxlm.QR())
-    >>> print(f"{sol.x:.4f}")
-    2.0000
+    Examples:
+        >>> sol = jaxlm.root(lambda x: x**2 - 4, 1.0, linear_solver=jaxlm.QR())
+        >>> print(f"{sol.x:.4f}")
+        2.0000
     """
 
 

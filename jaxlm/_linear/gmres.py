@@ -37,10 +37,11 @@ class GMRES(LinearSolver):
             tightens near a solution.
         preconditioner: a linear function `v -> M v`, on pytrees like `x0`, where M is close to J⁻¹.
 
-    >>> layer = lambda z: jnp.tanh(0.5 * jnp.roll(z, 1) + 1) - z
-    >>> sol = jaxlm.root(layer, jnp.zeros(100_000), linear_solver=jaxlm.GMRES())
-    >>> print(sol.success, f"{sol.x[0]:.4f}")
-    True 0.8952
+    Examples:
+        >>> layer = lambda z: jnp.tanh(0.5 * jnp.roll(z, 1) + 1) - z
+        >>> sol = jaxlm.root(layer, jnp.zeros(100_000), linear_solver=jaxlm.GMRES())
+        >>> print(sol.success, f"{sol.x[0]:.4f}")
+        True 0.8952
     """
 
     restart: int = 30

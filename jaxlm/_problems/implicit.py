@@ -39,9 +39,10 @@ def implicit(
         manifold: that `x` lies on, as in `least_squares`.
         linear_solver: for the derivatives, as in `root`. By default it is picked by shape.
 
-    >>> square_root = lambda c: jaxlm.implicit(lambda x: x**2 - c, 3.0)
-    >>> print(f"{jax.grad(square_root)(9.0):.4f}")
-    0.1667
+    Examples:
+        >>> square_root = lambda c: jaxlm.implicit(lambda x: x**2 - c, 3.0)
+        >>> print(f"{jax.grad(square_root)(9.0):.4f}")
+        0.1667
     """
     if problem not in ("root", "least_squares"):
         raise ValueError(f'`problem` must be "root" or "least_squares", got {problem!r}.')

@@ -22,9 +22,10 @@ class Manifold:
         size: the dimension of the set.
         ndim: the number of axes of one point.
 
-    >>> positive = jaxlm.Manifold(lambda x, delta: x * jnp.exp(delta[0]), size=1, ndim=0)
-    >>> print(f"{jaxlm.root(lambda x: jnp.log(x) + 2, 50.0, manifold=positive).x:.4f}")
-    0.1353
+    Examples:
+        >>> positive = jaxlm.Manifold(lambda x, delta: x * jnp.exp(delta[0]), size=1, ndim=0)
+        >>> print(f"{jaxlm.root(lambda x: jnp.log(x) + 2, 50.0, manifold=positive).x:.4f}")
+        0.1353
     """
 
     retract: Callable[[Array, Array], Array]
@@ -69,9 +70,11 @@ class Sphere(_OfAngles):
 
     A start of any other length is divided by it.
 
-    >>> sol = jaxlm.minimize(lambda x: -x @ jnp.array([3, 4]), jnp.ones(2), manifold=jaxlm.Sphere())
-    >>> print("{:.3f} {:.3f}".format(*sol.x))
-    0.600 0.800
+    Examples:
+        >>> depth = lambda x: -x @ jnp.array([3, 4])
+        >>> sol = jaxlm.minimize(depth, jnp.ones(2), manifold=jaxlm.Sphere())
+        >>> print("{:.3f} {:.3f}".format(*sol.x))
+        0.600 0.800
     """
 
     def retract(self, point: Array, delta: Array) -> Array:  # pyright: ignore
@@ -95,10 +98,11 @@ class Rotation(_OfAngles):
     To first order, a move δ gives R·exp([δ]ₓ). The columns of a start are made orthonormal in turn.
     If its first two are parallel, the solve ends as `NONFINITE`.
 
-    >>> turned = lambda R: R @ jnp.array([1, 0]) - jnp.array([0.6, 0.8])
-    >>> R = jaxlm.root(turned, jnp.eye(2), manifold=jaxlm.Rotation()).x
-    >>> print("{:.3f} {:.3f}".format(*R[0]))
-    0.600 -0.800
+    Examples:
+        >>> turned = lambda R: R @ jnp.array([1, 0]) - jnp.array([0.6, 0.8])
+        >>> R = jaxlm.root(turned, jnp.eye(2), manifold=jaxlm.Rotation()).x
+        >>> print("{:.3f} {:.3f}".format(*R[0]))
+        0.600 -0.800
     """
 
     ndim = 2

@@ -49,9 +49,10 @@ def minimize(
         ftol: stop when a step would lower the cost by less than this fraction. Off by default.
         gtol: stop at a feasible point where the gradient of the Lagrangian is this small.
 
-    >>> sol = jaxlm.minimize(lambda x: x.sum(), jnp.ones(2), eq=lambda x: x @ x - 2)
-    >>> print(sol.x.round(4), f"{sol.cost:.4f} {sol.eq_multipliers:.4f}")
-    [-1. -1.] -2.0000 0.5000
+    Examples:
+        >>> sol = jaxlm.minimize(lambda x: x.sum(), jnp.ones(2), eq=lambda x: x @ x - 2)
+        >>> print(sol.x.round(4), f"{sol.cost:.4f} {sol.eq_multipliers:.4f}")
+        [-1. -1.] -2.0000 0.5000
     """
     options = Options.among(locals() | {"method": None, "jac": None, "atol": 0})
     terms = dict(bounds=bounds, manifold=manifold)

@@ -81,11 +81,12 @@ def least_squares(
         history: whether to record every step in `Solution.history`.
         verbose: whether to print a line for every step.
 
-    >>> t = jnp.linspace(0, 4, 9)
-    >>> decay = lambda p, y: p[0] * jnp.exp(-p[1] * t) - y
-    >>> sol = jaxlm.least_squares(decay, jnp.ones(2), (2 * jnp.exp(-0.7 * t),))
-    >>> print(sol.success, "{:.3f} {:.3f}".format(*sol.x))
-    True 2.000 0.700
+    Examples:
+        >>> t = jnp.linspace(0, 4, 9)
+        >>> decay = lambda p, y: p[0] * jnp.exp(-p[1] * t) - y
+        >>> sol = jaxlm.least_squares(decay, jnp.ones(2), (2 * jnp.exp(-0.7 * t),))
+        >>> print(sol.success, "{:.3f} {:.3f}".format(*sol.x))
+        True 2.000 0.700
     """
     options = Options.among(locals())
     terms = dict(bounds=bounds, manifold=manifold, loss=loss, f_scale=f_scale, loss_axis=loss_axis)
@@ -122,9 +123,10 @@ def root(
     of ‖fn‖ that isn't zero ends `NOT_A_ROOT`. So `gtol` gives success only once the residual is
     below it too.
 
-    >>> cube_root = lambda c: jaxlm.root(lambda x: x**3 - c, 1.0).x
-    >>> print(f"{cube_root(8.0):.4f} {jax.grad(cube_root)(8.0):.4f}")
-    2.0000 0.0833
+    Examples:
+        >>> cube_root = lambda c: jaxlm.root(lambda x: x**3 - c, 1.0).x
+        >>> print(f"{cube_root(8.0):.4f} {jax.grad(cube_root)(8.0):.4f}")
+        2.0000 0.0833
     """
     options = Options.among(locals())
     return solve(*pose(fn, x0, args, options, needs_root=True, bounds=bounds, manifold=manifold))
@@ -155,9 +157,10 @@ def complementarity(
     `fn(x, *args)` returns a pytree shaped like x, and is only evaluated inside the bounds, which
     may be infinite. The other arguments are those of `least_squares`.
 
-    >>> sol = jaxlm.complementarity(lambda x: x - jnp.array([2.0, -1.0]), jnp.ones(2))
-    >>> print(sol.success, sol.x.round(4))
-    True [2. 0.]
+    Examples:
+        >>> sol = jaxlm.complementarity(lambda x: x - jnp.array([2.0, -1.0]), jnp.ones(2))
+        >>> print(sol.success, sol.x.round(4))
+        True [2. 0.]
     """
     options = Options.among(locals())
     return solve_variational(fn, x0, args, options, bounds)
@@ -197,9 +200,10 @@ def kkt(
         bounds: simple bounds on x, which hold at every evaluation and need no multipliers.
         multipliers0: `(y, z)` to start from, as from an earlier solution. Either may be None.
 
-    >>> sol = jaxlm.kkt(lambda x: x - 2, jnp.zeros(2), ineq=lambda x: 2 - x.sum())
-    >>> print(sol.x.round(4), f"{sol.ineq_multipliers:.4f}")
-    [1. 1.] 1.0000
+    Examples:
+        >>> sol = jaxlm.kkt(lambda x: x - 2, jnp.zeros(2), ineq=lambda x: 2 - x.sum())
+        >>> print(sol.x.round(4), f"{sol.ineq_multipliers:.4f}")
+        [1. 1.] 1.0000
     """
     options = Options.among(locals())
     return solve_variational(fn, x0, args, options, bounds, eq, ineq, multipliers0)

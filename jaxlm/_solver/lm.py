@@ -3,7 +3,7 @@
 The symbols are those of `_linear/model.py`, and sⱼ is the largest size that unknown j has had.
 A step d minimises ‖F + J·d‖² + λ·‖D·d‖² inside the bounds. It is accepted if its gain ratio is
 large enough, and λ then falls; otherwise λ rises. Each safeguard is one function here, and
-docs/methods.md has what it solves and costs. The constants were chosen on `benchmarks/families`.
+docs/reference/methods.md has its effect. The constants were chosen on `benchmarks/families`.
 """
 
 from dataclasses import dataclass
@@ -43,10 +43,11 @@ class LM(Method):
 
     It has no settings, and promises results, not iterates.
 
-    >>> rosenbrock = lambda x: jnp.array([10 * (x[1] - x[0] ** 2), 1 - x[0]])
-    >>> sol = jaxlm.least_squares(rosenbrock, jnp.array([-1.2, 1.0]), method=jaxlm.LM())
-    >>> print(sol.x.round(4))
-    [1. 1.]
+    Examples:
+        >>> rosenbrock = lambda x: jnp.array([10 * (x[1] - x[0] ** 2), 1 - x[0]])
+        >>> sol = jaxlm.least_squares(rosenbrock, jnp.array([-1.2, 1.0]), method=jaxlm.LM())
+        >>> print(sol.x.round(4))
+        [1. 1.]
     """
 
 

@@ -48,10 +48,11 @@ class Sparse(LinearSolver):
             matrix or a boolean array, with a row for each residual and a column for each unknown.
             If it misses an entry, the solve ends as `INVALID_INPUT`.
 
-    >>> chain = lambda x: jnp.append(jnp.diff(x) - 1, x[0] ** 3 + x[0])
-    >>> sol = jaxlm.root(chain, jnp.ones(1000), linear_solver=jaxlm.Sparse())
-    >>> print(sol.success, f"{sol.x[-1]:.1f}")
-    True 999.0
+    Examples:
+        >>> chain = lambda x: jnp.append(jnp.diff(x) - 1, x[0] ** 3 + x[0])
+        >>> sol = jaxlm.root(chain, jnp.ones(1000), linear_solver=jaxlm.Sparse())
+        >>> print(sol.success, f"{sol.x[-1]:.1f}")
+        True 999.0
     """
 
     pattern: Any = None

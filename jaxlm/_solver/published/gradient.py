@@ -30,8 +30,9 @@ class GradientLM(Method):
         mu0: the first μ.
         mu_min: the least μ.
 
-    >>> print(f"{jaxlm.root(lambda x: x**2 - 4, 1.0, method=jaxlm.GradientLM()).x:.4f}")
-    2.0000
+    Examples:
+        >>> print(f"{jaxlm.root(lambda x: x**2 - 4, 1.0, method=jaxlm.GradientLM()).x:.4f}")
+        2.0000
     """
 
     eta: float = 0.01

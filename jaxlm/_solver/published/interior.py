@@ -48,9 +48,10 @@ class InteriorLM(Method):
         theta: a step that lands on a bound is shortened by a factor between this and 1.
         memory: a step is compared with the worst of the last `memory + 1` iterates.
 
-    >>> sol = jaxlm.complementarity(lambda x: x - 2, 1.0, method=jaxlm.InteriorLM())
-    >>> print(f"{sol.x:.4f}")
-    2.0000
+    Examples:
+        >>> sol = jaxlm.complementarity(lambda x: x - 2, 1.0, method=jaxlm.InteriorLM())
+        >>> print(f"{sol.x:.4f}")
+        2.0000
     """
 
     mu: float = 1.0

@@ -43,8 +43,9 @@ class LineSearchLM(Method):
         sigma: the weights of ‖d‖², ‖d̂‖² and ‖F‖² in the decrease that is demanded.
         slack: ‖F‖² may rise by the fraction slack·2⁻ᵏ at iterate k.
 
-    >>> print(f"{jaxlm.root(lambda x: x**2 - 4, 1.0, method=jaxlm.LineSearchLM()).x:.4f}")
-    2.0000
+    Examples:
+        >>> print(f"{jaxlm.root(lambda x: x**2 - 4, 1.0, method=jaxlm.LineSearchLM()).x:.4f}")
+        2.0000
     """
 
     mu: float = 0.01

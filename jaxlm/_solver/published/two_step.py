@@ -35,8 +35,9 @@ class TwoStepLM(Method):
         shrink: see `p2`.
         corrections: how many steps follow the first. 0 is one-step LM.
 
-    >>> print(f"{jaxlm.root(lambda x: x**2 - 4, 1.0, method=jaxlm.TwoStepLM()).x:.4f}")
-    2.0000
+    Examples:
+        >>> print(f"{jaxlm.root(lambda x: x**2 - 4, 1.0, method=jaxlm.TwoStepLM()).x:.4f}")
+        2.0000
     """
 
     alpha: float = 1.0
