@@ -38,8 +38,11 @@ def fit(y, **options):
     return jaxlm.least_squares(decay, jnp.ones(2), (y,), **options)
 
 
-@pytest.mark.parametrize("count", [0, 1, BLOCK - 1, BLOCK, BLOCK + 1, 5 * BLOCK + 3])
-def test_every_batch_size(count):
+@pytest.mark.parametrize(
+    "count", [0, 1, 37, *(slow_unless(False, n) for n in (BLOCK - 1, BLOCK + 1, 5 * BLOCK + 3))]
+)
+def test_every_batch_size(count, monkeypatch):
+    monkeypatch.setenv("JAXLM_BACKEND", "xla" if count >= BLOCK - 1 else "auto")  # BLOCK is XLA's.
     together, alone = assert_like_solo(fit, curves(count))
     np.testing.assert_array_equal(together.steps, alone.steps)
     np.testing.assert_array_equal(together.success, np.arange(count) % 7 != 1)

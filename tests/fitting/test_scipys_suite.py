@@ -9,7 +9,7 @@ import jaxlm
 
 theirs = pytest.importorskip("scipy.optimize.tests.test_minpack")
 pytestmark = pytest.mark.slow
-# docs/fitting.md gives the reason for each.
+# docs/reference/migration.md gives the reason for each.
 DIFFERENT = ("test_pcov", "test_gh13670", "test_gh4555b")
 
 

@@ -5,16 +5,17 @@ import re
 
 import jax
 import jax.numpy as jnp
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
 import jaxlm
 
-from ..common import ROOT, output_of, start_python
+from ..common import ROOT, output_of, slow_unless, start_python
 
 PUBLIC = {name: getattr(jaxlm, name) for name in jaxlm.__all__ if name != "plot"}
 PUBLIC |= {f"plot.{name}": getattr(jaxlm.plot, name) for name in jaxlm.plot.__all__}
-PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 @pytest.mark.parametrize("name", PUBLIC)
@@ -26,17 +27,33 @@ def test_docstring(name):
     assert result.attempted and not result.failed
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [slow_unless(page.parent.name != "guides", page) for page in PAGES],
+    ids=lambda page: "/".join(page.relative_to(ROOT).parts),
+)
 def test_page(page):
     text = page.read_text(encoding="utf-8")
-    exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {})
+    with jax.enable_x64(False):
+        exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {})
+    plt.close("all")
     for target in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / target).exists(), target
 
 
 def test_the_reference_covers_every_public_name():
-    text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    assert not [name for name in PUBLIC if not re.search(rf"[`.]{name}\b", text)]
+    text = "".join(page.read_text(encoding="utf-8") for page in PAGES)
+    assert sorted(re.findall(r"^::: jaxlm\.(\S+)$", text, re.MULTILINE)) == sorted(PUBLIC)
+
+
+def test_the_architecture_names_every_part_and_only_files_that_exist():
+    text = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
+    package = ROOT / "jaxlm"
+    parts = {path.stem for path in package.iterdir() if not path.name.startswith("__")}
+    assert parts - {"py"} == set(re.findall(r"^\| `(\w+)` \|", text, re.MULTILINE))
+    files = [path for folder in (package, ROOT / "tests") for path in folder.rglob("*.*")]
+    for name in re.findall(r"`(?:jaxlm/)?([\w/]+\.(?:py|ll))`", text):
+        assert any(path.match(name) for path in files), name
 
 
 def test_the_run_command_passes_its_checks_and_importing_changes_no_setting():

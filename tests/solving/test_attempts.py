@@ -17,11 +17,6 @@ X = np.geomspace(1, 100, 20)
 POWERS = np.array([[3, 1.2, 5], [8, -0.7, 10]])
 
 
-@pytest.fixture(params=["auto", "xla"])
-def backend(request, monkeypatch):
-    monkeypatch.setenv("JAXLM_BACKEND", request.param)
-
-
 def power_law(p):
     return p[0] * X.astype(p.dtype) ** p[1] + p[2]
 

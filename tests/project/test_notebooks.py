@@ -1,19 +1,18 @@
 """Each notebook runs, and its own assertions hold."""
 
-from pathlib import Path
 
-import nbclient
-import nbformat
 import pytest
 
-from tests.problems.data import MissingData, data_file
+from ..common import ROOT
+from ..problems.data import MissingData, data_file
 
-FOLDER = Path(__file__).parent
+FOLDER = ROOT / "docs" / "notebooks"
+pytestmark = pytest.mark.slow
 
 
 @pytest.mark.parametrize("name", sorted(path.stem for path in FOLDER.glob("*.ipynb")))
-def test_notebook(name, monkeypatch, tmp_path):
-    monkeypatch.setenv("JAXLM_CACHE_DIR", str(tmp_path))
+def test_notebook(name, monkeypatch):
+    nbclient, nbformat = map(pytest.importorskip, ["nbclient", "nbformat"])
     if name == "diffusion_mri":
         try:
             scan = data_file("voxels", "dipy_small_64D.npz")
