@@ -23,7 +23,7 @@ from ._solver.published.line_search import LineSearchLM
 from ._solver.published.two_step import TwoStepLM
 from ._sparse.solver import Sparse
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "CG",
     "GMRES",
