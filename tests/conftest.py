@@ -28,6 +28,8 @@ def pytest_addoption(parser):
 
 @pytest.hookimpl(trylast=True)
 def pytest_collection_modifyitems(config, items):
+    if os.environ.get("JAXLM_BACKEND") == "xla":  # These choose their own back ends.
+        items[:] = [item for item in items if "backend" not in item.fixturenames]
     items[:] = items[:: config.getoption("every")]
     gc.freeze()  # so that no later collection goes through the imported modules
 
@@ -64,7 +66,8 @@ def unoptimised_kernels(request, monkeypatch):
         monkeypatch.setattr("jaxlm._backends.native.runtime.plans.optimisation_level", level)
 
 
-@pytest.fixture(params=["native", "xla"])
+# XLA takes several times as long to compile.
+@pytest.fixture(params=["native", pytest.param("xla", marks=pytest.mark.slow)])
 def backend(request, monkeypatch):
     monkeypatch.setenv("JAXLM_BACKEND", request.param)
 

@@ -113,6 +113,7 @@ def global_fit(y, t):
     return jaxlm.least_squares(fn, start, linear_solver=jaxlm.Sparse())
 
 
+@pytest.mark.slow
 def test_a_float32_program_for_a_tpu_holds_no_float64():
     slope = jax.jit(jax.grad(lambda *data: global_fit(*data).x[1][0]))
     with jax.enable_x64(False):
@@ -120,7 +121,8 @@ def test_a_float32_program_for_a_tpu_holds_no_float64():
         assert "f64" not in traced.lower(lowering_platforms=("tpu",)).as_text()
 
 
-@pytest.mark.parametrize("offset", [slow_unless(False, 0), 3])
+@pytest.mark.slow
+@pytest.mark.parametrize("offset", [0, 3])
 def test_blocks_are_eliminated_accurately_without_float64(offset, monkeypatch):
     """At the larger offset, J has a condition number of 2e4, and JᵀJ is singular in float32."""
     monkeypatch.setattr(hardware, "_CPU", replace(hardware._CPU, has_float64=False))

@@ -115,6 +115,7 @@ def test_a_new_batch_size_reuses_the_kernel(work, monkeypatch):
     assert work.count("emit") == work.count("compile") == 1
 
 
+@pytest.mark.slow
 def test_whatever_changes_a_program_changes_its_key(monkeypatch):
     def with_slope(slope):
         function = jax.custom_jvp(lambda x: x)
@@ -171,6 +172,7 @@ def test_processes_that_start_at_once_share_a_folder_until_the_source_changes(tm
     assert "2.0000 compiled" in output_of(edited)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("damage", ["truncated", "altered", "swapped"])
 def test_a_damaged_entry_costs_one_compilation(damage, work, kernel_cache):
     def compiles():

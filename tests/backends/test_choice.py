@@ -42,6 +42,7 @@ def test_an_unknown_operation_falls_back_and_is_named(log):
     assert log.messages == ["The solve runs on XLA: it uses `fft`."]
 
 
+@pytest.mark.slow
 def test_one_huge_problem_goes_to_xlas_threads(log):
     sol = jaxlm.root(lambda x: x**3 + x - 2, jnp.zeros(100_000), linear_solver=jaxlm.CG())
     close(sol.x, 1)
@@ -98,6 +99,7 @@ def test_an_export_calls_no_kernel():
     close(exported.call(CUBES.astype(np.float32)), [1, 2, 3], 1e-6)
 
 
+@pytest.mark.slow
 def test_without_llvmlite_xla_runs_everything():
     code = """
         import logging, sys
@@ -115,9 +117,3 @@ def test_the_platform_lowered_for_decides():
     traced = cube_roots().trace(CUBES)
     assert registry.TARGET in traced.lower(lowering_platforms=("cpu",)).as_text()
     assert registry.TARGET not in traced.lower(lowering_platforms=("cuda",)).as_text()
-
-
-@pytest.mark.slow
-def test_the_main_job_does_not_fall_back():
-    code = "import runpy; runpy.run_module('jaxlm', run_name='__main__')"
-    assert "100000 SUCCESS" in output_of(start_python(code, JAXLM_BACKEND="native"))

@@ -28,6 +28,7 @@ def by_fft_if_negative(x):
     return lax.cond(x < 0, by_fft, lambda x: x**3, x)
 
 
+@pytest.mark.slow
 def test_members_that_take_the_branch_are_finished_by_xla(caplog, monkeypatch):
     caplog.set_level(logging.INFO, "jaxlm")
     sol = jax.jit(cube_roots(by_fft_if_negative, history=True, max_steps=80))(CUBES)

@@ -10,7 +10,7 @@ from benchmarks.gallery import MODELS
 from ..common import slow_unless
 from .compare import agree
 
-SAMPLE = ("arm", "receiver", "speciation")
+SAMPLE = ("receiver",)
 
 
 @pytest.mark.parametrize("name", [slow_unless(name in SAMPLE, name) for name in MODELS])

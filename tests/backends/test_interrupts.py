@@ -60,6 +60,7 @@ solve(curves(2000))  # The process ends while this runs.
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("job", [COMPILING, SOLVING], ids=["compiling", "solving"])
 def test_a_process_survives_ctrl_c(job):
     assert "went on" in output_of(start_python(f"{PRELUDE}{job}print('went on')"))

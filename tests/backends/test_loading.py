@@ -139,6 +139,7 @@ def test_mach_o_kernels_pass_the_trial_and_a_later_process_skips_it(monkeypatch)
     probe.check_platform(apple())
 
 
+@pytest.mark.slow
 def test_a_frozen_program_is_not_started_again_for_a_trial(untested, monkeypatch):
     target = apple()
     monkeypatch.setattr(sys, "frozen", True, raising=False)

@@ -57,6 +57,7 @@ def test_a_parameter_from_a_newer_jax_means_xla_and_a_warning(name, monkeypatch)
         matches_xla(function, X)
 
 
+@pytest.mark.slow
 def test_jaxs_special_functions_stay_on_the_kernel():
     special = jax.scipy.special
     matches_xla(lambda a: (special.betaln(a * a, 20.0), special.log_ndtr(a)), X)

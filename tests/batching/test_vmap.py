@@ -61,6 +61,7 @@ def test_every_method_and_solver_with_history(options):
         close(ours, theirs)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [workloads.starts, workloads.dense, mcp.markets], ids=name_of)
 def test_uneven_larger_and_bounded_problems(make):
     fn, x0, data = make(BLOCK + 30)
@@ -77,6 +78,7 @@ def test_nested_batches_with_arguments_that_skip_levels():
     np.testing.assert_array_equal(grid.steps.ravel(), flat.steps)
 
 
+@pytest.mark.slow
 def test_control_flow_and_random_keys_in_a_residual():
     def fn(x, key):
         target = jax.lax.cond(
@@ -88,6 +90,7 @@ def test_control_flow_and_random_keys_in_a_residual():
     assert assert_like_solo(lambda key: jaxlm.root(fn, 1.0, (key,)), keys)[0].success.all()
 
 
+@pytest.mark.slow
 def test_verbose_prints_each_step_of_each_member_once(capsys):
     sol = jax.vmap(lambda y: fit(y, verbose=True))(curves(3))
     jax.effects_barrier()

@@ -28,6 +28,7 @@ def cube_by_loop(x):
     )[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("entry", [jaxlm.root, jaxlm.least_squares], ids=name_of)
 @pytest.mark.parametrize("function", [cube, cube_by_loop], ids=name_of)
 def test_one_mode_gives_both(entry, function):

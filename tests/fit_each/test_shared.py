@@ -10,7 +10,7 @@ import xarray as xr
 import jaxlm
 from jaxlm import fit_each
 
-from ..common import close, compilations, differences, slow_unless
+from ..common import close, compilations, differences
 from .curves import START, T, decay, noisy, ragged
 
 
@@ -40,7 +40,8 @@ def by_scipy(xs, ys, **options):
     return params[where], covariance[where[:, :, None], where[:, None]]
 
 
-@pytest.mark.parametrize("x64", [True, slow_unless(False, False)])
+@pytest.mark.slow
+@pytest.mark.parametrize("x64", [True, False])
 def test_both_kinds_of_error_with_curves_that_fail_alone(x64):
     xs, ys = ragged([0, 1, 8, 2, *range(5, 35)], k=1.3)
     ys[2][3] = np.nan

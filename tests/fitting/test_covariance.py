@@ -95,8 +95,9 @@ def test_a_matrix_too_large_to_hold_is_refused():
         jaxlm.covariance(decay, np.array(NOISY_FIT), of=[0])
 
 
-@pytest.mark.parametrize("x64", [slow_unless(False, True), False])
-@pytest.mark.parametrize("count", [6, slow_unless(False, 60)])
+@pytest.mark.slow
+@pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.parametrize("count", [6, 60])
 def test_a_free_gauge_spoils_no_distance_and_no_derivative(x64, count):
     """Six points go to the host. Sixty, each tied to the first three, are blocks."""
     i, j = np.triu_indices(count, 1)

@@ -146,6 +146,7 @@ def test_each_member_omits_its_own_points():
     assert np.isfinite(gradient).all() and not gradient[1, ~kept].any() and not gradient[2].any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{}, {"loss": "soft_l1", "f_scale": 0.1}, {"estimator": "poisson"}], ids=str
 )

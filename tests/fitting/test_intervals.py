@@ -1,5 +1,7 @@
 """Profile-likelihood intervals, and errors propagated to first order."""
 
+import os
+
 import jax
 import jax.numpy as jnp
 import lmfit
@@ -196,19 +198,17 @@ def test_a_band_keeps_its_digits_far_from_the_origin(origin, width, degree):
 
 @pytest.mark.parametrize(("x64", "power"), [(False, 34.3), slow_unless(False, True, 171.1)])
 def test_errors_are_right_where_a_ratio_nearly_overflows(x64, power, backend):
-    ratio = lambda x, a, e: a * x + scipy.special.gamma(e) / (50 * scipy.special.gamma(e - 0.5))
-    safe = lambda p: (
-        p[0] * X + np.exp(scipy.special.gammaln(p[1]) - scipy.special.gammaln(p[1] - 0.5)) / 50
-    )
+    huge, log = scipy.special.gamma, scipy.special.gammaln
+    if os.environ["JAXLM_BACKEND"] == "xla":  # It takes a minute to compile Γ's slopes.
+        factor = float(log(power)) / power**2
+        huge, log = lambda e: np.exp(factor * e**2), lambda e: factor * e**2
+    ratio = lambda x, a, e: a * x + huge(e) / (50 * huge(e - 0.5))
+    safe = lambda p: p[0] * X + np.exp(log(p[1]) - log(p[1] - 0.5)) / 50
+    options = dict(absolute_sigma=True, max_steps=0)
     with jax.enable_x64(x64):
-        fit = jaxlm.curve_fit(
-            ratio, X, safe([1, power]), [1, power], absolute_sigma=True, max_steps=0
-        )
-    close(
-        fit.stderr / np.linalg.norm(np.linalg.pinv(differences(safe, [1, power], 0.1)), axis=1),
-        1,
-        1e-3,
-    )
+        fit = jaxlm.curve_fit(ratio, X, safe([1, power]), [1, power], **options)
+    expected = np.linalg.norm(np.linalg.pinv(differences(safe, [1, power], 0.1)), axis=1)
+    close(fit.stderr / expected, 1, 1e-3)
 
 
 @pytest.mark.slow

@@ -90,6 +90,7 @@ OF_SERIES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", OF_SERIES)
 def test_a_series_means_what_it_does_in_scipy(name, backend):
     x, model = pd.Series(T)[::-1], OF_SERIES[name]

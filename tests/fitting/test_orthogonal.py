@@ -61,7 +61,8 @@ def test_pearsons_line_with_yorks_weights(x64):
     close(fit.chi_square / fit.dof, 1.4833, 1e-4)
 
 
-@pytest.mark.parametrize("x64", [False, slow_unless(False, True)])
+@pytest.mark.slow
+@pytest.mark.parametrize("x64", [False, True])
 def test_many_points_match_odrpack(x64):
     x, y = measured(3000)
     with jax.enable_x64(x64):
@@ -217,7 +218,8 @@ def test_falling_lines_from_the_default_start_are_demings(backend):
     close(fits.params[:, 0], [v / u for u, v in axes], 1e-6)
 
 
-@pytest.mark.parametrize("x64", [False, slow_unless(False, True)])
+@pytest.mark.slow
+@pytest.mark.parametrize("x64", [False, True])
 def test_a_point_at_zero_under_a_power(x64):
     model, x = lambda x, a, n, c: a * x**n + c, np.linspace(0, 4, 12)
     truths = np.array([[2, 0.5, 1], [2, 0.5, 1], [2, 1.5, 1]])

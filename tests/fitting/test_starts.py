@@ -31,6 +31,7 @@ def test_awkward_units_and_local_minima(name):
     assert fit.success and fit.chi_square <= np.sum((model(x, *truth) - y) ** 2)
 
 
+@pytest.mark.slow
 def test_a_search_in_float32_keeps_to_bounds_and_fixed_values_and_repeats_itself():
     (model, t, truth), y = awkward.CURVES["tone"], awkward.noisy("tone")
     options = {"bounds": ([0, 0, 0, 0], [np.inf, 4e4, 2 * np.pi, 9]), "fixed": {"c": 2.5}}

@@ -74,6 +74,7 @@ def _singular(x):
     return jnp.expm1(x.sum()) * jnp.array([1, 2.0]) + x.sum() ** 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("fn", "direction"), [(_regular, (1, 0.5)), (_singular, (1, 1))])
 @pytest.mark.parametrize(
     ("method", "order"),

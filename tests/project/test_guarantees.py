@@ -182,12 +182,14 @@ def test_units_and_a_bad_member_change_no_answer(feature, dtype, seed):
     close(x[~is_bad], closed_form(feature, points)[~is_bad], 10 * np.finfo(dtype).eps ** 0.5)
 
 
+@pytest.mark.slow
 def test_no_tracer_leaks():
     solve = lambda c: jaxlm.root(lambda x: x**2 - c, 1.0).x
     with jax.checking_leaks():
         assert jax.eval_shape(jax.vmap(jax.grad(solve)), jnp.ones(2)).shape == (2,)
 
 
+@pytest.mark.slow
 def test_nothing_is_promoted_implicitly():
     def everything(c):
         x0, times = jnp.ones(2, c.dtype), np.arange(4, dtype=np.float32)

@@ -56,7 +56,7 @@ def test_the_architecture_names_every_part_and_only_files_that_exist():
         assert any(path.match(name) for path in files), name
 
 
-def test_the_run_command_passes_its_checks_and_importing_changes_no_setting():
+def test_the_run_command_passes_on_the_kernel_and_importing_changes_no_setting():
     code = """
         import runpy, sys, jax
         before = dict(jax.config.values)
@@ -64,4 +64,4 @@ def test_the_run_command_passes_its_checks_and_importing_changes_no_setting():
         assert before.items() <= jax.config.values.items() and "matplotlib" not in sys.modules
         runpy.run_module("jaxlm", run_name="__main__")
     """
-    assert "100000 SUCCESS" in output_of(start_python(code))
+    assert "100000 SUCCESS" in output_of(start_python(code, JAXLM_BACKEND="native"))

@@ -1,6 +1,5 @@
 """Each notebook runs, and its own assertions hold."""
 
-
 import pytest
 
 from ..common import ROOT

@@ -103,6 +103,7 @@ def test_the_gradient_with_an_exact_preconditioner_keeps_the_smooth_part():
     np.testing.assert_allclose([value / 10, slope], PARABOLA.mean(), rtol=1e-2)
 
 
+@pytest.mark.slow
 def test_where_cg_runs_out_of_iterations_nothing_is_silently_wrong():
     """The normal equations have a condition number of 10¹⁰, in float32."""
 

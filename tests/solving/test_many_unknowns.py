@@ -41,6 +41,7 @@ def test_a_layer_and_its_gradient_in_shared_weights(size, dtype, backend):
     close(gradient, (slopes * adjoints).T @ z, 10 * tol)
 
 
+@pytest.mark.slow
 def test_the_gradient_of_a_shared_matrix_has_no_copy_for_each_member():
     weights, inputs = models.layer_inputs(12, 7)
 

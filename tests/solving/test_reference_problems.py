@@ -53,6 +53,7 @@ def test_an_unknown_that_stays_near_zero_fails_no_voxel_in_float32():
     assert workloads.solve_all(jaxlm.least_squares, fn)(x0, signal).success.all()
 
 
+@pytest.mark.slow
 def test_every_voxel_fits_as_well_as_with_scipy_and_has_a_gradient():
     fn, x0, signal = workloads.voxels(1000)
     solve = workloads.solve_all(jaxlm.least_squares, fn)

@@ -105,6 +105,7 @@ def bell(x, a, c, s):
     return a * jnp.exp(-((x - c) ** 2) / (2 * s**2))
 
 
+@pytest.mark.slow
 @PRECISIONS
 def test_a_model_that_has_underflowed_is_a_failure_with_advice(dtype):
     x = np.linspace(90, 110, 21, dtype=dtype)
@@ -185,6 +186,7 @@ def test_an_arm_with_joint_limits_misses_no_more_targets_than_scipy():
     assert (jax.vmap(reach)(targets).cost > 1e-12).sum() <= 11  # what its trf misses
 
 
+@pytest.mark.slow
 @PRECISIONS
 @pytest.mark.parametrize("name", ["slow decay", "power and offset", "logistic", "lorentzian"])
 def test_no_success_from_a_careless_start_is_in_a_valley_or_on_a_plateau(name, dtype):

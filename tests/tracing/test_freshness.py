@@ -99,6 +99,7 @@ def test_updated_weights_of_a_module_with_an_integer_field():
         solved(jaxlm.root(Layer(jnp.full(3, weight), 3), jnp.zeros(3)), 1 / weight)
 
 
+@pytest.mark.slow
 def test_old_programs_are_freed(monkeypatch):
     def live():
         gc.collect()

@@ -88,6 +88,7 @@ def test_checkify_reaches_functions_that_solve_nothing():
     close(variance, 1 / 16)
 
 
+@pytest.mark.slow
 def test_a_debug_check_is_silent_without_checkify():
     def fn(x, c):
         checkify.debug_check(c > 0, "c is negative")
@@ -133,6 +134,7 @@ def test_a_key_among_the_unknowns_is_refused():
         jaxlm.least_squares(lambda p: p["w"] - 1, {"w": 0.0, "key": jax.random.key(0)})
 
 
+@pytest.mark.slow
 def test_members_may_have_their_own_bcoo_matrices():
     dense = np.random.default_rng(0).uniform(1, 2, (5, 3, 2)) * [[1, 0], [0, 1], [1, 1]]
     dense[2] *= [1, 1e3]

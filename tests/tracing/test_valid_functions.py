@@ -102,6 +102,7 @@ def test_a_transfer_guard_allows_constants_and_bounds():
     solved(sol, [3, 3.5])
 
 
+@pytest.mark.slow
 def test_batched_leaves_multiprocessing_alone():
     code = """
         import multiprocessing, numpy, jaxlm
