@@ -3,7 +3,6 @@
 import ctypes
 import shutil
 import subprocess
-import tempfile
 from functools import cache
 from pathlib import Path
 
@@ -18,22 +17,22 @@ _FLAGS = {
 
 @cache
 def _library(source):
+    """It is built once, as the benchmarks start many processes, and Eigen takes a minute."""
     compiler, *flags = _FLAGS[source].split()
-    if not shutil.which(compiler):
-        return None
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(__file__).with_name(source)
+    path, folder = Path(__file__).with_name(source), Path(__file__).parents[1] / "build"
+    code, library = (folder / f"{path.stem}.{suffix}" for suffix in ("o", "so"))
+    if not library.exists() or library.stat().st_mtime < path.stat().st_mtime:
         # Code that links to Ceres must align its matrices as that library does.
         processor, libraries = ("-march=native", ["-lmvec", "-lm"])
         if source == "bundle.cc":
             processor, libraries = "-mtune=native", ["-lceres", "-lglog"]
-        build = [compiler, *flags, "-O3", processor, "-fPIC", "-c", path, "-o", "peer.o"]
+        build = [compiler, *flags, "-O3", processor, "-fPIC", "-c", path, "-o", code]
         # Linked without -ffast-math, which would change the rounding mode of the whole process.
-        link = [compiler, "-shared", "peer.o", "-o", "peer.so", *libraries]
-        for command in (build, link):
-            if subprocess.run(command, cwd=folder).returncode:
-                return None
-        return ctypes.CDLL(f"{folder}/peer.so")
+        link = [compiler, "-shared", code, "-o", library, *libraries]
+        folder.mkdir(exist_ok=True)
+        if not shutil.which(compiler) or any(subprocess.run(c).returncode for c in (build, link)):
+            return None
+    return ctypes.CDLL(str(library))
 
 
 def _fitter(source, workload, *options):
