@@ -16,11 +16,12 @@ _FLAGS = {
 
 
 @cache
-def _library(source):
+def _library(source, model=None):
     """It is built once, as the benchmarks start many processes, and Eigen takes a minute."""
     compiler, *flags = _FLAGS[source].split()
+    flags += [f"-DWORKLOAD={model}"] if model else []
     path, folder = Path(__file__).with_name(source), Path(__file__).parents[1] / "build"
-    code, library = (folder / f"{path.stem}.{suffix}" for suffix in ("o", "so"))
+    code, library = (folder / f"{model or path.stem}.{suffix}" for suffix in ("o", "so"))
     if not library.exists() or library.stat().st_mtime < path.stat().st_mtime:
         # Code that links to Ceres must align its matrices as that library does.
         processor, libraries = ("-march=native", ["-lmvec", "-lm"])
@@ -35,9 +36,7 @@ def _library(source):
     return ctypes.CDLL(str(library))
 
 
-def _fitter(source, workload, *options):
-    function = getattr(_library(source), f"fit_{workload}", None)
-
+def _fitter(function, *options):
     def fit(x0, data):
         x = np.empty_like(x0)
         pointers = (ctypes.c_void_p(array.ctypes.data) for array in (x0, data, x))
@@ -48,11 +47,12 @@ def _fitter(source, workload, *options):
 
 
 def tiny_solver(workload):
-    return _fitter("tiny.cc", workload)
+    model = {"spots": "Spot", "decay": "Decay", "camera": "Camera"}.get(workload)
+    return model and _fitter(getattr(_library("tiny.cc", model), "fit", None))
 
 
 def bare_c(workload, evaluations):
-    return _fitter("spots.c", workload, evaluations)
+    return _fitter(getattr(_library("spots.c"), f"fit_{workload}", None), evaluations)
 
 
 def ceres_bundle(cameras, points, pixels, start):

@@ -47,7 +47,10 @@ struct Camera {
     }
 };
 
-template <class Model> void fit(long count, const double *starts, const double *data, double *out) {
+// Each model is built alone, with -DWORKLOAD=name. Together they would exhaust GCC's budget for inlining.
+using Model = WORKLOAD;
+
+extern "C" void fit(long count, const double *starts, const double *data, double *out) {
     using Function = ceres::TinySolverAutoDiffFunction<Model, Model::M, Model::N>;
     using Vector = Eigen::Matrix<double, Model::N, 1>;
     ceres::TinySolver<Function> solver;
@@ -57,10 +60,4 @@ template <class Model> void fit(long count, const double *starts, const double *
         solver.Solve(Function(model), &x);
         Eigen::Map<Vector>(out + i * Model::N) = x;
     }
-}
-
-extern "C" {
-void fit_spots(long count, const double *x0, const double *y, double *x) { fit<Spot>(count, x0, y, x); }
-void fit_decay(long count, const double *x0, const double *y, double *x) { fit<Decay>(count, x0, y, x); }
-void fit_camera(long count, const double *x0, const double *y, double *x) { fit<Camera>(count, x0, y, x); }
 }
