@@ -34,7 +34,8 @@ class Analysis:
     """Of a symmetric pattern whose factor has about `nnz` entries."""
 
     def __init__(self, pattern: Any, nnz: int) -> None:
-        lower: Any = sparse.tril(pattern, format="csc").sorted_indices().tocoo()
+        lower: Any = sparse.csc_array(sparse.tril(pattern))
+        lower = lower.sorted_indices().tocoo()
         self._places, self._nnz = (lower.row.astype(int), lower.col.astype(int)), nnz
         self._matrix = cvxopt().spmatrix(1.0, *self._places, pattern.shape)
         self._spare: list[Any] = []  # The factors that nothing holds any more keep their analysis.
