@@ -49,7 +49,7 @@ ACCURACY = {
 
 def stated_error(name):
     """From the table in the docs, so that it says what these tests hold."""
-    page = (ROOT / "docs" / "backends.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs" / "reference" / "backends.md").read_text(encoding="utf-8")
     (most,) = re.findall(rf"^\|.*`{name}`(?:,[^|]*| )\| (\d+)", page, re.MULTILINE)
     return int(most)
 
