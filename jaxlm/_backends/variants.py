@@ -58,7 +58,7 @@ def with_second_try(program: Program) -> Any:
 
     # A sharded batch is lowered inside a `shard_map`, but its program was traced outside.
     types = input_types(program.jaxpr)
-    meshes = (aval.sharding.mesh for aval in types if aval.sharding.mesh.explicit_axes)
+    meshes = (aval.sharding.mesh for aval in types if not aval.sharding.mesh.empty)
     with jax.sharding.use_abstract_mesh(next(meshes, jax.sharding.get_abstract_mesh())):
         return jax.make_jaxpr(guarded)(*types)
 
