@@ -33,9 +33,9 @@ def corrected(
     def correct(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         count, x, last = carry
         gradient = gradient_with_value_at(problem, point, x)
-        gradient += step.damping * point.scaled(problem.difference(x, point.x))
+        gradient += step.damping * point.scaled(x - point.x)
         correction, _ = solve_again(problem, point, step, gradient)
-        moved, size = problem.retract(x, point.unscaled(correction)), length(correction)
+        moved, size = x + point.unscaled(correction), length(correction)
         moved = moved if box is None else jnp.clip(moved, *box)
         return count + 1, jnp.where(size <= last, moved, x), jnp.where(size <= last, size, 0)
 

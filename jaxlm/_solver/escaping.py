@@ -50,7 +50,7 @@ class EscapingSteps(Algorithm):
         def jump() -> Array:
             reach = _JUMP_GROWTH ** (memory.jumps + 1) / nonzero_or_one(jnp.max(inner.column_norms))
             move = -reach * problem.unweighted.fn(point.x)
-            return problem.project(problem.retract(point.x, move))
+            return problem.project(point.x + move)
 
         x = rarely(jumping, jump, proposal.x)
         no, count = jnp.bool_(False), proposal.evaluations + 1

@@ -60,7 +60,7 @@ class Bundle(NamedTuple):
         With more, the trials could skip the lengths that reveal a kink.
         """
         radius = _RADIUS + 256 * problem.eps * point.residual_scale  # well beyond the rounding of x
-        distance = jnp.sum(jnp.abs(point.scaled(problem.difference(trial.x, point.x)))) / radius
+        distance = jnp.sum(jnp.abs(point.scaled(trial.x - point.x))) / radius
         is_near = trial.finite & (distance <= jnp.where(self.samples > 0, _WIDENING, 1))
         sampled = partial(self._sampled, problem, point, trial, accepted)
         usual = self._replace(samples=jnp.where(accepted & ~is_near, 0, self.samples))
@@ -74,7 +74,7 @@ class Bundle(NamedTuple):
 
     def _sampled(self, problem: Problem, point: Point, trial: Point, accepted: Array) -> "Bundle":
         """If the gradient jumps between the two, the plane of the point that is left joins it."""
-        move = problem.difference(trial.x, point.x)
+        move = trial.x - point.x
         step, beyond = point.scaled(move), point.gradient_at(trial)
         smooth = _STEEPEST_SMOOTH * jnp.sum(jnp.abs(step)) + 16 * problem.eps * point.residual_scale
         is_new = jnp.max(jnp.abs(beyond - point.scaled_gradient)) > smooth
@@ -84,8 +84,8 @@ class Bundle(NamedTuple):
 
         left, here = select(accepted, point, trial), jnp.where(accepted, trial.x, point.x)
         gradient = left.scaled_gradient * left.column_norms
-        height = left.norm + gradient @ problem.difference(here, left.x)
-        heights = self.heights + self.gradients @ problem.difference(here, point.x)
+        height = left.norm + gradient @ (here - left.x)
+        heights = self.heights + self.gradients @ (here - point.x)
         gradients = jnp.concatenate([gradient[None], self.gradients[:-1]])
         longer = Bundle(gradients, jnp.concatenate([height[None], heights[:-1]]), self.samples + 1)
         return select(is_new, longer, self._replace(heights=heights))
@@ -105,7 +105,7 @@ class Bundle(NamedTuple):
         predicted = predicted_reduction(scaled, weights @ gradients, step.damping)
         predicted += 2 * weights @ gaps
         is_minimum = step.undamped & (predicted <= 4 * rounding + problem.eps**0.75)
-        x = problem.retract(point.x, point.unscaled(jnp.where(is_minimum, 0, scaled)))
+        x = point.x + point.unscaled(jnp.where(is_minimum, 0, scaled))
         return problem.project(x), jnp.where(is_minimum, 0, predicted)
 
 

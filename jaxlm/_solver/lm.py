@@ -120,7 +120,7 @@ class DefaultSteps(Algorithm):
             is_last &= ~point.is_flat | (memory.steps > 3)
         proposal = Proposal(
             x=x,
-            move=problem.difference(x, point.x),
+            move=x - point.x,
             predicted=predicted,
             damping=damping,
             undamped=undamped,
@@ -264,7 +264,7 @@ def _gain(problem: Problem, point: Point, proposal: Proposal, trial: Point) -> t
     gradients = point.scaled_gradient, point.gradient_at(trial)
     before, after = (jnp.sum(jnp.square(jnp.where(is_free, g, 0))) for g in gradients)
     by_slopes = ~is_measurable & (jnp.square(before) <= rounding)
-    actual = jnp.where(by_slopes, -sum(slopes_along(problem, point, trial)), actual)
+    actual = jnp.where(by_slopes, -sum(slopes_along(point, trial)), actual)
     ratio = gain_ratio(actual, proposal.predicted)
     # Where F is rounded more coarsely than its terms show, the slopes could accept short steps for
     # ever. So such a step must have a good ratio, or shrink the gradient.
@@ -291,7 +291,7 @@ def _off_flat_point(problem: Problem, point: Point, x: Array, steps: Array) -> A
     if problem.bounds is not None:
         lowers = jnp.where(lowers, point.x > problem.bounds[0], point.x == problem.bounds[1])
     size = _FLAT_MOVE * nonzero_or_one(problem.scale(point.x))
-    moved = problem.retract(point.x, jnp.where(lowers, -size, size))
+    moved = point.x + jnp.where(lowers, -size, size)
     return jnp.where(point.is_flat, problem.project(moved), x)
 
 

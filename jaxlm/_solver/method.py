@@ -90,9 +90,9 @@ def reduction(point: Point, trial: Point) -> Array:
     return jnp.where(trial.finite, (1 - ratio) * (1 + ratio), -jnp.inf)
 
 
-def slopes_along(problem: Problem, point: Point, trial: Point) -> tuple[Array, Array]:
+def slopes_along(point: Point, trial: Point) -> tuple[Array, Array]:
     """The slope of the cost at each end of a step. Their sum is about -`reduction`."""
-    step = point.scaled(problem.difference(trial.x, point.x))
+    step = point.scaled(trial.x - point.x)
     far = point.gradient_at(trial) * safe_divide(trial.norm, point.norm)
     return jnp.sum(point.scaled_gradient * step), jnp.sum(far * step)
 

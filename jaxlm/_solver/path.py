@@ -83,7 +83,7 @@ class Path(NamedTuple):
 def _noise(problem: Problem, old: Point, trial: Point, noise: Array, has_failed: Array) -> Array:
     """The noise in ĝ. It is measured by a failed trial that the slopes can't explain."""
     actual, rounding = reduction(old, trial), problem.cost_rounding(old)
-    near, far = slopes_along(problem, old, trial)
+    near, far = slopes_along(old, trial)
     has_jumped = jnp.abs(actual) > _JUMP * (jnp.abs(near) + jnp.abs(far))
     noise = jnp.where((actual > rounding) & ~has_jumped, 0, noise)
 
@@ -94,7 +94,7 @@ def _noise(problem: Problem, old: Point, trial: Point, noise: Array, has_failed:
         contradicts = is_downhill & (-(near + far) - 2 * actual > rounding)  # by the trapezium rule
         in_slopes = jnp.where(contradicts, _SLOPE_ERROR + problem.eps**0.5 * old.residual_scale, 0)
         # A longer step may have crossed a steep part of a smooth cost.
-        move = jnp.abs(problem.difference(trial.x, old.x))
+        move = jnp.abs(trial.x - old.x)
         is_short = jnp.all(move <= _LARGEST_NOISE * old.sizes)
         # A step that removes ĝ² can't be seen beside a jump of that fraction of the cost.
         jump = jnp.where(has_jumped & is_short & (-actual > rounding), -actual, 0)

@@ -1,4 +1,4 @@
-"""The problem as a method sees it: a merit to lower, a way to move, and the bounds."""
+"""The problem as a method sees it: a merit to lower, and the unknowns' sizes and bounds."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -65,7 +65,7 @@ class Problem:
         residual = WeightedResidual.of(self.unweighted, weights)
         return replace(self, residual=residual, row_weights=weights)
 
-    # The space of the unknowns. Apart from bounds, the method moves and measures x through these.
+    # The space of the unknowns. On manifolds x is in a chart, so a method always adds its moves.
 
     def centred(self, base: Array | None, x: Array) -> "Problem":
         """On manifolds, the problem in the chart that gives the point `base` the coordinates x."""
@@ -79,14 +79,6 @@ class Problem:
     def place(self, x: Array) -> Array:
         """The user's point, flattened, for the x at which the problem is `centred`."""
         return x if self.chart is None else self.chart.base
-
-    def retract(self, x: Array, move: Array) -> Array:
-        """Where a move from x ends."""
-        return x + move
-
-    def difference(self, end: Array, start: Array) -> Array:
-        """The move from `start` that ends at `end`."""
-        return end - start
 
     def scale(self, x: Array) -> Array:
         """The size of each unknown, which relative tolerances and rounding errors refer to."""

@@ -86,7 +86,7 @@ class Progress:
     def step_is_negligible(self) -> Array:
         """Whether it meets a tolerance, or can't change F, or promises less than the noise."""
         problem, point = self.problem, self.point
-        move = problem.difference(self.proposal.x, point.x)
+        move = self.proposal.x - point.x
         has_no_effect = jnp.all((move == 0) | (jnp.abs(point.scaled(move)) <= problem.eps**2))
         # Where the slopes are inexact, only a reduction that the cost can confirm is worth a step.
         unconfirmed = self.proposal.predicted <= problem.cost_rounding(point)
@@ -120,7 +120,7 @@ class Progress:
         close to a solution that is tiny and not zero.
         """
         problem, x = self.problem, self.point.x
-        end, move = problem.retract(x, self.proposal.move), jnp.abs(self.proposal.move)
+        end, move = x + self.proposal.move, jnp.abs(self.proposal.move)
         size = problem.scale(x)
         is_linear = (move < _LONGEST_LINEAR_STEP * size) & (problem.scale(end) < size)
         is_linear &= self.norm_ratio > _LEAST_LINEAR_RATIO

@@ -53,7 +53,7 @@ def damped_step(problem: Problem, point: Point, damping: Array, box: Box | None 
         scaled, unfinished, predicted = solver.minimize(
             problem.residual, point, factor, descent, None
         )
-        x = problem.retract(point.x, point.unscaled(scaled))
+        x = point.x + point.unscaled(scaled)
         if predicted is None:
             predicted = predicted_reduction(scaled, point.scaled_gradient, damping)
     else:
@@ -116,7 +116,7 @@ def _in_box(
     factor = jax.tree.map(jnp.zeros_like, shapes)
     first = _Round(jnp.int32(0), no, problem.active_set(point), zeros, no, zeros > 0, factor)
     last = short_loop(lambda r: ~r.settled & (r.number < _ACTIVE_SET_ROUNDS), next_round, first)
-    x = jnp.clip(problem.retract(point.x, point.unscaled(last.scaled)), lower, upper)
+    x = jnp.clip(point.x + point.unscaled(last.scaled), lower, upper)
     x = at_sides(last.active, lower, upper, x)  # Rounding must not leave it just inside.
     scaled = at_sides(last.active, low, high, jnp.clip(last.scaled, low, high))
     # The prediction takes the model's gradient to be zero, which it is only for the free unknowns.

@@ -65,7 +65,7 @@ class GradientSteps(GradientLM, Algorithm):
         step = damped_step(problem, point, diagonal)
         # The paper's model includes the damping term.
         expected = step.predicted - jnp.sum(diagonal * jnp.square(step.scaled))
-        move = problem.difference(step.x, point.x)
+        move = step.x - point.x
         proposal = Proposal(step.x, move, step.predicted, damping, step.undamped, ~moved)
         return proposal, memory._replace(expected=expected)
 

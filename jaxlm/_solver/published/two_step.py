@@ -79,8 +79,8 @@ class TwoStepSteps(TwoStepLM, Algorithm):
         for _ in range(self.corrections):
             gradient = gradient_with_value_at(problem, point, x)
             correction, predicted = solve_again(problem, point, step, gradient)
-            x, expected = problem.retract(x, point.unscaled(correction)), expected + predicted
-        move, count = problem.difference(step.x, point.x), jnp.int32(self.corrections)
+            x, expected = x + point.unscaled(correction), expected + predicted
+        move, count = step.x - point.x, jnp.int32(self.corrections)
         proposal = Proposal(x, move, step.predicted, damping, step.undamped, ~moved, count)
         return proposal, memory._replace(expected=expected)
 
