@@ -50,7 +50,7 @@ def sample_starts(key: Array, bounds: Any, count: int) -> Any:
         raise ValueError(
             "`bounds` must be finite to be sampled. Give the region where you expect solutions."
         )
-    dtype, count = layout.real_dtypes[-1], int(count)
+    dtype, count = layout.dtype, int(count)
     check_count("`count`", count, _MOST_STARTS, 40 * layout.size, "Draw them in several calls.")
     lower, upper = map(layout.spread, box)
 

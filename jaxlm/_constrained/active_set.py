@@ -6,11 +6,11 @@ settle it, the interior method supplies a better one.
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from .._linear.arithmetic import at_sides
+from .._linear.shapes import zeros_like_result
 from .._tracing.control import select
 from . import interior
 from .interior import Interior
@@ -52,8 +52,7 @@ def solve(program: QuadraticProgram, guess: Guess, most_damping: Array, share: A
         new = _rounds(program, last._replace(guess=guess._replace(multipliers=anew)), most_damping)
         return number + 1, inside, new._replace(guess=select(new.settled, new.guess, guess))
 
-    shapes = jax.eval_shape(_round, program, guess, most_damping)[0]
-    blank = jax.tree.map(jnp.zeros_like, shapes)._replace(guess=guess)
+    blank = zeros_like_result(_round, program, guess, most_damping)[0]._replace(guess=guess)
     first = jnp.int32(0), Interior.start(program), blank
     return lax.while_loop(lambda c: ~c[2].settled & (c[0] <= _GUESSES), attempt, first)[2]
 

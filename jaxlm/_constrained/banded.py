@@ -10,8 +10,7 @@ import numpy as np
 import scipy.sparse as sparse
 from jax import Array, lax
 
-from .._linear.arithmetic import reordered, summed_at, taken
-from .._linear.band import BandLU
+from .._linear.arithmetic import reordered, sparse_product, taken
 from .._linear.residual import VectorMap
 from .._sparse.bands import Band, narrowest_band
 from .._sparse.blocks import greedy_colours
@@ -78,15 +77,15 @@ class Banded:
 
     def hvp(self, vector: Array) -> Array:
         at = self.pattern.hessian
-        return summed_at(self.hessian * taken(vector, at.col), at.row, at.shape[0])
+        return sparse_product(self.hessian, vector, at.col, at.row, at.shape[0])
 
     def jvp(self, vector: Array) -> Array:
         at = self.pattern.jacobian
-        return summed_at(self.jacobian * taken(vector, at.col), at.row, at.shape[0])
+        return sparse_product(self.jacobian, vector, at.col, at.row, at.shape[0])
 
     def vjp(self, vector: Array, how: str = "add") -> Array:
         at = self.pattern.jacobian
-        return summed_at(self.jacobian * taken(vector, at.row), at.col, at.shape[1], how)
+        return sparse_product(self.jacobian, vector, at.row, at.col, at.shape[1], how)
 
     def column_maxima(self, weights: Array) -> Array:
         return self.vjp(weights, "max")
@@ -105,8 +104,7 @@ class Banded:
         weighted = own.jacobian * taken(weights, self.pattern.jacobian.row)
         terms = jnp.concatenate([own.hessian, taken(weighted, left) * taken(own.jacobian, right)])
         targets = np.append(band.target(places[at.row], places[at.col]), targets)
-        rows = summed_at(terms, targets, len(places) * (2 * band.reach + 1))
-        return _Condensed(self.pattern, rows.reshape(len(places), -1))
+        return _Condensed(self.pattern, band.summed(terms, targets))
 
 
 @jax.tree_util.register_dataclass
@@ -122,14 +120,11 @@ class _Condensed:
 
     def factor(self, added: Array) -> "_Condensed":
         """Without swaps, the pivots are all positive only if the matrix is positive definite."""
-        band = self.pattern.band
-        added = jnp.pad(reordered(added, band.order)[:, None], ((0, 0), (band.reach,) * 2))
-        return replace(self, rows=BandLU.of(self.rows + added, band.reach, swaps=False))
+        return replace(self, rows=self.pattern.band.factor(self.rows, added, swaps=False))
 
     @property
     def pivots(self) -> Array:
         return self.rows.pivots
 
     def solve(self, vector: Array) -> Array:
-        order = self.pattern.band.order
-        return reordered(self.rows.divide(reordered(vector, order)), np.argsort(order))
+        return self.pattern.band.divide(self.rows, vector)

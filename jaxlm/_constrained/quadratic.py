@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._linear.arithmetic import nonzero_or_one
+from .._linear.shapes import zeros_like_result
 
 _LEAST_CURVATURE = 1e-4  # of an unknown that nothing acts on yet, beside the largest
 _MOST_DRIFT = 0.05
@@ -91,7 +92,7 @@ class Newton(NamedTuple):
             new = cls(factor, weights, damping)
             return ~new.is_definite & (raised(damping) > damping), raised(damping), new
 
-        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(condensed.factor, diagonal))
+        blank = zeros_like_result(condensed.factor, diagonal)
         first = jnp.bool_(True), damping, cls(blank, weights, damping)
         return lax.while_loop(lambda carry: carry[0], attempt, first)[2]
 

@@ -46,9 +46,8 @@ class _Loop(NamedTuple):
 
 def run(pose: Pose, data: Any, settings: Settings, *shapes: Any) -> tuple[Found, Any]:
     """Solve `pose(data)`, whose `shapes` are the last arguments of `_blank_state`."""
-    rows = settings.limits.max_steps + 1 if settings.history else 1
     step, blank_state = partial(_step, pose, settings), partial(_blank_state, settings, *shapes)
-    return iterate("constrained solve", step, data, blank_state, rows, adapts=True)
+    return iterate("constrained solve", step, data, blank_state, settings.rows, adapts=True)
 
 
 def _step(pose: Pose, settings: Settings, data: Any, loop: _Loop, index: StepIndex) -> Outcome:
@@ -93,8 +92,8 @@ def _report(problem: Problem, loop: _Loop) -> tuple[Found, History]:
 
 def _blank_state(settings: Settings, count: int, pattern: Any, places: int | None) -> _Loop:
     """For `count` constraints, a sparse `pattern` if any, and on manifolds a point of `places`."""
-    base = jax.ShapeDtypeStruct((places,), settings.unknowns.real_dtypes[-1]) if places else None
-    dtype, size = hardware().widest(settings.unknowns.real_dtypes[-1]), settings.unknowns.size
+    base = jax.ShapeDtypeStruct((places,), settings.dtype) if places else None
+    dtype, size = hardware().widest(settings.dtype), settings.unknowns.size
     like: Any = partial(jax.ShapeDtypeStruct, dtype=dtype)
     x, rows, flags = like((size,)), like((count,)), like((size,), dtype=bool)
     dense = Dense(like((size, size)), like((count, size)))

@@ -38,7 +38,7 @@ def step_from(
 ) -> Step:
     """Each unknown moves by `radius`·`units` at most, and no multiplier exceeds `most`."""
     program, scales = _scaled(problem, point, units, radius, most)
-    guess, eps = _first_guess(problem, point, program, scales, was_elastic), problem.eps
+    guess, eps = _first_guess(problem, point, scales, was_elastic), problem.eps
     # Along a curved set of minima, the curvature is as negative as the slopes are unbalanced.
     unbalanced = jnp.max(jnp.abs(problem.projected_slopes(point)) * units)
     error = unbalanced / nonzero_or_one(jnp.max(units * (point.forces + point.absolute.hvp(units))))
@@ -57,10 +57,10 @@ def step_from(
     move = at_sides(jnp.where(solved.settled, bounds, 0), program.lower, program.upper, move)
     d = scales.unknowns * move
     values = point.values + point.matrices.jvp(d)
-    x = _end(problem, point, scales, program, move, bounds)
+    x = _end(problem, point, scales, move, bounds)
     if problem.constraints is not None:
         correction = _correction(program, solved, scales.rows * (values - problem.constraints(x)))
-        x = _end(problem, point, scales, program, move + correction, bounds)
+        x = _end(problem, point, scales, move + correction, bounds)
     x = jnp.where(jnp.all(jnp.isfinite(x)), x, point.x)  # `fn` never sees a failed factor's NaN.
     rise = jnp.sum(d * (point.gradient + point.matrices.hvp(d) / 2))
     length = jnp.max(jnp.abs(d) / (radius * units))
@@ -105,9 +105,7 @@ def _scaled(
     return program, _Scales(widths, size * rows, rows, settled)
 
 
-def _first_guess(
-    problem: Problem, point: Point, program: QuadraticProgram, scales: _Scales, was_elastic: Array
-) -> Guess:
+def _first_guess(problem: Problem, point: Point, scales: _Scales, was_elastic: Array) -> Guess:
     """A constraint with next to no multiplier is left out, so that curvature across it shows."""
     weak, multipliers = problem.eps**0.5, point.multipliers / nonzero_or_one(scales.multipliers)
     holds = (scales.rows > 0) & (problem.is_equality | (multipliers > weak))
@@ -126,14 +124,7 @@ def _correction(program: QuadraticProgram, solved: Solved, errors: Array) -> Arr
     return jnp.where(is_short & solved.settled, correction, 0)
 
 
-def _end(
-    problem: Problem,
-    point: Point,
-    scales: _Scales,
-    program: QuadraticProgram,
-    move: Array,
-    bounds: Array,
-) -> Array:
+def _end(problem: Problem, point: Point, scales: _Scales, move: Array, bounds: Array) -> Array:
     """Rounding must leave no unknown just inside a bound that holds it."""
     lower, upper, widths = problem.lower, problem.upper, scales.unknowns
     x = jnp.clip(point.x + widths * move, lower, upper)

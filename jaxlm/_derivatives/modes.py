@@ -62,4 +62,4 @@ def both_ways(function: OfLeaves, modes: Modes, matrix_free: bool) -> OfLeaves:
 
 def _flatten(arrays: list[Array]) -> tuple[Array, Callable[[Array], Any]]:
     layout = Layout.of([jnp.asarray(array) for array in arrays])
-    return ravel(arrays, layout.real_dtypes[-1]), layout.unravel
+    return ravel(arrays, layout.dtype), layout.unravel

@@ -124,7 +124,7 @@ def _changes(
         changes = motion.change(floats, x_change)
     else:  # `both_ways` takes one real array.
         layout = Layout.of(jax.eval_shape(floats, formulation, x))
-        dtype = layout.real_dtypes[-1]
+        dtype = layout.dtype
         changes = layout.unravel(motion.change(lambda *xs: ravel(floats(*xs), dtype), x_change))
     return masked(usable, x_change), [masked(usable, change) for change in changes]
 

@@ -13,6 +13,7 @@ from .._backends.debugging import float_tests
 from .._backends.lowering import compiled, has_kernel
 from .._backends.primitive import apply, apply_fast_path
 from .._derivatives.rule import differentiable
+from .._linear.shapes import zeros_like_result
 from .._problems.constrained import Constrained
 from .._problems.equations import Equations
 from .._problems.solve import as_solution, find, solve, solved
@@ -126,7 +127,7 @@ def _from_either(distances: Distances, starts: tuple[Array, Array]) -> FlatSolut
             (number == 0) | (found.usable & ~(best.usable & (old <= new))), found, best
         ), None
 
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(find, distances, own))
+    blank = zeros_like_result(find, distances, own)
     return jax.lax.scan(attempt, blank, jnp.arange(2))[0]
 
 

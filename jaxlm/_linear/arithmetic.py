@@ -52,6 +52,12 @@ def norm(vector: Array) -> Array:
     return scale * jnp.sqrt(jnp.sum(jnp.square(vector), axis=-1))
 
 
+def are_in_range(squares: Array) -> Array:
+    """Which sums of squares have lost no term to underflow, and are finite."""
+    limits = jnp.finfo(squares.dtype)
+    return (squares > limits.tiny / limits.eps**2) & (squares < limits.max)
+
+
 def at_sides(sides: Array, low: Array, high: Array, otherwise: Any) -> Array:
     """`low` where an active set is -1, and `high` where it is 1."""
     return jnp.where(sides < 0, low, jnp.where(sides > 0, high, otherwise))
@@ -89,3 +95,10 @@ def summed_at(terms: Array, places: Any, size: int, how: str = "add") -> Array:
     """Over the last axes, which are those of `places`, from zeros. `how` may be "max" too."""
     zeros = jnp.zeros((*terms.shape[: -places.ndim], size), terms.dtype).at[..., places]
     return getattr(zeros, how)(terms, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def sparse_product(
+    entries: Array, vector: Array, sources: Any, targets: Any, size: int, how: str = "add"
+) -> Array:
+    """Each entry times the vector at its source, summed at its target."""
+    return summed_at(entries * taken(vector, sources), targets, size, how)

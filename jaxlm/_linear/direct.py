@@ -1,4 +1,4 @@
-"""The two dense linear solvers."""
+"""The two dense linear solvers, and what the others that form J share with them."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -67,6 +67,17 @@ def damped_factor(
 def exceed_rounding(curvatures: Array) -> Array:
     """Whether pivots, or a damping, stand out from the rounding error of ĴᵀĴ."""
     return jnp.all(curvatures > _SAFE_PIVOT * jnp.finfo(curvatures.dtype).eps)
+
+
+class UnitColumnsSolver(Solver):
+    """One whose models have Ĵᵀ and F̂ for their `solver_data`."""
+
+    def linearize(self, residual: Residual, x: Array) -> LinearModel:
+        norms, unit = residual.unit_columns(x)
+        return LinearModel(x, norms[-1], norms[:-1], unit[:-1] @ unit[-1], (unit[:-1], unit[-1]))
+
+    def multiply(self, residual: Residual, model: LinearModel, vector: Array) -> Array:
+        return model.solver_data[0] @ (vector @ model.solver_data[0])
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from .arithmetic import diagonal, nonzero_or_one
-from .direct import Triangular, damped_factor
-from .model import LinearModel, Solver, Step
+from .direct import Triangular, UnitColumnsSolver, damped_factor
+from .model import LinearModel, Step
 from .residual import Residual
 
 
@@ -37,9 +37,7 @@ class _Factor(NamedTuple):
 
 
 @dataclass(frozen=True)
-class DualSolver(Solver):
-    """A model's `solver_data` is Ĵᵀ and F̂."""
-
+class DualSolver(UnitColumnsSolver):
     size: int  # of the residual
     matrix_free: bool  # whether derivatives can't afford a matrix with a row for each unknown
 
@@ -47,13 +45,6 @@ class DualSolver(Solver):
 
     def blank_data(self, x: Any) -> Any:
         return tuple(jax.ShapeDtypeStruct((*n, self.size), x.dtype) for n in (x.shape, ()))
-
-    def linearize(self, residual: Residual, x: Array) -> LinearModel:
-        norms, unit = residual.unit_columns(x)
-        return LinearModel(x, norms[-1], norms[:-1], unit[:-1] @ unit[-1], (unit[:-1], unit[-1]))
-
-    def multiply(self, residual: Residual, model: LinearModel, vector: Array) -> Array:
-        return model.solver_data[0] @ (vector @ model.solver_data[0])
 
     def factor(self, residual: Residual, model: LinearModel, damping: Array, free: Array) -> Any:
         least = jnp.min(jnp.where(free, damping, jnp.max(damping)))

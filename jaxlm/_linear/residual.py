@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from .._tracing.control import basis, occasionally, rarely, traced_once, with_strong_zeros
 from .._tracing.tangents import transposed_matrix
-from .arithmetic import diagonal, nonzero_or_one, norm, rescaled, safe_divide
+from .arithmetic import are_in_range, diagonal, nonzero_or_one, norm, rescaled, safe_divide
 
 T = TypeVar("T")
 VectorMap = Callable[[Array], Array]
@@ -108,7 +108,7 @@ class Residual:
 
     def correlations(self, x: Array) -> tuple[Array, Array]:
         """The norms of the columns of [J F], and the cosines between them."""
-        columns, limits = self.columns(x), jnp.finfo(x.dtype)
+        columns = self.columns(x)
         gram = jnp.inner(columns, columns)
 
         def with_scales() -> tuple[Array, Array]:
@@ -117,7 +117,7 @@ class Residual:
 
         # In float32, the square of a value in SI units can underflow. NaN is out of range too.
         squares = diagonal(gram)
-        in_range = (squares > limits.tiny / limits.eps**2) & (squares < limits.max)
+        in_range = are_in_range(squares)
         # With few residuals, a solve often ends on an exact zero, which needs no scales.
         exact = columns.shape[1] <= 2 * len(x) and jnp.all(columns[-1] == 0)
         in_range = jnp.all(in_range[:-1]) & (in_range[-1] | exact)

@@ -3,6 +3,7 @@
 from typing import Annotated, Any, get_type_hints
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -22,3 +23,8 @@ def blank(kind: Any, x: Any, **others: Any) -> Any:
     }
     hints = get_type_hints(kind, include_extras=True)
     return kind(**{name: others[name] if name in others else shapes[hints[name]] for name in hints})
+
+
+def zeros_like_result(function: Any, *args: Any) -> Any:
+    """What a loop or a branch holds before it has called the function."""
+    return jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *args))

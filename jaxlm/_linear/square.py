@@ -9,8 +9,8 @@ from jax import Array, lax
 
 from .._tracing.control import rarely
 from .arithmetic import diagonal, taken
-from .direct import damped_factor, exceed_rounding
-from .model import LinearModel, Solver, Step
+from .direct import UnitColumnsSolver, damped_factor, exceed_rounding
+from .model import LinearModel, Step
 from .residual import Residual
 
 
@@ -54,20 +54,11 @@ class _Factor(NamedTuple):
 
 
 @dataclass(frozen=True)
-class SquareSolver(Solver):
-    """A model's `solver_data` is Ĵᵀ and F̂."""
-
+class SquareSolver(UnitColumnsSolver):
     favours_newton = True
-
-    def linearize(self, residual: Residual, x: Array) -> LinearModel:
-        norms, unit = residual.unit_columns(x)
-        return LinearModel(x, norms[-1], norms[:-1], unit[:-1] @ unit[-1], (unit[:-1], unit[-1]))
 
     def vjp(self, residual: Residual, model: LinearModel, vector: Array) -> Array:
         return model.solver_data[0] @ vector
-
-    def multiply(self, residual: Residual, model: LinearModel, vector: Array) -> Array:
-        return model.solver_data[0] @ (vector @ model.solver_data[0])
 
     def factor(self, residual: Residual, model: LinearModel, damping: Array, free: Array) -> Any:
         rows, is_undamped = model.solver_data[0], jnp.all(free) & ~exceed_rounding(jnp.max(damping))

@@ -119,7 +119,7 @@ class Constrained(Equations):
 
     def evaluate(self, at: Array, multipliers: Array, is_exact: Array) -> Point:
         """The user's functions run in their own type, and the point has that of its arguments."""
-        narrow, wide, size = self.settings.unknowns.real_dtypes[-1], at.dtype, len(at)
+        narrow, wide, size = self.settings.dtype, at.dtype, len(at)
         x, y, is_exact = at.astype(narrow), multipliers.astype(narrow), is_exact | self.is_scalar
         if self.pattern is not None:
             function = partial(self.stationarity, multipliers=y, is_exact=is_exact)

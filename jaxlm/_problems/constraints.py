@@ -94,7 +94,7 @@ def constrained(
     is_scalar: bool = False,
 ) -> Constrained:
     settings, loss = objective.settings, objective.loss
-    dtype, unknowns = settings.unknowns.real_dtypes[-1], settings.unknowns.size
+    dtype, unknowns = settings.dtype, settings.unknowns.size
     multipliers0 = as_multipliers(eq, ineq, multipliers0, dtype)
     size = unknowns + Layout.of(multipliers0).size
     chart = objective.chart

@@ -35,7 +35,7 @@ class Equations(Formulation):
         if self.loss is None:
             return super().linearizable()
         plain = Residual(self.value, modes, bounds=self.bounds)
-        scale = jnp.asarray(self.loss.f_scale, self.settings.unknowns.real_dtypes[-1])
+        scale = jnp.asarray(self.loss.f_scale, self.settings.dtype)
         weights = self.loss.weights
         return RobustResidual(self.residual, modes, plain, scale, weights, strong_zeros=True)
 
@@ -94,7 +94,7 @@ def pose(
     bounds = in_coordinates(chart, bounds) if chart and bounds else bounds
     function, jac, preconditioner = trace_user(fn, x0, args, options)
     values = function.code.values(options.has_aux)
-    loss = as_losses(loss, f_scale, loss_axis, values, unknowns.real_dtypes[-1])
+    loss = as_losses(loss, f_scale, loss_axis, values, unknowns.dtype)
     others = [chart and chart.retract, *(loss.functions if loss else ())]
     shape = unknowns, values.size
     settings = options.settings(function, others, *shape, needs_root, bool(bounds), solves=solves)

@@ -148,7 +148,7 @@ class Options:
 
     def attached(self, formulation: Posed) -> Posed:
         """With the numbers that are data. A new `damping0` then needs no new compilation."""
-        dtype = formulation.settings.unknowns.real_dtypes[-1]
+        dtype = formulation.settings.dtype
         data = {name: _as_data(name, value, dtype) for name, value in self.traced.items()}
         if self.damping0 is not None and "damping0" not in data:
             data["damping0"] = dtype.type(self.damping0)
@@ -218,7 +218,7 @@ class Options:
     def _solver(self, modes: Modes, layout: Layout, size: int, is_square: bool) -> Solver:
         """The linear solver. A preconditioner is left out: it is traced, and travels as data."""
         solver, unknowns = self.linear_solver, layout.size
-        itemsize = layout.real_dtypes[-1].itemsize
+        itemsize = layout.dtype.itemsize
         is_wide = solver is None and unknowns > max(_FEW_UNKNOWNS, 2 * size)
         is_very_wide = (
             is_wide and modes.reverse and unknowns > max(_WIDE_UNKNOWNS, _WIDE_RATIO * size)

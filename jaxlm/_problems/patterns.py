@@ -120,7 +120,7 @@ def _detected(formulation: Formulation) -> Structure:
         return np.asarray(leaves[i], inputs[i].dtype)
 
     settings = formulation.settings
-    x = jax.ShapeDtypeStruct((settings.unknowns.size,), settings.unknowns.real_dtypes[-1])
+    x = jax.ShapeDtypeStruct((settings.unknowns.size,), settings.dtype)
     jaxpr = jax.make_jaxpr(residual)(program.unflatten(leaves), x)
     inputs: list[Any] = jaxpr.in_avals
     readers = [None if flag else partial(value, i) for i, flag in enumerate(traced)]

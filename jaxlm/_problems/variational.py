@@ -114,7 +114,7 @@ def solve_variational(
     _check_square(Layout.of(x0), function.code.values(options.has_aux))
     equalities = None if eq is None else trace("eq", eq, x0, args)
     inequalities = None if ineq is None else trace("ineq", ineq, x0, args)
-    dtype, inside = Layout.of(x0).real_dtypes[-1], float(isinstance(options.method, InteriorLM))
+    dtype, inside = Layout.of(x0).dtype, float(isinstance(options.method, InteriorLM))
     y, z = as_multipliers(equalities, inequalities, multipliers0, dtype, inside)
     if preconditioner is not None and Layout.of((y, z)).size:
         raise ValueError(

@@ -181,13 +181,13 @@ class Formulation(ABC):
     def flattened(self, x: Any) -> tuple[Self, Array]:
         """The problem with vectors for bounds, and x as a vector."""
         x = x if self.chart is None else self.chart.project(jax.lax.stop_gradient(x))
-        return self.with_flat_bounds().centred(ravel(x, self.settings.unknowns.real_dtypes[-1]))
+        return self.with_flat_bounds().centred(ravel(x, self.settings.dtype))
 
     def anywhere(self) -> Self:
         """With only the shapes of its chart's place."""
         if (chart := self.chart) is None:
             return self
-        sizes, dtype = (chart.points.size, chart.coordinates.size), chart.points.real_dtypes[-1]
+        sizes, dtype = (chart.points.size, chart.coordinates.size), chart.points.dtype
         base, origin = (jax.ShapeDtypeStruct((size,), dtype) for size in sizes)
         return replace(self, chart=replace(chart, base=base, origin=origin))
 

@@ -99,9 +99,8 @@ def run(
 
     On manifolds, a point of the user's has `places` entries.
     """
-    rows = settings.limits.max_steps + 1 if settings.history else 1
     advance, shapes = partial(_reported_step, pose), partial(_blank_state, settings, places)
-    return iterate("solve", advance, data, shapes, rows, adapts)
+    return iterate("solve", advance, data, shapes, settings.rows, adapts)
 
 
 def _reported_step(pose: Pose, data: Any, loop: LoopState, index: StepIndex) -> Outcome:
@@ -125,7 +124,7 @@ def _reported_step(pose: Pose, data: Any, loop: LoopState, index: StepIndex) -> 
 
 def _blank_state(settings: Settings, places: int | None) -> LoopState:
     """The shapes of a state."""
-    like = partial(jax.ShapeDtypeStruct, dtype=settings.unknowns.real_dtypes[-1])
+    like = partial(jax.ShapeDtypeStruct, dtype=settings.dtype)
     x, rows, scalar = like((settings.unknowns.size,)), like((settings.size,)), like(())
     criterion, misfits = Minimum(), None
     if settings.needs_root:

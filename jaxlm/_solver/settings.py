@@ -65,6 +65,15 @@ class Settings:
     complementary: bool = False  # whether row i pairs with the bounds of unknown i
 
     @property
+    def dtype(self) -> Any:
+        return self.unknowns.dtype
+
+    @property
+    def rows(self) -> int:
+        """Of the history."""
+        return self.limits.max_steps + 1 if self.history else 1
+
+    @property
     def equilibrates(self) -> bool:
         """Whether the equations are weighted from the start."""
         return self.scales_rows and self.method.is_complete

@@ -3,11 +3,11 @@
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .._linear.arithmetic import at_sides, safe_divide
+from .._linear.shapes import zeros_like_result
 from .._tracing.control import short_loop
 from .problem import Box, Point, Problem
 
@@ -112,8 +112,7 @@ def _in_box(
         return _Round(last.number + 1, settled, guess, scaled, unfinished, free, factor)
 
     no, zeros = jnp.bool_(False), jnp.zeros_like(point.x)
-    shapes = jax.eval_shape(partial(solver.factor, residual), point, damping, zeros > 0)
-    factor = jax.tree.map(jnp.zeros_like, shapes)
+    factor = zeros_like_result(partial(solver.factor, residual), point, damping, zeros > 0)
     first = _Round(jnp.int32(0), no, problem.active_set(point), zeros, no, zeros > 0, factor)
     last = short_loop(lambda r: ~r.settled & (r.number < _ACTIVE_SET_ROUNDS), next_round, first)
     x = jnp.clip(point.x + point.unscaled(last.scaled), lower, upper)

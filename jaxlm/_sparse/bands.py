@@ -1,11 +1,16 @@
-"""An order of the unknowns in which JᵀJ is a narrow band, and where its entries then lie."""
+"""An order of the unknowns in which JᵀJ is a narrow band, and its factor in that order."""
 
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sparse
+from jax import Array
+
+from .._linear.arithmetic import reordered, summed_at
+from .._linear.band import BandLU
 
 # With more diagonals of JᵀJ on each side, the host's supernodes are faster. A square J may have
 # twice as many, as it is mostly factored itself.
@@ -46,6 +51,19 @@ class Band:
     def target(self, row: np.ndarray, column: np.ndarray) -> np.ndarray:
         """Where an entry lies in `BandLU`'s rows, flattened."""
         return row * 2 * self.reach + self.reach + column
+
+    def summed(self, terms: Array, targets: np.ndarray) -> Array:
+        """The rows of the matrix that has these terms."""
+        size = len(self.order)
+        return summed_at(terms, targets, size * (2 * self.reach + 1)).reshape(size, -1)
+
+    def factor(self, rows: Array, added: Array, swaps: bool = True) -> BandLU:
+        """With `added` on the diagonal. That is in the user's order, like the vector below."""
+        added = jnp.pad(reordered(added, self.order)[:, None], ((0, 0), (self.reach,) * 2))
+        return BandLU.of(rows + added, self.reach, swaps)
+
+    def divide(self, factor: BandLU, vector: Array) -> Array:
+        return reordered(factor.divide(reordered(vector, self.order)), np.argsort(self.order))
 
     @cached_property
     def diagonals(self) -> Diagonals | None:

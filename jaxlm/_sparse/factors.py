@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import scipy.sparse as sparse
 
@@ -57,6 +58,11 @@ class HostFactors:
 
         name = f"{type(self).__name__}.{method} {self.structure.digest}"
         return call_host(name, run, like, *inputs)
+
+    def factored(self, entries: Any, *rest: Any) -> list[Any]:
+        """`factor`, on traced arrays."""
+        like = jax.ShapeDtypeStruct((), entries.dtype), jax.ShapeDtypeStruct((8,), np.uint32)
+        return self.call("factor", like, entries, *rest)
 
     def factor(self, *inputs: np.ndarray) -> tuple[Any, np.ndarray]:
         """About the least eigenvalue, by two rounds of inverse iteration; and a handle.

@@ -10,7 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._linear.arithmetic import nonzero_or_one, padded, reordered, safe_divide, summed_at, taken
+from .._linear.arithmetic import (
+    are_in_range,
+    nonzero_or_one,
+    padded,
+    reordered,
+    safe_divide,
+    summed_at,
+    taken,
+)
 from .._linear.jacobian import Explicit, Reach, finite_sizes, is_sizeable
 from .._linear.residual import VectorMap
 from .._tracing.control import basis
@@ -38,7 +46,7 @@ class Pattern(NamedTuple):
         return (kind if self.blocks is None else _ByGroups)(self.structure, self.blocks, entries)
 
     def normal(self, arrays: Any) -> Normal:
-        dtype = self.unknowns.real_dtypes[-1]
+        dtype = self.unknowns.dtype
         if self.blocks is None:
             return OfEntries.of(self.structure, arrays, dtype)
         return Schur(self.blocks, arrays, dtype)
@@ -226,12 +234,11 @@ class _ByGroups(Matrix):
 
     def normal(self) -> tuple[Array, Normal, Array]:
         blocks, gram = self.blocks, Gram.of(self.blocks, self.entries)
-        squares, limits = gram.diagonal(blocks), jnp.finfo(gram.own.dtype)
-        in_range = (squares > limits.tiny / limits.eps**2) & (squares < limits.max)
-        columns, is_unused = jnp.sqrt(squares), blocks.degrees == 0
+        columns = jnp.sqrt(squares := gram.diagonal(blocks))
+        in_range = jnp.all(are_in_range(squares) | (blocks.degrees == 0))
         gram = gram.scaled(blocks, 1 / nonzero_or_one(columns))
         columns = columns.astype(self.entries.dtype)
-        return columns, Schur(blocks, gram, columns.dtype), jnp.all(in_range | is_unused)
+        return columns, Schur(blocks, gram, columns.dtype), in_range
 
     def _at_rows(self, vector: Array) -> Array:
         return _in_groups(self.blocks, vector)[:, None]

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .._linear.direct import exceed_rounding
 from .._linear.model import LinearModel, Step
 from .._linear.residual import Residual
+from .._linear.shapes import zeros_like_result
 from .._tracing.control import occasionally, rarely
 from .solver import SparseSolver
 from .square import Square
@@ -53,7 +53,7 @@ class SparseNewtonSolver(SparseSolver):
 
 
 def _or_zeros(branch: Callable[..., Any], needed: Array, compute: Callable[[], Any]) -> Any:
-    return branch(needed, compute, jax.tree.map(jnp.zeros_like, jax.eval_shape(compute)))
+    return branch(needed, compute, zeros_like_result(compute))
 
 
 def _either(factor: _Factor, damped: Callable[[], Array], newton: Callable[[], Array]) -> Array:

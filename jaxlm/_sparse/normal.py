@@ -4,13 +4,11 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._linear.arithmetic import nonzero_or_one, norm, reordered, safe_divide, summed_at, taken
-from .._linear.band import BandLU
+from .._linear.arithmetic import nonzero_or_one, norm, safe_divide, sparse_product, taken
 from .._linear.jacobian import probe
 from .._tracing.hardware import hardware
 from .factors import normal_equations
@@ -62,8 +60,8 @@ class OfEntries(Normal):
 
     def multiply(self, vector: Array) -> Array:
         rows, columns, shape = self.structure.rows, self.structure.columns, self.structure.shape
-        product = summed_at(self.entries * taken(vector, columns), rows, shape[0])
-        return summed_at(self.entries * taken(product, rows), columns, shape[1])
+        product = sparse_product(self.entries, vector, columns, rows, shape[0])
+        return sparse_product(self.entries, product, rows, columns, shape[1])
 
     @staticmethod
     def of(structure: Structure, entries: Array, dtype: Any) -> Normal:
@@ -77,12 +75,11 @@ class _Banded(OfEntries):
 
     def factor(self, damping: Array, free: Array) -> tuple[Any, Array]:
         band: Any = self.structure.band
-        (left, right, places), wide, width = band.products, self.working_dtype, 2 * band.reach + 1
+        (left, right, places), wide = band.products, self.working_dtype
         entries = jnp.where(taken(free, self.structure.columns), self.entries, 0).astype(wide)
-        rows = summed_at(taken(entries, left) * taken(entries, right), places, len(free) * width)
-        shifts = reordered(jnp.where(free, damping.astype(wide) + self.shift, 1), band.order)
-        rows = rows.reshape(-1, width) + jnp.pad(shifts[:, None], ((0, 0), (band.reach,) * 2))
-        factor = BandLU.of(rows, band.reach)
+        rows = band.summed(taken(entries, left) * taken(entries, right), places)
+        shifts = jnp.where(free, damping.astype(wide) + self.shift, 1)
+        factor = band.factor(rows, shifts)
 
         def inverse_iteration(_: Any, vector: Array) -> Array:
             return self.solve(factor, safe_divide(vector, norm(vector)))
@@ -92,18 +89,16 @@ class _Banded(OfEntries):
         return factor, (least - self.shift).astype(self.dtype)
 
     def solve(self, factor: Any, vector: Array) -> Array:
-        order = self.structure.band.order  # pyright: ignore
-        solution = factor.divide(reordered(vector, order).astype(self.working_dtype))
-        return reordered(solution.astype(vector.dtype), np.argsort(order))
+        band: Any = self.structure.band
+        return band.divide(factor, vector.astype(self.working_dtype)).astype(vector.dtype)
 
 
 class _OnHost(OfEntries):
     """For any pattern."""
 
     def factor(self, damping: Array, free: Array) -> tuple[Any, Array]:
-        shifted, factors = damping + self.shift, normal_equations(self.structure)
-        like = (damping[0], jax.ShapeDtypeStruct((8,), np.uint32))
-        least, handle = factors.call("factor", like, self.arrays, shifted, free)
+        shifted = damping + self.shift
+        least, handle = normal_equations(self.structure).factored(self.arrays, shifted, free)
         return (handle, shifted, free), least - self.shift
 
     def solve(self, factor: Any, vector: Array) -> Array:

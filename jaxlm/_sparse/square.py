@@ -4,7 +4,6 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -61,9 +60,7 @@ class _OnHost(Square):
         return self.entries, jnp.ones(self.structure.shape[1], bool)
 
     def factored(self) -> Self:
-        like = self.entries[0], jax.ShapeDtypeStruct((8,), np.uint32)
-        parts = square_factors(self.structure).call("factor", like, *self._inputs)
-        return replace(self, parts=parts)
+        return replace(self, parts=square_factors(self.structure).factored(*self._inputs))
 
     def curvature(self) -> tuple[Array, Array]:
         return self.parts[0], self.parts[0] > jnp.finfo(self.entries.dtype).eps ** 1.5

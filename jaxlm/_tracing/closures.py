@@ -23,7 +23,7 @@ def with_derivatives(
 ) -> tuple[Callable[[Any, Any], list[Any]], Hashable]:
     """The leaves of `call(data, x)`, under a rule that closes over nothing; and its fingerprint."""
     layout = Layout.of(x)
-    dtype = layout.real_dtypes[-1]
+    dtype = layout.dtype
 
     def leaves(data: list[Any], vector: Array) -> list[Array]:
         return jax.tree.leaves(call(data, layout.unravel(vector)))

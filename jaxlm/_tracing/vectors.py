@@ -56,10 +56,15 @@ class Layout:
         floating = [dtype for _, dtype in self.leaves if jnp.issubdtype(dtype, jnp.inexact)]
         return sorted({jnp.finfo(dtype).dtype for dtype in floating}, key=lambda d: d.itemsize)
 
+    @property
+    def dtype(self) -> Any:
+        """That of the flat vector: the widest."""
+        return self.real_dtypes[-1]
+
     def spread(self, leaves: list[Any]) -> Array:
         """A vector from one value for each leaf, which broadcasts to its shape."""
         pairs = zip(leaves, self.leaves, strict=True)
-        return ravel([jnp.broadcast_to(v, shape) for v, (shape, _) in pairs], self.real_dtypes[-1])
+        return ravel([jnp.broadcast_to(v, shape) for v, (shape, _) in pairs], self.dtype)
 
     def unravel(self, vector: Array) -> Any:
         leaves, start = [], 0
