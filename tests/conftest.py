@@ -12,7 +12,8 @@ jax.config.update("jax_enable_x64", True)
 # Compiling is nearly all of the suite's time, and LLVM's optimiser is half of that.
 jax.config.update("jax_disable_most_optimizations", True)
 jax.config.update("jax_traceback_in_locations_limit", 0)
-gc.set_threshold(100_000)  # Tracing makes millions of small objects.
+# Tracing makes millions of small objects. Only the young are collected, while they are in cache.
+gc.set_threshold(5_000, 10**6)
 
 # Processors that a kernel can be cut down to, on a machine that has at least their features.
 PROCESSORS = {

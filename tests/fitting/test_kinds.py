@@ -144,9 +144,7 @@ FILTERS = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", [slow_unless(name in ("by its own name", "fft"), name) for name in FILTERS]
-)
+@pytest.mark.parametrize("name", [slow_unless(name == "by its own name", name) for name in FILTERS])
 def test_scipys_signal_and_fft_functions(name):
     apply = FILTERS[name]
     model = lambda w, a, k: apply(a * np.exp(-k * w))

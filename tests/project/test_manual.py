@@ -18,7 +18,9 @@ PUBLIC |= {f"plot.{name}": getattr(jaxlm.plot, name) for name in jaxlm.plot.__al
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
 
 
-@pytest.mark.parametrize("name", PUBLIC)
+@pytest.mark.parametrize(
+    "name", [slow_unless(name in ("curve_fit", "root"), name) for name in PUBLIC]
+)
 def test_docstring(name):
     names = {"jax": jax, "jnp": jnp, "np": np, "jaxlm": jaxlm}
     examples = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, names, name, None, 0)
@@ -29,7 +31,7 @@ def test_docstring(name):
 
 @pytest.mark.parametrize(
     "page",
-    [slow_unless(page.parent.name != "guides", page) for page in PAGES],
+    [slow_unless(page.parent.name not in ("guides", "reference"), page) for page in PAGES],
     ids=lambda page: "/".join(page.relative_to(ROOT).parts),
 )
 def test_page(page):

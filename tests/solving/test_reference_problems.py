@@ -40,7 +40,7 @@ def test_nist_values_and_standard_errors(name):
         assert nist.digits(fit.stderr, data.stderr) >= (2 if name == "Lanczos1" else 4)
 
 
-@pytest.mark.parametrize("buses", [slow_unless(n in (14, 300), n) for n in (14, 30, 118, 300)])
+@pytest.mark.parametrize("buses", [slow_unless(n == 14, n) for n in (14, 30, 118, 300)])
 def test_power_flow_from_a_flat_start(buses):
     mismatch, flat, stored = networks.power_flow(buses)
     sol = jaxlm.root(mismatch, flat)

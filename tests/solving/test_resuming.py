@@ -19,6 +19,7 @@ from ..common import (
     compilations,
     decay,
     name_of,
+    slow_unless,
     solved,
 )
 
@@ -162,7 +163,7 @@ def test_a_curve_fit_takes_traced_limits(options):
     close(params(1e-10, 100), NOISY_FIT)
 
 
-@pytest.mark.parametrize("shared", [(), ("rate",)])
+@pytest.mark.parametrize("shared", [(), slow_unless(False, ("rate",))])
 def test_many_curves_take_a_damping(shared):
     fits = jaxlm.fit_each(curve, T, np.outer([1, 3], CLEAN), START, shared=shared, damping0=10.0)
     close(fits.params, [[2, 0.7], [6, 0.7]])

@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 import jaxlm
 from jaxlm import Status
 
-from ..common import close, differences, name_of, solved
+from ..common import close, differences, name_of, slow_unless, solved
 from ..problems import careless, mgh
 
 PRECISIONS = pytest.mark.parametrize("dtype", [np.float32, np.float64], ids=name_of)
@@ -30,7 +30,7 @@ SINGULAR = {
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
-@pytest.mark.parametrize("name", SINGULAR)
+@pytest.mark.parametrize("name", [slow_unless(name == "stretched", name) for name in SINGULAR])
 def test_zero_times_infinity_spoils_no_fit_error_or_gradient(name):
     model, x, truth = SINGULAR[name]
     y = model(x, *truth, xp=np) + 0.01 * np.cos(np.arange(len(x)) ** 2)
