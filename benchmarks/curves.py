@@ -105,6 +105,6 @@ def curves():
     with jax.enable_x64(True):
         header = ["job", "the peer, s", "nothing cached", "a second process", "a second call"]
         table("`fit_each`: times as fast as the peer", header, _containers())
-        table("The cube as an array", ["ms", "over `jit(vmap(curve_fit))`"], _beside_vmap())
-        header = ["points", "ms", "over odrpack"]
+        table("The cube as an array", ["ms", "time over `jit(vmap(curve_fit))`"], _beside_vmap())
+        header = ["points", "ms", "time over odrpack's"]
         table("Errors in x", header, map(_orthogonal, [100, 10_000, 100_000, 1_000_000]))

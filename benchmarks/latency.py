@@ -101,7 +101,7 @@ def _warm_calls():
     }
     times = best_times(*calls.values())
     rows = ([name, 1e3 * t, t / times[0]] for name, t in zip(calls, times, strict=True))
-    table("A warm `curve_fit` outside `jit`", ["call", "ms", "over SciPy"], rows)
+    table("A warm `curve_fit` outside `jit`", ["call", "ms", "time over SciPy's"], rows)
 
 
 def megabytes(counts):

@@ -209,4 +209,4 @@ def single():
     jax.block_until_ready([call() for call in calls.values()])
     times = best_times(*calls.values(), budget=2)
     rows = [[name, 1e3 * each, each / times[0]] for name, each in zip(calls, times, strict=True)]
-    table("One warm fit", ["call", "ms", "over SciPy's `curve_fit`"], rows)
+    table("One warm fit", ["call", "ms", "time over SciPy's `curve_fit`"], rows)
